@@ -1,0 +1,99 @@
+"""The `bb-mq` command. A subcommand's module is imported only when it runs."""
+
+import os
+import sys
+from importlib import import_module
+
+import click
+
+from bb_mq.errors import Error, InputError
+
+# Section, then name: (module in this package, summary). The function bears the command's name.
+_SECTIONS = {
+    "Try it": {
+        "demo": ("demo", "Run a whole small election on a throw-away fleet."),
+        "init": ("init", "Make a fleet of peers on this machine."),
+    },
+    "Run an election": {
+        "up": ("fleet", "Start the fleet."),
+        "down": ("fleet", "Stop the fleet."),
+        "restart": ("fleet", "Restart the peers one at a time."),
+        "status": ("status", "Show each peer's health, period and lag."),
+        "post": ("post", "Post records, and print a receipt for each."),
+        "receipt": ("receipt", "Make a printable slip for a receipt."),
+        "close": ("close", "End the period or the election, and publish it."),
+    },
+    "Check the board": {
+        "verify": ("verify", "Check receipts or a saved proof."),
+        "lookup": ("lookup", "Show everything published under a key, proven complete."),
+        "audit": ("audit", "Check the whole board."),
+        "export": ("export", "Print the verified board, for a tally."),
+        "mirror": ("mirror", "Make or update a verified copy of the board."),
+    },
+    "Operate a peer": {
+        "ceremony": ("ceremony", "Make a board's keys among independent organisations."),
+        "poster": ("access", "Make, list and revoke posters."),
+        "operator": ("access", "Make, list and revoke operators."),
+        "token": ("access", "Make, list and revoke HTTP tokens."),
+        "recover": ("recover", "Bring back a peer whose store was lost."),
+        "bench": ("bench", "Measure a test fleet under load."),
+    },
+}
+_MODULES = {name: row[0] for section in _SECTIONS.values() for name, row in section.items()}
+_INTERRUPTED = 130
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        command: click.Command = getattr(
+            import_module(f"{__name__}.{_MODULES[cmd_name]}"), cmd_name
+        )
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, section in _SECTIONS.items():
+            with formatter.section(title):
+                formatter.write_dl([(name.ljust(8), row[1]) for name, row in section.items()])
+
+    def invoke(self, ctx: click.Context) -> object:
+        """Turn each failure into one line and an exit status."""
+        try:
+            result = super().invoke(ctx)
+            sys.stdout.flush()
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            ctx.exit(1)
+        except Error as error:
+            click.echo(f"bb-mq: {error}", err=True)
+            ctx.exit(error.exit_status)
+        except OSError as error:
+            where = f"{error.filename}: " if error.filename else ""
+            click.echo(f"bb-mq: {where}{error.strerror or error}", err=True)
+            ctx.exit(InputError.exit_status)
+        except KeyboardInterrupt:
+            click.echo("bb-mq: interrupted", err=True)
+            ctx.exit(_INTERRUPTED)
+        return result
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.option("--dir", "folder", metavar="DIR", help="The deployment; also taken by each command.")
+@click.version_option(package_name="bb-mq")
+@click.pass_context
+def main(ctx: click.Context, folder: str | None) -> None:
+    """The public bulletin board of a verifiable election.
+
+    \b
+    Exit status: 0 done; 1 refused or failed verification; 2 wrong usage or
+    unreadable input; 3 unknown or not yet available (a retry is safe).
+
+    \b
+    Example:
+      bb-mq demo
+    """
+    ctx.obj = folder

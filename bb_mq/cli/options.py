@@ -1,0 +1,42 @@
+"""Options that several commands share."""
+
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+
+
+def _find_folder(ctx: click.Context, _: click.Parameter, given: str | None) -> Path:
+    return Path(given or ctx.find_root().obj or os.environ.get("BB_MQ_DIR") or ".")
+
+
+def _check_seconds(_ctx: click.Context, _: click.Parameter, seconds: float) -> float:
+    if not 0 < seconds < math.inf:
+        raise click.BadParameter("expected a positive number of seconds")
+    return seconds
+
+
+folder_option = click.option(
+    "--dir",
+    "folder",
+    metavar="DIR",
+    callback=_find_folder,
+    help="The deployment. [default: $BB_MQ_DIR, else the current folder]",
+)
+
+
+def timeout_option(default_seconds: float, help_text: str) -> Callable[[_Command], _Command]:
+    return click.option(
+        "--timeout",
+        type=float,
+        default=default_seconds,
+        show_default=True,
+        metavar="SECONDS",
+        callback=_check_seconds,
+        help=help_text,
+    )

@@ -1,0 +1,1 @@
+"""Signatures and hash trees. Each library that we lean on sits behind one module."""

@@ -1,0 +1,134 @@
+"""Threshold BLS on BLS12-381: 48-byte signatures in G1, 96-byte keys in G2, RFC 9380 hashing.
+
+Peer `i` (from 0) holds the sharing polynomial's value at `i + 1`; the group's secret is its value
+at 0. Points cross this module's edge only in their compressed form.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
+from functools import lru_cache
+from math import lcm, prod
+from typing import Any
+
+from pyblst import BlstP1Element, BlstP2Element, final_verify, miller_loop
+
+from bb_mq.errors import Invalid
+
+ORDER = 0x73EDA753299D7D483339D80809A1D80553BDA402FFFE5BFEFFFFFFFF00000001
+SIGNATURE_BYTES = 48
+KEY_BYTES = 96
+DST = b"BLS_SIG_BLS12381G1_XMD:SHA-256_SSWU_RO_NUL_"
+
+_Point = Any  # pyblst ships no types
+_GENERATOR = BlstP2Element.uncompress(
+    bytes.fromhex(
+        "93e02b6052719f607dacd3a088274f65596bd0d09920b61ab5da61bbdc7f5049334cf11213945d57e5ac7d05"
+        "5d042b7e024aa2b2f08f0a91260805272dc51051c6e47ad4fa403b02b4510b647ae3d1770bac0326a805bbef"
+        "d48056c8c121bdb8"
+    )
+)
+_INFINITY_BIT = 0x40
+
+
+def public_key(secret: int) -> bytes:
+    return bytes(_GENERATOR.scalar_mul(secret).compress())
+
+
+def sign(secret: int, message: bytes) -> bytes:
+    """A signature, or a share of one if `secret` is a share."""
+    return bytes(BlstP1Element.hash_to_group(message, DST).scalar_mul(secret).compress())
+
+
+def verify(key: bytes, message: bytes, signature: bytes) -> bool:
+    try:
+        key_point, point = _key(key), _signature(signature)
+    except Invalid:
+        return False
+    hashed = BlstP1Element.hash_to_group(message, DST)
+    return bool(final_verify(miller_loop(hashed, key_point), miller_loop(point, _GENERATOR)))
+
+
+def combine(shares: Mapping[int, bytes]) -> bytes:
+    """Interpolate shares, by peer. The result is the group's signature if t good ones went in."""
+    return _interpolate({peer: _signature(share) for peer, share in shares.items()}, 0)
+
+
+def check_key(key: bytes) -> None:
+    _key(key)
+
+
+def shares_fit(group_key: bytes, share_keys: Sequence[bytes], threshold: int) -> bool:
+    """Whether all these keys lie on one polynomial that takes `threshold` shares to fix."""
+    points = [_key(key) for key in share_keys]
+    base = dict(enumerate(points[:threshold]))
+    too_few = dict(enumerate(points[: threshold - 1]))
+    return (
+        _interpolate(base, 0) == group_key
+        and all(_interpolate(base, i + 1) == share_keys[i] for i in range(threshold, len(points)))
+        and not (too_few and _interpolate(too_few, 0) == group_key)
+    )
+
+
+def add_keys(keys: Iterable[bytes]) -> bytes:
+    return bytes(sum(map(_key, keys), BlstP2Element()).compress())
+
+
+def share_of(coefficients: Sequence[int], peer: int) -> int:
+    """The share for `peer` of the secret polynomial with these coefficients, lowest first."""
+    return sum(c * pow(peer + 1, i) for i, c in enumerate(coefficients)) % ORDER
+
+
+def share_key_of(commitments: Sequence[bytes], peer: int) -> bytes:
+    """The public key of `share_of`, from the public keys of the coefficients."""
+    total = BlstP2Element()
+    for commitment in reversed(commitments):
+        total = _times(total, peer + 1) + _key(commitment)
+    return bytes(total.compress())
+
+
+@lru_cache(maxsize=512)
+def _key(data: bytes) -> _Point:
+    return _uncompress(BlstP2Element, data, KEY_BYTES, "key")
+
+
+def _signature(data: bytes) -> _Point:
+    return _uncompress(BlstP1Element, data, SIGNATURE_BYTES, "signature")
+
+
+def _uncompress(group: Any, data: bytes, size: int, what: str) -> _Point:
+    # blst checks the subgroup but admits the identity, which would verify any message.
+    if len(data) != size or data[0] & _INFINITY_BIT:
+        raise Invalid(f"not a BLS {what}")
+    try:
+        return group.uncompress(data)
+    except ValueError:
+        raise Invalid(f"not a BLS {what}") from None
+
+
+def _interpolate(points: Mapping[int, _Point], at: int) -> bytes:
+    # Over a common denominator the Lagrange weights are small integers, so a few additions and
+    # at most one full multiplication do the work of t. Nothing here is secret.
+    peers = tuple(sorted(points))
+    weights, denominator = _lagrange(peers, at)
+    first, *rest = (_times(points[p], weight) for p, weight in zip(peers, weights, strict=True))
+    total = sum(rest, first)
+    if denominator != 1:
+        total = total.scalar_mul(pow(denominator, -1, ORDER))
+    return bytes(total.compress())
+
+
+@lru_cache(maxsize=1024)
+def _lagrange(peers: tuple[int, ...], at: int) -> tuple[list[int], int]:
+    xs = [peer + 1 for peer in peers]
+    weights = [prod((Fraction(at - o, x - o) for o in xs if o != x), start=Fraction(1)) for x in xs]
+    denominator = lcm(*(weight.denominator for weight in weights))
+    return [int(weight * denominator) for weight in weights], denominator
+
+
+def _times(point: _Point, factor: int) -> _Point:
+    total = type(point)()
+    for bit in f"{abs(factor):b}":
+        total = total + total
+        if bit == "1":
+            total = total + point
+    return -total if factor < 0 else total

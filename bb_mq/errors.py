@@ -1,0 +1,45 @@
+"""Every error that bb-mq raises on purpose, each with the exit status that a command gives it."""
+
+
+class Error(Exception):
+    """The base of all of bb-mq's errors. Its text is fit to show to a user."""
+
+    exit_status = 1
+
+
+class InputError(Error):
+    """The caller's own arguments, settings or files cannot be used."""
+
+    exit_status = 2
+
+
+class Invalid(Error):
+    """Bytes from somebody else are malformed, or fail verification."""
+
+
+class Unavailable(Error):
+    """Something is not there yet, or cannot be reached. Trying again is safe."""
+
+    exit_status = 3
+
+
+class NoReceipt(Error):
+    """A post ended without a receipt, for `reason`."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+
+class Refused(NoReceipt):
+    """This post can never put its item on the board. `clash` says that another item is why."""
+
+    def __init__(self, reason: str, *, clash: bool = False) -> None:
+        super().__init__(reason)
+        self.clash = clash
+
+
+class Unknown(NoReceipt):
+    """The item may or may not reach the board. Post it again, or cancel the ballot."""
+
+    exit_status = 3

@@ -1,0 +1,101 @@
+"""Items, and the entries that stand for items and period ends on the board."""
+
+import re
+import struct
+import unicodedata
+from dataclasses import dataclass
+from hashlib import sha256
+from typing import NamedTuple
+
+from bb_mq.errors import Invalid
+from bb_mq.limits import MAX_KEY_BYTES
+
+# Unicode's White_Space, spelled out because `str.strip` and JavaScript's `trim` each differ.
+WHITE_SPACE = (
+    "\t\n\v\f\r \x85\xa0\u1680\u2000\u2001\u2002\u2003\u2004\u2005\u2006\u2007\u2008\u2009\u200a"
+    "\u2028\u2029\u202f\u205f\u3000"
+)
+_FORBIDDEN = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+_PERIOD_END = struct.Struct(">QQ32s")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Item:
+    """What is posted: a `kind`, a `key` such as a ballot's serial number, and an opaque `body`."""
+
+    kind: str
+    key: str
+    body: bytes
+
+
+def normalise_key(key: str) -> str:
+    """A key as it is posted and looked up: trimmed, and in NFC."""
+    return unicodedata.normalize("NFC", key).strip(WHITE_SPACE)
+
+
+def normalise_kind(kind: str) -> str:
+    return kind.strip(WHITE_SPACE).lower()
+
+
+def key_fault(key: str) -> str | None:
+    """Why no board takes this key, if none does."""
+    if not key:
+        return "the key is empty"
+    if found := _FORBIDDEN.search(key):
+        return f"the key holds the control character U+{ord(found[0]):04X}"
+    if len(key.encode()) > MAX_KEY_BYTES:
+        return f"the key is longer than the limit of {MAX_KEY_BYTES} bytes"
+    if key != normalise_key(key):
+        return "the key is not trimmed and in NFC"
+    return None
+
+
+class Entry(NamedTuple):
+    """An item's public form."""
+
+    key: str
+    kind: str
+    body_sha256: bytes
+
+    @classmethod
+    def of(cls, item: Item) -> "Entry":
+        return cls(item.key, item.kind, sha256(item.body).digest())
+
+    def encode(self) -> bytes:
+        return f"{self.key}\0{self.kind}\0".encode() + self.body_sha256
+
+    @classmethod
+    def parse(cls, entry: bytes) -> "Entry":
+        try:
+            key, kind, rest = entry[:-32].decode().split("\0")
+        except ValueError:
+            raise Invalid("not an item entry") from None
+        if rest or not key or not kind:
+            raise Invalid("not an item entry")
+        return cls(key, kind, entry[-32:])
+
+
+class PeriodEnd(NamedTuple):
+    """The entry that ends a period, whose own entries start at index `first`."""
+
+    period: int
+    first: int
+    board_id: bytes
+    final: bool = False
+
+    def encode(self) -> bytes:
+        word = b"\0final\0" if self.final else b"\0period\0"
+        return word + _PERIOD_END.pack(self.period, self.first, self.board_id)
+
+    @classmethod
+    def parse(cls, entry: bytes) -> "PeriodEnd":
+        word, fields = entry[: -_PERIOD_END.size], entry[-_PERIOD_END.size :]
+        if word not in (b"\0period\0", b"\0final\0"):
+            raise Invalid("not a period entry")
+        period, first, board_id = _PERIOD_END.unpack(fields)
+        return cls(period, first, board_id, word == b"\0final\0")
+
+
+def is_period_end(entry: bytes) -> bool:
+    """No key starts with a NUL, so no item can pose as the end of a period."""
+    return entry[:1] == b"\0"

@@ -1,0 +1,199 @@
+"""The manifest: the one public file that a verifier trusts."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from bb_mq.crypto import bls, ed25519
+from bb_mq.crypto.note import ED25519, NoteKey
+from bb_mq.errors import Error, InputError
+from bb_mq.formats.files import check_version, read_text
+from bb_mq.formats.rules import Rules
+from bb_mq.formats.tags import prefixed, tag
+from bb_mq.limits import MAX_MANIFEST_BYTES, MAX_PEERS
+
+VERSION = 1
+_ORIGIN = re.compile(r"[!-*,-~]{1,200}")
+_NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,31}")
+_verify_once = lru_cache(maxsize=4096)(bls.verify)  # a batch's receipts share one signature
+
+
+@dataclass(frozen=True)
+class Member:
+    """A peer's name and public keys: Ed25519, its BLS share's, and its links' X25519."""
+
+    name: str
+    sign_key: bytes
+    share_key: bytes
+    link_key: bytes
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """What is fixed for the life of a board. Get one with `Manifest.load`.
+
+    Inside bb-mq a peer is known by its position in `peers`, and every check of a peer's or the
+    group's signature goes through the methods here.
+    """
+
+    origin: str
+    threshold: int
+    group_key: bytes
+    peers: tuple[Member, ...]
+    rules: Rules
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Manifest":
+        """Read and check a `manifest.json`. Raises `InputError` if it is not a sound one."""
+        return cls.parse(read_text(Path(path), MAX_MANIFEST_BYTES), path)
+
+    @classmethod
+    def parse(cls, text: str, source: object = "the manifest") -> "Manifest":
+        try:
+            fields = orjson.loads(text)
+            check_version(_field(fields, "version", int), VERSION, "it")
+            origin, rules = _field(fields, "origin", str), _field(fields, "rules", dict)
+            manifest = cls(
+                origin,
+                _field(fields, "threshold", int),
+                _hex(fields, "group_key"),
+                tuple(_member(peer, origin) for peer in _field(fields, "peers", list)),
+                Rules.build(rules.get("kinds"), rules.get("key_pattern", "")),
+            )
+            manifest.check()
+        except (orjson.JSONDecodeError, Error) as error:
+            raise InputError(f"{source} is not a usable manifest: {error}") from None
+        return manifest
+
+    def encode(self) -> bytes:
+        peers = [
+            {
+                "name": peer.name,
+                "vkey": str(vkey),
+                "share_key": peer.share_key.hex(),
+                "link_key": peer.link_key.hex(),
+            }
+            for peer, vkey in zip(self.peers, self.vkeys, strict=True)
+        ]
+        fields = {
+            "version": VERSION,
+            "origin": self.origin,
+            "threshold": self.threshold,
+            "group_key": self.group_key.hex(),
+            "peers": peers,
+            "rules": {
+                "key_pattern": self.rules.key_pattern,
+                "kinds": {kind: sorted(others) for kind, others in self.rules.kinds.items()},
+            },
+        }
+        return orjson.dumps(fields, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE)
+
+    def check(self) -> None:
+        check_origin(self.origin)
+        check_threshold(len(self.peers), self.threshold)
+        for peer in self.peers:
+            check_name(peer.name)
+            if not ed25519.is_sound_key(peer.sign_key) or len(peer.link_key) != ed25519.KEY_BYTES:
+                raise InputError(f"{peer.name} has a malformed or weak key")
+        for field in ("name", "sign_key", "link_key"):
+            if len({getattr(peer, field) for peer in self.peers}) != len(self.peers):
+                raise InputError(f"two peers have the same {field.replace('_', ' ')}")
+        bls.check_key(self.group_key)
+        if not bls.shares_fit(self.group_key, [p.share_key for p in self.peers], self.threshold):
+            raise InputError("the peers' share keys do not fit the group key and the threshold")
+
+    @cached_property
+    def board_id(self) -> bytes:
+        """The hash of all that the manifest fixes."""
+        parts = [tag("board"), prefixed(self.origin.encode())]
+        parts += [bytes([len(self.peers), self.threshold]), self.group_key]
+        for peer in self.peers:
+            parts += [prefixed(peer.name.encode()), peer.sign_key, peer.share_key, peer.link_key]
+        parts += [prefixed(self.rules.key_pattern.encode()), bytes([len(self.rules.kinds)])]
+        for kind, others in sorted(self.rules.kinds.items()):
+            parts += [prefixed(kind.encode()), prefixed(",".join(sorted(others)).encode())]
+        return sha256(b"".join(parts)).digest()
+
+    @cached_property
+    def tolerated(self) -> int:
+        """f: how many peers may crash or lie."""
+        return len(self.peers) - self.threshold
+
+    @cached_property
+    def vkeys(self) -> list[NoteKey]:
+        return [NoteKey(f"{self.origin}/{p.name}", ED25519 + p.sign_key) for p in self.peers]
+
+    @cached_property
+    def group_vkey(self) -> NoteKey:
+        return NoteKey(self.origin, b"\xff" + tag("threshold") + self.group_key)
+
+    def signed_by(self, key: bytes, message: bytes, signature: bytes) -> bool:
+        return ed25519.verify(key, message, signature)
+
+    def shared_by(self, peer: int, message: bytes, share: bytes) -> bool:
+        return bls.verify(self.peers[peer].share_key, message, share)
+
+    def signed_by_group(self, message: bytes, signature: bytes) -> bool:
+        return _verify_once(self.group_key, message, signature)
+
+    def combine(self, shares: Mapping[int, bytes]) -> bytes:
+        return bls.combine(shares)
+
+
+def default_threshold(peers: int) -> int:
+    return 2 * peers // 3 + 1
+
+
+def check_threshold(peers: int, threshold: int) -> None:
+    if not 1 <= peers <= MAX_PEERS:
+        raise InputError(f"a board has 1 to {MAX_PEERS} peers, not {peers}")
+    if threshold > peers:
+        raise InputError(f"a threshold of {threshold} is more than the {peers} peers")
+    if threshold < default_threshold(peers):
+        raise InputError(
+            f"a threshold of {threshold} is not more than two thirds of {peers} peers: two groups "
+            "of that size need not share an honest peer, so clashing votes could both be "
+            f"receipted, or a receipted one lost. Use at least {default_threshold(peers)}"
+        )
+
+
+def check_origin(origin: str) -> None:
+    if not _ORIGIN.fullmatch(origin):
+        raise InputError(
+            f"the origin {origin[:60]!r} must be 1 to 200 ASCII characters without spaces or '+', "
+            "such as elections.example/2027"
+        )
+
+
+def check_name(name: str) -> None:
+    if not _NAME.fullmatch(name):
+        raise InputError(
+            f"the name {name[:60]!r} must be 1 to 32 lower-case letters, digits, '_' or '-'"
+        )
+
+
+def _member(fields: object, origin: str) -> Member:
+    name, vkey = _field(fields, "name", str), NoteKey.parse(_field(fields, "vkey", str))
+    if vkey.name != f"{origin}/{name}" or not vkey.material.startswith(ED25519):
+        raise InputError(f"the vkey of {name[:60]!r} must be an Ed25519 key named origin/name")
+    return Member(name, vkey.material[1:], _hex(fields, "share_key"), _hex(fields, "link_key"))
+
+
+def _field(fields: object, name: str, kind: type) -> Any:
+    if not isinstance(fields, dict) or type(fields.get(name)) is not kind:
+        raise InputError(f"{name!r} is missing or is not of type {kind.__name__}")
+    return fields[name]
+
+
+def _hex(fields: object, name: str) -> bytes:
+    try:
+        return bytes.fromhex(_field(fields, name, str))
+    except ValueError:
+        raise InputError(f"{name!r} is not hexadecimal") from None

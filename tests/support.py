@@ -1,0 +1,73 @@
+"""What tests in several folders need: public data, a dealt board, the command, and waiting."""
+
+import random
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from bb_mq.crypto import bls, merkle
+from bb_mq.formats.checkpoint import Checkpoint
+from bb_mq.formats.keys import Keys
+from bb_mq.formats.manifest import Manifest, Member, default_threshold
+from bb_mq.formats.receipt import BOARD_HINT_BYTES, Receipt, SignedBatch, receipt_message
+from bb_mq.formats.rules import DEFAULT_RULES
+
+ROOT = Path(__file__).resolve().parent.parent
+DATA = ROOT.parent / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="no public test data in ../shared/data")
+
+
+class Dealer:
+    """A board whose keys are all in one hand, for tests that need signatures but no fleet."""
+
+    def __init__(self, peers=4, threshold=None, rules=DEFAULT_RULES, seed=0, origin="test.example"):
+        rng = random.Random(seed)
+        threshold = threshold or default_threshold(peers)
+        polynomial = [rng.randrange(1, bls.ORDER) for _ in range(threshold)]
+        self.secret = polynomial[0]
+        self.keys = [
+            Keys(rng.randbytes(32), rng.randbytes(32), bls.share_of(polynomial, i))
+            for i in range(peers)
+        ]
+        members = tuple(
+            Member(f"peer{i + 1}", k.sign_key, bls.public_key(k.share_secret), k.link_key)
+            for i, k in enumerate(self.keys)
+        )
+        self.manifest = Manifest(origin, threshold, bls.public_key(self.secret), members, rules)
+
+    def checkpoint(self, head):
+        manifest = self.manifest
+        signers = enumerate(self.keys[: manifest.threshold])
+        signatures = {i: keys.sign(head.text(manifest)) for i, keys in signers}
+        group = bls.sign(self.secret, head.group_message(manifest))
+        return Checkpoint.assemble(manifest, head, signatures, group)
+
+    def receipts(self, period, entries):
+        """Receipts for these encoded entries, as one batch."""
+        tree = merkle.Tree(merkle.leaf_hashes(entries))
+        message = receipt_message(self.manifest, period, len(entries), tree.root)
+        hint = self.manifest.board_id[:BOARD_HINT_BYTES]
+        batch = SignedBatch(hint, period, len(entries), bls.sign(self.secret, message), tree.path)
+        return [Receipt(entry, i, batch) for i, entry in enumerate(entries)]
+
+
+def bb_mq(*args, expect=0, **options):
+    """Run the real command. It must end with status `expect` (None: any), and no traceback."""
+    options.setdefault("timeout", 180)
+    command = [sys.executable, "-m", "bb_mq", *map(str, args)]
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    assert expect is None or done.returncode == expect, (done.returncode, done.stderr[-3000:])
+    return done
+
+
+def wait_until(condition, seconds=60):
+    """Return the first true value of `condition()`."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still false after {seconds} s: {condition}"
+        time.sleep(0.05)
+    return value
