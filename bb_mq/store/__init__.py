@@ -1,0 +1,1 @@
+"""A peer's own Redis or Valkey server."""
