@@ -1,0 +1,54 @@
+"""The routes, in one table."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from bb_mq.web.copies import Copies
+from bb_mq.web.monitoring import Health, Metrics
+from bb_mq.web.posting import Posting
+from bb_mq.web.problems import Problem
+from bb_mq.web.reading import PUBLIC, Files, Lookups
+
+
+def make_app(
+    copies: Copies,
+    metrics_files: Sequence[Path] = (),
+    posting: Posting | None = None,
+    count_signing: Callable[[], int] | None = None,
+) -> Starlette:
+    """Without `posting` the application is read-only."""
+    board = Files(copies)
+    routes = [
+        Route("/v1/items", posting or _read_only, methods=["POST"]),
+        Route("/v1/lookup", Lookups(copies).lookup),
+        Route("/healthz", Health(copies, count_signing).healthz),
+        Route("/metrics", Metrics(metrics_files, copies, posting).metrics),
+        Route("/manifest.json", board.manifest),
+        Route("/checkpoint", board.checkpoint),
+        Route("/checkpoints/{name:path}", board.immutable),
+        Route("/tile/{name:path}", board.immutable),
+        Route("/bodies/{name:path}", board.immutable),
+    ]
+    handlers = dict.fromkeys([Problem, HTTPException, Exception], _as_problem)
+    app = Starlette(routes=routes, exception_handlers=handlers)  # type: ignore[arg-type]
+    app.router.redirect_slashes = False
+    return app
+
+
+async def _read_only(_: Request) -> Response:
+    raise Problem(403, "this host is read-only: it has no poster key")
+
+
+async def _as_problem(_: Request, error: Exception) -> Response:
+    if isinstance(error, Problem):
+        return error.response(PUBLIC)
+    if isinstance(error, HTTPException):
+        problem = Problem(error.status_code, "/openapi.json lists the routes and their methods")
+        return problem.response({**PUBLIC, **(error.headers or {})})
+    return Problem(500, "the web worker failed; its log has the cause").response(PUBLIC)

@@ -1,0 +1,15 @@
+"""Every bound on what an HTTP client can make the web worker hold or do."""
+
+from bb_mq.limits import KIB, MIB
+
+MAX_OPEN_CONNECTIONS = 8192
+MAX_HEAD_BYTES = 32 * KIB  # the request line and the headers
+MAX_HEAD_SECONDS = 10
+MAX_IDLE_SECONDS = 75  # longer than proxies keep a connection, so that they are the ones to end it
+
+MAX_REQUEST_BYTES = 48 * MIB  # a full batch of bodies in base64, with its keys
+MAX_UPLOAD_SECONDS = 120
+MAX_IN_FLIGHT_BYTES = 128 * MIB
+MAX_IN_FLIGHT_ITEMS = 16384
+
+MAX_WAITING_LOOKUPS = 128

@@ -1,0 +1,136 @@
+"""`POST /v1/items`: from a bearer token and some JSON to verified receipts."""
+
+import asyncio
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Iterable
+from typing import Protocol
+
+import orjson
+from starlette.requests import ClientDisconnect
+from starlette.types import Receive, Scope, Send
+
+from bb_mq.errors import InputError, Refused, Unknown
+from bb_mq.formats.item import Entry, Item
+from bb_mq.formats.outcome import Outcome, report
+from bb_mq.formats.receipt import Receipt
+from bb_mq.formats.rules import Rules
+from bb_mq.web import limits
+from bb_mq.web.items import parse_items
+from bb_mq.web.problems import Problem
+
+TokenKinds = Callable[[str], frozenset[str] | None]
+_JSON = (b"content-type", b"application/json")
+
+
+class Poster(Protocol):
+    """What is needed of `AsyncClient`, which merges concurrent posts and verifies receipts."""
+
+    async def post(self, item: Item, /) -> Receipt: ...
+
+    def post_many(self, items: Iterable[Item], /) -> AsyncIterator[Outcome]: ...
+
+
+class Allowance:
+    """How much of something all the requests in flight may hold together."""
+
+    def __init__(self, limit: int, unit: str) -> None:
+        self.held = 0
+        self._limit = limit
+        self._unit = unit
+
+    def take(self, amount: int) -> int:
+        if self.held + amount > self._limit:
+            raise Problem(
+                503, f"busy: the limit is {self._limit} {self._unit} in flight; nothing was posted"
+            )
+        self.held += amount
+        return amount
+
+
+class Posting:
+    """A bare ASGI application, since this route runs once for every ballot."""
+
+    def __init__(self, poster: Poster, rules: Rules, token_kinds: TokenKinds) -> None:
+        self._poster = poster
+        self._rules = rules
+        self._token_kinds = token_kinds
+        self._bytes = Allowance(limits.MAX_IN_FLIGHT_BYTES, "bytes")
+        self.items = Allowance(limits.MAX_IN_FLIGHT_ITEMS, "items")
+        self.outcomes = Counter[object]()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            answer = await self._answer(dict(scope["headers"]), receive)
+        except ClientDisconnect:
+            return
+        headers = [_JSON, (b"content-length", b"%d" % len(answer))]
+        await send({"type": "http.response.start", "status": 200, "headers": headers})
+        await send({"type": "http.response.body", "body": answer})
+
+    async def _answer(self, headers: dict[bytes, bytes], receive: Receive) -> bytes:
+        permitted = self._authorise(headers.get(b"authorization", b""))
+        held_bytes = held_items = 0
+        try:
+            # A declared size is judged before any of the body is read; chunks, as they come.
+            held_bytes = self._bytes.take(_within_limit(int(headers.get(b"content-length", 0))))
+            data, more = bytearray(), True
+            async with asyncio.timeout(limits.MAX_UPLOAD_SECONDS):
+                while more:
+                    message = await receive()
+                    if message["type"] == "http.disconnect":
+                        raise ClientDisconnect
+                    data += message.get("body", b"")
+                    more = message.get("more_body", False)
+                    if len(data) > held_bytes:
+                        held_bytes += self._bytes.take(_within_limit(len(data)) - held_bytes)
+            posted = parse_items(data, self._rules, permitted)
+            del data, message
+            if isinstance(posted, list):
+                held_items = self.items.take(len(posted))
+                return await self._post_list(posted)
+            held_items = self.items.take(1)
+            return await self._post_one(posted)
+        except TimeoutError:
+            detail = f"the body took longer than the limit of {limits.MAX_UPLOAD_SECONDS} seconds"
+            raise Problem(408, detail) from None
+        finally:
+            self._bytes.held -= held_bytes
+            self.items.held -= held_items
+
+    def _authorise(self, header: bytes) -> frozenset[str]:
+        scheme, _, token = header.decode("latin-1").partition(" ")
+        if scheme.lower() != "bearer":
+            raise Problem(401, "posting needs the header 'Authorization: Bearer TOKEN'")
+        try:
+            kinds = self._token_kinds(token.strip())
+        except InputError:
+            raise Problem(503, "this host cannot read its list of tokens") from None
+        if kinds is None:
+            raise Problem(401, "the token is unknown or has been revoked")
+        return kinds
+
+    async def _post_one(self, item: Item) -> bytes:
+        try:
+            return orjson.dumps(self._report(item, await self._poster.post(item)))
+        except (Refused, Unknown) as failure:
+            # The item itself passed the rules, so what else the peers refuse is permission.
+            status = 503 if isinstance(failure, Unknown) else 409 if failure.clash else 403
+            line = self._report(item, failure)
+            line["outcome"] = line.pop("status")  # in a problem, `status` is the HTTP status
+            raise Problem(status, failure.reason, line) from None
+
+    async def _post_list(self, items: list[Item]) -> bytes:
+        outcomes = [outcome async for outcome in self._poster.post_many(items)]
+        return orjson.dumps([self._report(*pair) for pair in zip(items, outcomes, strict=True)])
+
+    def _report(self, item: Item, outcome: Outcome) -> dict[str, str | int]:
+        line = report(Entry.of(item), outcome)
+        self.outcomes[line["status"]] += 1
+        return line
+
+
+def _within_limit(size: int) -> int:
+    if size > limits.MAX_REQUEST_BYTES:
+        detail = f"the request is larger than the limit of {limits.MAX_REQUEST_BYTES} bytes"
+        raise Problem(413, detail)
+    return size

@@ -1,0 +1,36 @@
+"""Errors as `application/problem+json` (RFC 9457)."""
+
+from collections.abc import Mapping
+from http import HTTPStatus
+
+import orjson
+from starlette.responses import Response
+
+from bb_mq.errors import Error
+
+RETRY_AFTER_SECONDS = 1
+
+
+class Problem(Error):
+    """A request that ends with this HTTP status. `members` join the standard ones in the answer."""
+
+    def __init__(self, status: int, detail: str, members: Mapping[str, object] | None = None):
+        super().__init__(detail)
+        self.status = status
+        self.members = members or {}
+
+    def response(self, headers: Mapping[str, str] | None = None) -> Response:
+        fields = {
+            **self.members,
+            "type": "about:blank",
+            "title": HTTPStatus(self.status).phrase,
+            "status": self.status,
+            "detail": str(self),
+        }
+        # A tile that is missing now is there after the next close: no cache may keep the error.
+        headers = {**(headers or {}), "cache-control": "no-store"}
+        if self.status == HTTPStatus.UNAUTHORIZED:
+            headers["www-authenticate"] = "Bearer"
+        if self.status == HTTPStatus.SERVICE_UNAVAILABLE:
+            headers["retry-after"] = str(RETRY_AFTER_SECONDS)
+        return Response(orjson.dumps(fields), self.status, headers, "application/problem+json")

@@ -1,0 +1,106 @@
+"""uvicorn, set up to be fast and to bound what a connection can hold before it is a request."""
+
+import asyncio
+import contextlib
+import resource
+import socket
+
+import uvicorn
+from starlette.types import ASGIApp
+from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
+
+from bb_mq.errors import InputError
+from bb_mq.web import limits
+from bb_mq.web.problems import Problem
+
+_BACKLOG_CONNECTIONS = 2048
+_STOP_SECONDS = 5
+
+
+class _BoundedHttp(HttpToolsProtocol):
+    """uvicorn's httptools protocol would wait for ever, for headers of any length."""
+
+    _in_head = True
+    _head_bytes = 0
+    _head_timer: asyncio.TimerHandle | None = None
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        if len(self.connections) > limits.MAX_OPEN_CONNECTIONS:
+            self._refuse(503, f"busy: the limit is {limits.MAX_OPEN_CONNECTIONS} connections")
+        else:
+            self._await_head()
+
+    def data_received(self, data: bytes) -> None:
+        was_in_head, self._head_bytes = self._in_head, self._head_bytes + len(data)
+        super().data_received(data)
+        if not self._in_head:
+            return
+        if was_in_head and self._head_bytes > limits.MAX_HEAD_BYTES:
+            self._refuse(431, f"the headers pass the limit of {limits.MAX_HEAD_BYTES} bytes")
+        elif self.cycle is None or self.cycle.response_complete:
+            self._await_head()
+
+    def on_headers_complete(self) -> None:
+        self._in_head = False
+        self._stop_waiting()
+        super().on_headers_complete()
+
+    def on_message_complete(self) -> None:
+        self._in_head, self._head_bytes = True, 0
+        super().on_message_complete()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._stop_waiting()
+        super().connection_lost(exc)
+
+    def _await_head(self) -> None:
+        if not self._head_timer:
+            self._head_timer = self.loop.call_later(limits.MAX_HEAD_SECONDS, self.transport.close)
+
+    def _stop_waiting(self) -> None:
+        if self._head_timer:
+            self._head_timer.cancel()
+            self._head_timer = None
+
+    def _refuse(self, status: int, detail: str) -> None:
+        response = Problem(status, detail).response({"connection": "close"})
+        head = b"".join(b"%b: %b\r\n" % header for header in response.raw_headers)
+        self.transport.write(STATUS_LINE[status] + head + b"\r\n" + response.body)
+        self.transport.close()
+
+
+def listen(host: str, port: int) -> socket.socket:
+    """Raises `InputError` if the address is taken, or is not this machine's."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        return socket.create_server((host, port), family=family, backlog=_BACKLOG_CONNECTIONS)
+    except OSError as error:
+        raise InputError(f"the web worker cannot listen on {host}:{port}: {error}") from None
+
+
+def make_server(app: ASGIApp) -> uvicorn.Server:
+    _allow_open_files(2 * limits.MAX_OPEN_CONNECTIONS)
+    config = uvicorn.Config(
+        app,
+        http=_BoundedHttp,
+        ws="none",
+        lifespan="off",
+        access_log=False,  # it would tie a ballot's key to a voter's address and time
+        log_config=None,
+        log_level="error",  # or any stranger could fill the log with warnings
+        proxy_headers=False,
+        server_header=False,
+        backlog=_BACKLOG_CONNECTIONS,
+        timeout_keep_alive=limits.MAX_IDLE_SECONDS,
+        timeout_graceful_shutdown=_STOP_SECONDS,
+    )
+    return uvicorn.Server(config)
+
+
+def _allow_open_files(wanted: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+        with contextlib.suppress(ValueError, OSError):  # macOS has a lower ceiling of its own
+            resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))

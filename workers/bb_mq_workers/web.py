@@ -1,0 +1,77 @@
+"""The web worker: `python -m bb_mq_workers.web DIR`."""
+
+import contextlib
+import gc
+import logging
+import signal
+import sys
+from functools import partial
+from pathlib import Path
+
+import uvloop
+
+from bb_mq.deployment import Deployment
+from bb_mq.deployment.logs import start_logging
+from bb_mq.errors import InputError
+from bb_mq.formats.keys import Keys
+from bb_mq.web.app import make_app
+from bb_mq.web.copies import Copies
+from bb_mq.web.posting import Posting
+from bb_mq.web.server import listen, make_server
+
+log = logging.getLogger("bb_mq.web")
+
+_POST_TIMEOUT_SECONDS = 20
+_STATUS_TIMEOUT_SECONDS = 0.5
+
+
+async def serve(deployment: Deployment) -> None:
+    manifest, settings = deployment.manifest, deployment.web
+    copies = Copies(manifest, [peer.board for peer in deployment.peers])
+    metrics_files = [peer.run / "metrics.prom" for peer in deployment.peers]
+    async with contextlib.AsyncExitStack() as stack:
+        listener = stack.enter_context(listen(settings.host, settings.port))
+        posting = count_signing = None
+        if key := settings.poster_key:
+            from bb_mq.client import AsyncClient  # a read-only worker never loads ZeroMQ
+
+            client = await stack.enter_async_context(
+                AsyncClient.open(deployment.folder, key=key, timeout=_POST_TIMEOUT_SECONDS)
+            )
+            posting = Posting(client, manifest.rules, deployment.token_kinds)
+            count_signing = partial(_count_signing, deployment, Keys.load(key))
+        server = make_server(make_app(copies, metrics_files, posting, count_signing))
+        # uvicorn raises the signal again once it has drained; that must not kill the process.
+        for stop in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(stop, server.handle_exit)
+        gc.freeze()
+        log.info("serving", extra={"url": settings.url, "read_only": posting is None})
+        await server.serve([listener])
+    log.info("stopped")
+
+
+def _count_signing(deployment: Deployment, keys: Keys) -> int:
+    from bb_mq.client.control import statuses
+
+    try:
+        addresses = deployment.read_addresses()
+    except InputError:
+        addresses = deployment.addresses
+    answers = statuses(deployment.manifest, addresses, keys, _STATUS_TIMEOUT_SECONDS)
+    return sum(status is not None and status.state == "signing" for status in answers)
+
+
+def main() -> int:
+    start_logging("web")
+    try:
+        if len(sys.argv) != 2:
+            raise InputError("usage: python -m bb_mq_workers.web DIR")
+        uvloop.run(serve(Deployment.open(Path(sys.argv[1]))))
+    except InputError as error:
+        log.error("%s", error)
+        return error.exit_status
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
