@@ -1,0 +1,222 @@
+"""A board as of one checkpoint: its periods, entries and bodies, each verified as it is read."""
+
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from hashlib import sha256
+from typing import NamedTuple
+
+from bb_mq.board import layout
+from bb_mq.board.hosts import Hosts, Warn, gravest, ignore, naming
+from bb_mq.board.layout import WIDTH
+from bb_mq.board.sources import Missing, Source
+from bb_mq.board.tree import Tree
+from bb_mq.errors import Error, Invalid, Unavailable
+from bb_mq.formats.checkpoint import Checkpoint, Head
+from bb_mq.formats.item import PeriodEnd
+from bb_mq.formats.manifest import Manifest
+from bb_mq.limits import MAX_NOTE_BYTES
+
+
+class NotPublished(Unavailable):
+    """A source has no checkpoint yet."""
+
+
+class Fork(Invalid):
+    """The peers signed two checkpoints of which neither extends the other."""
+
+
+class Period(NamedTuple):
+    """A published period. Its `items` entries start at index `first`; its own entry follows."""
+
+    number: int
+    first: int
+    items: int
+    head: Head
+    final: bool
+
+    @property
+    def end(self) -> int:
+        """The index of the period entry."""
+        return self.first + self.items
+
+
+class Offer(NamedTuple):
+    """A source, and the valid checkpoint that it serves."""
+
+    source: Source
+    checkpoint: Checkpoint
+
+
+class Board:
+    """Not for use by two threads at once."""
+
+    def __init__(self, manifest: Manifest, checkpoint: Checkpoint, hosts: Hosts) -> None:
+        self.manifest = manifest
+        self.checkpoint = checkpoint
+        self.hosts = hosts
+        self.size = checkpoint.head.size
+        if not self.size:
+            raise Invalid("the checkpoint is of an empty log, which no period can end")
+        self.tree = Tree(checkpoint.head, hosts)
+        last = next(period_ends(manifest, self.size, self.tree.entry))[1]
+        self.period, self.final = last.period, last.final
+
+    @classmethod
+    def open(cls, manifest: Manifest, source: Source) -> "Board":
+        return cls(manifest, read_checkpoint(manifest, source), Hosts([source]))
+
+    @classmethod
+    def newest(cls, manifest: Manifest, sources: Sequence[Source], warn: Warn = ignore) -> "Board":
+        """The board at the newest valid checkpoint of any source, read from whichever has it.
+
+        Raises `Fork` unless that checkpoint extends those of all the others.
+        """
+        offers = gather_offers(manifest, sources, warn)
+        board = cls(manifest, offers[0].checkpoint, Hosts([each.source for each in offers], warn))
+        board.reconcile(offers, warn)
+        return board
+
+    def reconcile(self, offers: Sequence[Offer], warn: Warn = ignore) -> None:
+        """Raise `Fork` if an offer is no part of this board's history. Warn of stale ones."""
+        for source, checkpoint in offers:
+            self.check_extends(checkpoint, f"the checkpoint of {source.name}")
+            if checkpoint.head.size < self.size:
+                period = PeriodEnd.parse(self.tree.entry(checkpoint.head.size - 1)).period
+                warn(Unavailable(f"{source.name} is stale: at period {period} of {self.period}"))
+
+    def check_extends(self, older: Checkpoint, what: str) -> None:
+        if not self.tree.holds(older.head):
+            raise Fork(
+                f"the board has forked: {what} is validly signed, but is no part of the history "
+                f"at {self.hosts.sources[0].name}. Keep both checkpoints as evidence:\n\n"
+                f"{_signed_part(self.manifest, older)}\n"
+                f"{_signed_part(self.manifest, self.checkpoint)}"
+            )
+
+    def periods(self, after: int = 0) -> list[Period]:
+        """The periods after that one, oldest first."""
+        found = []
+        for index, end in period_ends(self.manifest, self.size, self.tree.entry):
+            if end.period <= after:
+                break
+            head = Head(index + 1, self.tree.node(0, index + 1))
+            found.append(Period(end.period, end.first, index - end.first, head, end.final))
+        return found[::-1]
+
+    def checkpoint_of(self, period: Period) -> Checkpoint:
+        def attempt(source: Source) -> Checkpoint:
+            path = layout.checkpoint_path(period.number)
+            with naming(source, path):
+                found = Checkpoint.verify(self.manifest, source.read(path, MAX_NOTE_BYTES))
+                if found.head != period.head:
+                    raise Invalid(f"is not the checkpoint of this log's period {period.number}")
+            return found
+
+        return self.hosts.fetch(attempt)
+
+    def bundles(self, start_index: int = 0) -> Iterator[list[bytes]]:
+        """The entries from `start_index` on, period entries included, up to 256 at a time."""
+        while start_index < self.size:
+            entries = self.tree.bundle(start_index // WIDTH)[start_index % WIDTH :]
+            start_index += len(entries)
+            yield entries
+
+    def entries(self, start: int, stop: int) -> list[bytes]:
+        found: list[bytes] = []
+        while (at := start + len(found)) < stop:
+            found += self.tree.bundle(at // WIDTH)[at % WIDTH : at % WIDTH + stop - at]
+        return found
+
+    def contents(self, period: Period) -> Iterator[tuple[list[bytes], Iterator[bytes]]]:
+        """A period's item entries with their bodies, one body file at a time."""
+        for number, start in enumerate(range(period.first, period.end, WIDTH)):
+            entries = self.entries(start, min(start + WIDTH, period.end))
+            path = layout.bodies_path(period.number, number)
+            yield entries, self.hosts.stream(partial(_read_bodies, path, start, entries))
+
+    def search(self, period: Period, target: bytes, guess: float = 0.5) -> int:
+        """The index of the period's first item entry that is not below `target`, or else its end.
+
+        Each probe costs a file. So this tries the period's two ends, which walking the periods
+        has fetched, and then strides out from `guess`, a fraction of the way through the period.
+        """
+        entry, low, high = self.tree.entry, period.first, period.end
+        if low == high or entry(low) >= target:
+            return low
+        if entry(high - 1) < target:
+            return high
+        probe, stride = min(low + int(period.items * guess), high - 1), WIDTH
+        while low <= probe < high:
+            if entry(probe) < target:
+                low, probe = probe + 1, probe + stride
+            else:
+                high, probe = probe, probe - stride
+            stride *= 2
+        return bisect_left(range(high), target, low, high, key=entry)
+
+
+def period_ends(
+    manifest: Manifest, size: int, entry_at: Callable[[int], bytes]
+) -> Iterator[tuple[int, PeriodEnd]]:
+    """Each period entry with its index, along the chain from the log's end back to its start."""
+    index, expected = size - 1, None
+    while index >= 0:
+        entry = entry_at(index)
+        try:
+            end = PeriodEnd.parse(entry)
+        except Invalid:
+            raise Invalid(f"entry {index} should end a period, and does not") from None
+        if end.board_id != manifest.board_id:
+            raise Invalid(f"entry {index} ends a period of another board")
+        if expected is not None and end.final:
+            raise Invalid(f"entry {index} is final, yet the log goes on")
+        in_place = 1 <= end.period <= end.first + 1 and (end.period == 1) == (end.first == 0)
+        if not in_place or end.first > index or expected not in (None, end.period):
+            raise Invalid(f"entry {index} breaks the chain of periods")
+        yield index, end
+        index, expected = end.first - 1, end.period - 1
+
+
+def read_checkpoint(manifest: Manifest, source: Source) -> Checkpoint:
+    try:
+        with naming(source, layout.CHECKPOINT):
+            return Checkpoint.verify(manifest, source.read(layout.CHECKPOINT, MAX_NOTE_BYTES))
+    except Missing:
+        raise NotPublished(f"{source.name} has no checkpoint: nothing is published yet") from None
+
+
+def gather_offers(manifest: Manifest, sources: Sequence[Source], warn: Warn) -> list[Offer]:
+    """The valid checkpoints of these sources, newest first. Raises if there is none."""
+    offers = []
+    failures: list[Error] = []
+    for source in sources:
+        try:
+            offers.append(Offer(source, read_checkpoint(manifest, source)))
+        except (Invalid, Unavailable) as error:
+            failures.append(error)
+    if not offers:
+        if all(isinstance(error, NotPublished) for error in failures):
+            names = ", ".join(source.name for source in sources)
+            raise NotPublished(f"no period is published yet: there is no checkpoint at {names}")
+        raise gravest([error for error in failures if not isinstance(error, NotPublished)])
+    for failure in failures:
+        warn(failure)
+    return sorted(offers, key=lambda offer: -offer.checkpoint.head.size)
+
+
+def _read_bodies(path: str, start: int, entries: list[bytes], source: Source) -> Iterator[bytes]:
+    with naming(source, path):
+        done = 0
+        for body in layout.parse_bodies(source.stream(path), len(entries)):
+            if not entries[done].endswith(sha256(body).digest()):
+                raise Invalid(f"the body of entry {start + done} does not match its hash")
+            yield body
+            done += 1
+
+
+def _signed_part(manifest: Manifest, checkpoint: Checkpoint) -> str:
+    """The note without signature lines by strangers, whose names could be any text at all."""
+    ours = tuple(f"— {key.name} " for key in (*manifest.vkeys, manifest.group_vkey))
+    lines = checkpoint.note.decode().split("\n")
+    return "\n".join([*lines[:4], *(line for line in lines[4:] if line.startswith(ours)), ""])

@@ -1,0 +1,54 @@
+"""Which of a new period's entries the log holds already, found with no index to keep or rebuild."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bb_mq.board import layout
+from bb_mq.board.hosts import naming
+from bb_mq.board.layout import WIDTH
+from bb_mq.board.sources import Source
+from bb_mq.crypto.merkle import HASH_BYTES, leaf_hashes
+from bb_mq.errors import Invalid
+
+STEP_HASHES = 512 * WIDTH
+_Hashes = NDArray[np.uint64]  # a row of four words for each hash
+
+
+def absent(entries: list[bytes], source: Source, size: int) -> NDArray[np.bool_]:
+    """For each entry, whether its leaf hash is none of the first `size` in our own tiles."""
+    result = np.ones(len(entries), np.bool_)
+    if not entries or not size:
+        return result
+    steps = range(0, len(entries), STEP_HASHES)
+    ours = np.concatenate([_rows(leaf_hashes(entries[at : at + STEP_HASHES])) for at in steps])
+    order = np.argsort(ours[:, 0])
+    first_words = ours[order, 0]
+    for theirs in _published(source, size):
+        theirs = theirs[np.argsort(theirs[:, 0])]  # searching in order stays within the CPU's cache
+        at = np.searchsorted(first_words, theirs[:, 0])
+        # A first word can be shared, so walk along ours for as long as it matches.
+        while len(at):
+            hit = (at < len(order)) & (first_words.take(at, mode="clip") == theirs[:, 0])
+            theirs, at = theirs[hit], at[hit]
+            result[order[at[(ours[order[at]] == theirs).all(axis=1)]]] = False
+            at += 1
+    return result
+
+
+def _published(source: Source, size: int) -> Iterator[_Hashes]:
+    for step in range(0, size, STEP_HASHES):
+        tiles = []
+        for start in range(step, min(size, step + STEP_HASHES), WIDTH):
+            width = min(WIDTH, size - start)
+            path = layout.tile_path(0, start // WIDTH, width)
+            with naming(source, path):
+                tiles.append(source.read(path, layout.MAX_TILE_BYTES))
+                if len(tiles[-1]) != width * HASH_BYTES:
+                    raise Invalid("has the wrong length")
+        yield _rows(tiles)
+
+
+def _rows(hashes: list[bytes]) -> _Hashes:
+    return np.frombuffer(b"".join(hashes), np.uint64).reshape(-1, 4)

@@ -1,0 +1,276 @@
+"""Appending periods to a board's folder.
+
+A period goes in by two steps. Staging makes all its files durable, and ends with a private note of
+the head that they give: the peer signs no other head. Installing then publishes the checkpoint.
+Readers start from `checkpoint`, so a staged period is invisible to them, and a file that a
+checkpoint covers is never written again.
+"""
+
+import fcntl
+import operator
+import os
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from hashlib import sha256
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import orjson
+from numpy.typing import NDArray
+
+from bb_mq.board import layout
+from bb_mq.board.disk import Disk, sync_folder
+from bb_mq.board.hosts import Hosts, Warn, ignore
+from bb_mq.board.layout import WIDTH
+from bb_mq.board.reader import Board, Fork, NotPublished, Offer, gather_offers, read_checkpoint
+from bb_mq.board.repeats import absent
+from bb_mq.board.sources import FolderSource, Missing, Source
+from bb_mq.board.tree import root_of_edge
+from bb_mq.crypto import merkle
+from bb_mq.errors import Error, InputError, Invalid, Unavailable
+from bb_mq.formats.checkpoint import Checkpoint, Head
+from bb_mq.formats.files import check_version
+from bb_mq.formats.item import PeriodEnd
+from bb_mq.formats.manifest import Manifest
+
+VERSION = 1
+_STAGED = ".staged"
+Body = bytes | memoryview
+
+
+def staged(folder: Path) -> tuple[int, Head] | None:
+    """The period whose files are durable and await their checkpoint, with its head."""
+    path = folder / _STAGED
+    try:
+        fields = orjson.loads(path.read_bytes())
+        check_version(fields["version"], VERSION, path)
+        return int(fields["period"]), Head(int(fields["size"]), bytes.fromhex(fields["root"]))
+    except FileNotFoundError:
+        return None
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged; delete it, and the period is staged again") from None
+
+
+class Writer:
+    """The only writer of `folder`, until it is closed. Every method is safe to repeat."""
+
+    def __init__(self, manifest: Manifest, folder: Path) -> None:
+        self._manifest = manifest
+        self._folder = folder
+        self._source = FolderSource(folder)
+        self._board: Board | None = None
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = os.open(folder, os.O_RDONLY)
+        self.close = weakref.finalize(self, os.close, lock)
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._prepare()
+        except BaseException as error:
+            self.close()
+            if isinstance(error, BlockingIOError):
+                raise Unavailable(f"another process is writing to {folder}") from None
+            raise
+
+    def __enter__(self) -> "Writer":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def size(self) -> int:
+        return board.size if (board := self._installed()) else 0
+
+    @property
+    def period(self) -> int:
+        return board.period if (board := self._installed()) else 0
+
+    def unpublished(self, entries: list[bytes]) -> NDArray[np.bool_]:
+        """For each entry, whether it is not on the board yet."""
+        return absent(entries, self._source, self.size)
+
+    def stage(self, period: int, entries: list[bytes], bodies: Iterable[Body], final: bool) -> Head:
+        """Write the next period, of these new, sorted and distinct entries and their bodies."""
+        if not all(map(operator.lt, entries, islice(entries, 1, None))):
+            raise Invalid(f"the entries of period {period} are not sorted and distinct")
+        return self._stage(period, _in_files(entries, iter(bodies)), final)
+
+    def install(self, checkpoint: Checkpoint) -> None:
+        """Publish the staged period."""
+        waiting, board = staged(self._folder), self._installed()
+        with Disk(self._folder) as disk:
+            if waiting and waiting[1] == checkpoint.head:
+                disk.write(layout.checkpoint_path(waiting[0]), checkpoint.note)
+                disk.commit()
+                disk.write(layout.CHECKPOINT, checkpoint.note)
+                disk.commit()
+                # A crash here leaves a note of a published period, which the next writer removes.
+                disk.remove(_STAGED)
+            elif not board or board.checkpoint.head != checkpoint.head:
+                raise Invalid("the checkpoint is not that of the staged period")
+
+    def copy(
+        self,
+        sources: Sequence[Source],
+        warn: Warn = ignore,
+        progress: Callable[[int, int], None] = lambda done, total: None,
+    ) -> None:
+        """Bring the folder up to the newest checkpoint of any source, a period at a time.
+
+        If no source has sound files for that checkpoint, this copies what it can and then raises.
+        """
+        offers = gather_offers(self._manifest, sources, warn)
+        hosts = Hosts([offer.source for offer in offers], warn, spare=self._source)
+        failure: Error | None = None
+        for at, offer in enumerate(offers):
+            if at and offer.checkpoint.head == offers[at - 1].checkpoint.head:
+                continue
+            try:
+                self._copy(offers[at:], hosts, progress)
+                break
+            except Fork:
+                raise
+            except (Invalid, Missing, Unavailable) as error:
+                failure = failure or error
+        if failure:
+            raise failure
+
+    def _copy(
+        self, offers: list[Offer], hosts: Hosts, progress: Callable[[int, int], None]
+    ) -> None:
+        own, newest = self._installed(), offers[0].checkpoint
+        if own and own.size >= newest.head.size:
+            own.reconcile(offers)
+            return
+        board = Board(self._manifest, newest, hosts)
+        board.reconcile([*offers, Offer(self._source, own.checkpoint)] if own else offers)
+        for period in board.periods(after=self.period):
+            checkpoint = newest if period.head == newest.head else board.checkpoint_of(period)
+            if staged(self._folder) != (period.number, period.head):
+                files = board.contents(period)
+                self._stage(
+                    period.number, files, period.final, lambda done: progress(done, board.size)
+                )
+            self.install(checkpoint)
+
+    def _stage(
+        self,
+        period: int,
+        files: Iterable[tuple[list[bytes], Iterable[Body]]],
+        final: bool,
+        progress: Callable[[int], None] = lambda done: None,
+    ) -> Head:
+        board = self._installed()
+        first, last_period = (board.size, board.period) if board else (0, 0)
+        if board and board.final:
+            raise Invalid(f"the election ended with period {last_period}")
+        if period != last_period + 1:
+            raise Invalid(f"period {period} cannot follow period {last_period}")
+        with Disk(self._folder) as disk:
+            if staged(self._folder):
+                disk.remove(_STAGED)
+                disk.commit()
+            log = _GrowingLog(disk, board)
+            for number, (entries, bodies) in enumerate(files):
+                _write_bodies(disk, layout.bodies_path(period, number), len(entries), bodies)
+                log.append(entries)
+                progress(log.size)
+            log.append([PeriodEnd(period, first, self._manifest.board_id, final).encode()])
+            head = log.finish()
+            disk.commit()
+            # A crash up to here leaves only files that no checkpoint covers.
+            note = {"version": VERSION, "period": period, "size": head.size}
+            disk.write(_STAGED, orjson.dumps(note | {"root": head.root.hex()}))
+        return head
+
+    def _installed(self) -> Board | None:
+        with suppress(NotPublished):
+            checkpoint = read_checkpoint(self._manifest, self._source)
+            if not self._board or self._board.checkpoint != checkpoint:
+                self._board = Board(self._manifest, checkpoint, Hosts([self._source]))
+            return self._board
+        return None
+
+    def _prepare(self) -> None:
+        path = self._folder / layout.MANIFEST
+        if path.exists() and Manifest.load(path).board_id != self._manifest.board_id:
+            raise InputError(f"{self._folder} holds another board")
+        sync_folder(self._folder.resolve().parent)
+        with Disk(self._folder) as disk:
+            disk.commit()  # whatever the last writer had renamed when it died
+            if not path.exists():
+                disk.write(layout.MANIFEST, self._manifest.encode())
+            if (waiting := staged(self._folder)) and waiting[0] <= self.period:
+                disk.remove(_STAGED)
+
+
+class _GrowingLog:
+    """Writes each tile and bundle as it fills, and holds only the unfinished ones."""
+
+    def __init__(self, disk: Disk, board: Board | None) -> None:
+        self._disk = disk
+        self.size = self._old_size = board.size if board else 0
+        self._edge = [list(hashes) for hashes in board.tree.edge] if board else []
+        self._entries = board.entries(self.size - self.size % WIDTH, self.size) if board else []
+
+    def append(self, entries: list[bytes]) -> None:
+        while entries:
+            room = WIDTH - len(self._entries)
+            fitting, entries = entries[:room], entries[room:]
+            self._entries += fitting
+            self.size += len(fitting)
+            self._add_hashes(0, merkle.leaf_hashes(fitting))
+            if len(self._entries) == WIDTH:
+                path = layout.bundle_path(self.size // WIDTH - 1)
+                self._disk.write(path, layout.encode_bundle(self._entries))
+                self._entries = []
+
+    def finish(self) -> Head:
+        old = dict(enumerate(layout.edge(self._old_size)))
+        for level, (number, width) in enumerate(layout.edge(self.size)):
+            if width and old.get(level) != (number, width):
+                path = layout.tile_path(level, number, width)
+                self._disk.write(path, b"".join(self._edge[level]))
+        if self._entries:
+            path = layout.bundle_path(*divmod(self.size, WIDTH))
+            self._disk.write(path, layout.encode_bundle(self._entries))
+        return Head(self.size, root_of_edge(self._edge))
+
+    def _add_hashes(self, level: int, hashes: list[bytes]) -> None:
+        if level == len(self._edge):
+            self._edge.append([])
+        tile = self._edge[level]
+        tile += hashes
+        if len(tile) == WIDTH:
+            number = self.size // WIDTH ** (level + 1) - 1
+            self._disk.write(layout.tile_path(level, number), b"".join(tile))
+            self._edge[level] = []
+            self._add_hashes(level + 1, [merkle.root(tile)])
+
+
+def _in_files(
+    entries: list[bytes], bodies: Iterator[Body]
+) -> Iterator[tuple[list[bytes], Iterator[Body]]]:
+    # The store drops a period's bodies once it is published: this is the last chance to check them.
+    def checked(some: list[bytes]) -> Iterator[Body]:
+        for entry in some:
+            body = next(bodies, None)
+            if body is None or not entry.endswith(sha256(body).digest()):
+                raise Invalid(f"the body of {entry[:-33]!r} is missing or does not match its hash")
+            yield body
+
+    for start in range(0, len(entries), WIDTH):
+        some = entries[start : start + WIDTH]
+        yield some, checked(some)
+    if next(bodies, None) is not None:
+        raise Invalid("there are more bodies than entries")
+
+
+def _write_bodies(disk: Disk, path: str, count: int, bodies: Iterable[Body]) -> None:
+    with disk.create(path) as file:
+        file.seek(count * layout.BODY_LENGTH_BYTES)
+        lengths = list(map(file.write, bodies))
+        file.seek(0)
+        file.write(layout.encode_body_lengths(lengths))
