@@ -4,7 +4,7 @@ import re
 import secrets
 from collections.abc import Sequence
 from hashlib import sha256
-from typing import Any, Generic, TypeVar
+from typing import Annotated, Any, Generic, TypeVar
 
 import msgspec
 from msgspec.structs import astuple
@@ -17,11 +17,15 @@ from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import check_name, check_origin, check_threshold
 from bb_mq.formats.rules import Rules
 from bb_mq.formats.tags import prefixed, tag
-from bb_mq.limits import MIB
+from bb_mq.limits import MAX_PEERS, MIB
 
 VERSION = 1
 MAX_FILE_BYTES = MIB
 _ENDPOINT = re.compile(r"tcp://(?:\w[\w.-]{0,252}|\[[0-9a-fA-F:.]{2,45}\]):([1-9]\d{0,4})", re.A)
+
+# Loose bounds: a wrong deal still parses, so its dealer is named, yet it fits in a complaint.
+_Bytes = Annotated[bytes, msgspec.Meta(max_length=256)]
+_FEW = msgspec.Meta(max_length=4 * MAX_PEERS)
 
 
 class _Fields(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -66,9 +70,9 @@ class Terms(_Fields, frozen=True):
 class Stamp(_Fields, frozen=True):
     """A signature on a body's digest: enough to show others what its sender sent."""
 
-    key: bytes
-    digest: bytes
-    signature: bytes
+    key: _Bytes
+    digest: _Bytes
+    signature: _Bytes
 
     def is_on(self, step: str, ceremony: bytes, sender: str) -> bool:
         statement = _statement(step, ceremony, sender, self.digest)
@@ -87,16 +91,16 @@ class Hello(_Fields, frozen=True, tag_field="step", tag="hello"):
 class Deal(_Fields, frozen=True, tag_field="step", tag="deal"):
     """Commitments to a secret polynomial, and for each party its share in a sealed box."""
 
-    hellos: tuple[Stamp, ...]
-    commitments: tuple[bytes, ...]
-    possession: bytes
-    shares: tuple[bytes, ...]
+    hellos: Annotated[tuple[Stamp, ...], _FEW]
+    commitments: Annotated[tuple[_Bytes, ...], _FEW]
+    possession: _Bytes
+    shares: Annotated[tuple[_Bytes, ...], _FEW]
 
 
 class Confirmation(_Fields, frozen=True, tag_field="step", tag="confirmation"):
     """The deals that a party received and found good, and the board that they make."""
 
-    deals: tuple[Stamp, ...]
+    deals: Annotated[tuple[Stamp, ...], _FEW]
     board_id: bytes
 
 

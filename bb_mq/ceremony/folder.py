@@ -1,0 +1,235 @@
+"""One organisation's progress through a ceremony, kept in its folder.
+
+A step stores its outcome in one atomic write, and only then puts a file in the outbox. So a step
+that is repeated, even after a crash, sends the same file, and never a second face.
+"""
+
+import fcntl
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+from msgspec.structs import replace
+
+from bb_mq.ceremony.messages import (
+    MAX_FILE_BYTES,
+    VERSION,
+    Complaint,
+    Confirmation,
+    Deal,
+    Hello,
+    Message,
+    Terms,
+    decode,
+    parse,
+)
+from bb_mq.ceremony.roster import Cheated, Inbox, check_file, check_hello, short
+from bb_mq.ceremony.rounds import Party, Result
+from bb_mq.crypto.ed25519 import link_public
+from bb_mq.errors import InputError, Invalid, Unavailable
+from bb_mq.formats.directory import Address
+from bb_mq.formats.files import read_text, sync_folder, write_durably
+from bb_mq.formats.keys import Keys
+from bb_mq.formats.manifest import Manifest
+
+Install = Callable[[Manifest, Keys, list[Address]], object]
+_Secret = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
+
+
+class _Secrets(msgspec.Struct, frozen=True):
+    sign_seed: _Secret
+    link_secret: _Secret
+    box_secret: _Secret
+
+
+class _State(msgspec.Struct, frozen=True):
+    """`secrets` is erased when the ceremony ends, with a `board_id` or with a `complaint`."""
+
+    version: int
+    secrets: _Secrets | None
+    hello: Message[Hello]
+    hellos: tuple[Message[Hello], ...] = ()
+    deal: Message[Deal] | None = None
+    deals: tuple[Message[Deal], ...] = ()
+    confirmation: Message[Confirmation] | None = None
+    board_id: bytes | None = None
+    complaint: Message[Complaint] | None = None
+    stopped_because: str = ""
+
+
+class Ceremony:
+    """The steps. Each returns the file to send, and `finish` the board id."""
+
+    def __init__(self, deployment: Path) -> None:
+        self._deployment = deployment
+        self._folder = deployment / "ceremony"
+        self._path = self._folder / "state.json"
+
+    @property
+    def hello(self) -> Message[Hello]:
+        return self._load().hello
+
+    def start(self, terms: Terms, name: str, address: Address) -> Path:
+        """Propose `terms`. A repeat keeps the first proposal's nonce."""
+        return self._begin(terms, name, address, lambda t: replace(t, nonce=terms.nonce) == terms)
+
+    def join(self, invitation: Path, name: str, address: Address) -> Path:
+        """Accept the terms in another party's hello."""
+        hello = _read(invitation)
+        if not isinstance(hello.body, Hello):
+            raise InputError(f"{invitation} is a {hello.step}; joining takes a party's hello")
+        terms = hello.body.terms
+        try:
+            terms.check()
+        except InputError as error:
+            raise Invalid(f"{invitation}: {hello.sender} proposes wrong terms: {error}") from None
+        check_file(terms, hello.ceremony, str(invitation), hello)
+        check_hello(hello)
+        if hello.sender == name and not self._path.exists():
+            raise InputError(f"{invitation} is the hello of {name}: give your own --name")
+        return self._begin(terms, name, address, terms.__eq__)
+
+    def deal(self, files: Iterable[Path]) -> Path:
+        with self._step() as state:
+            if state.board_id is None:
+                party = _party(state)
+                roster = party.meet({**_kept(state.hellos), **_read_inbox(files)})
+                if state.deal is None:
+                    state = self._save(
+                        replace(state, hellos=roster.hellos, deal=party.deal(roster))
+                    )
+            return self._send(state.deal)
+
+    def confirm(self, files: Iterable[Path]) -> Path:
+        with self._step() as state:
+            if state.board_id is None:
+                result = _result(state, _read_inbox(files))
+                state = replace(state, deals=result.deals, confirmation=result.confirmation)
+                self._save(state)
+            return self._send(state.confirmation)
+
+    def finish(self, files: Iterable[Path], install: Install) -> bytes:
+        """Hand the outcome to `install`, which must be safe to repeat, then erase our secrets."""
+        with self._step() as state:
+            if state.board_id is not None:
+                return state.board_id
+            if state.confirmation is None:
+                raise InputError("you have not confirmed yet: run `bb-mq ceremony confirm` first")
+            result = _result(state, {})
+            _party(state).finish(result, _read_inbox(files))
+            install(result.manifest, result.keys, [hello.body.address for hello in state.hellos])
+            self._save(replace(state, secrets=None, board_id=result.manifest.board_id))
+            return result.manifest.board_id
+
+    def _begin(
+        self, terms: Terms, name: str, address: Address, agrees: Callable[[Terms], bool]
+    ) -> Path:
+        party = Party.create(terms, name, address)
+        if not self._path.exists() and (self._deployment / "manifest.json").exists():
+            raise InputError(f"{self._deployment} already holds a board: give another --dir")
+        self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        sync_folder(self._deployment)
+        with self._locked():
+            if not self._path.exists():
+                secrets = _Secrets(party.keys.sign_seed, party.keys.link_secret, party.box_secret)
+                self._save(_State(VERSION, secrets, party.hello))
+        with self._step() as state:
+            hello = state.hello
+            if (hello.sender, hello.body.address) != (name, address) or not agrees(
+                hello.body.terms
+            ):
+                raise InputError(
+                    f"{self._deployment} already takes part in ceremony {short(hello.ceremony)} as "
+                    f"{hello.sender}, with other settings. For a new ceremony, give another --dir"
+                )
+            return self._send(hello)
+
+    @contextmanager
+    def _step(self) -> Iterator[_State]:
+        """Proof of cheating ends the ceremony for good, since a complaint may give up a key."""
+        if not self._path.exists():
+            raise InputError(
+                f"no ceremony has begun in {self._deployment}: give its folder with --dir, or run "
+                "`bb-mq ceremony start` or `bb-mq ceremony join` first"
+            )
+        with self._locked():
+            state = self._load()
+            if state.complaint is None:
+                try:
+                    yield state
+                    return
+                except Cheated as fault:
+                    complaint = _party(state).sign(fault.complaint)
+                    state = replace(state, complaint=complaint, stopped_because=str(fault))
+                    self._save(replace(state, secrets=None))
+            raise Invalid(
+                f"{state.stopped_because}. This ceremony is over. Send the proof, "
+                f"{self._send(state.complaint)}, to every other party, and start a new ceremony "
+                "in a new folder"
+            )
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        descriptor = os.open(self._folder, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise Unavailable(f"another step is running in {self._folder}") from None
+            for leftover in self._folder.glob(".tmp-*"):  # a crashed write's copy of the secrets
+                leftover.unlink()
+            yield
+        finally:
+            os.close(descriptor)
+
+    def _load(self) -> _State:
+        return decode(read_text(self._path), _State, self._path, "a ceremony's state")
+
+    def _save(self, state: _State) -> _State:
+        write_durably(self._path, msgspec.json.encode(state), mode=0o600)
+        return state
+
+    def _send(self, message: Message[Any] | None) -> Path:
+        if message is None:
+            raise InputError(f"{self._path} is damaged: it lacks a file that was sent")
+        outbox = self._folder / "outbox"
+        outbox.mkdir(exist_ok=True)
+        path = outbox / f"{message.sender}.{message.step}.json"
+        write_durably(path, message.encode())
+        return path
+
+
+def _read_inbox(paths: Iterable[Path]) -> Inbox:
+    """Read these files, and the visible `.json` files in those that are folders."""
+    files = [f for p in paths for f in (sorted(p.glob("[!.]*.json")) if p.is_dir() else [p])]
+    return {str(file): _read(file) for file in files}
+
+
+def _read(file: Path) -> Message[Any]:
+    if not str(file).isprintable():
+        raise InputError(f"rename {str(file)!a}: its name holds a control character")
+    return parse(read_text(file, MAX_FILE_BYTES), file)
+
+
+def _kept(messages: Sequence[Message[Any]]) -> Inbox:
+    return {f"the {m.step} of {m.sender} that is kept here": m for m in messages}
+
+
+def _party(state: _State) -> Party:
+    """Damaged secrets must not get as far as blaming a dealer for a box that they do not open."""
+    if held := state.secrets:
+        keys, hello = Keys(held.sign_seed, held.link_secret), state.hello
+        public = (keys.sign_key, keys.link_key, link_public(held.box_secret))
+        if public == (hello.key, hello.body.link_key, hello.body.box_key):
+            return Party(keys, held.box_secret, hello)
+    raise InputError("this ceremony's state.json is damaged: start a new ceremony in a new folder")
+
+
+def _result(state: _State, inbox: Inbox) -> Result:
+    if state.deal is None:
+        raise InputError("you have not dealt yet: run `bb-mq ceremony deal` first")
+    party, kept = _party(state), _kept(state.deals or [state.deal])
+    return party.confirm(party.meet(_kept(state.hellos)), {**kept, **inbox})

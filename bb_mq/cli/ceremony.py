@@ -1,0 +1,203 @@
+"""`bb-mq ceremony`: the steps by which organisations make a board's keys together."""
+
+import re
+import shlex
+from functools import partial
+from pathlib import Path
+
+import click
+
+from bb_mq.ceremony.folder import Ceremony
+from bb_mq.ceremony.messages import Hello, Message, Terms, check_address
+from bb_mq.ceremony.roster import short
+from bb_mq.cli.options import folder_option
+from bb_mq.deployment.create import create_organisation
+from bb_mq.errors import InputError
+from bb_mq.formats.directory import Address
+from bb_mq.formats.manifest import default_threshold
+from bb_mq.formats.rules import DEFAULT_RULES, Rules
+
+_ADDRESS = re.compile(r"(?:tcp://)?(.+):([0-9]{1,5})(?:,([0-9]{1,5}))?")
+
+
+def _parse_address(_ctx: click.Context, _: click.Parameter, text: str) -> Address:
+    match = _ADDRESS.fullmatch(text.strip())
+    if not match:
+        raise click.BadParameter("expected HOST:PORT or HOST:PORT,PORT, such as bb.example:7101")
+    host, port = match[1], int(match[2])
+    address = Address(f"tcp://{host}:{port}", f"tcp://{host}:{int(match[3] or port + 1)}")
+    try:
+        check_address(address)
+    except InputError as error:
+        raise click.BadParameter(str(error)) from None
+    if host in ("0.0.0.0", "[::]"):
+        raise click.BadParameter(f"give the host at which the others reach you, not {host}")
+    return address
+
+
+_name_option = click.option("--name", required=True, help="Your own peer's name.")
+_address_option = click.option(
+    "--address",
+    required=True,
+    metavar="HOST:PORT[,PORT]",
+    callback=_parse_address,
+    help="Where others reach your peer: a port for requests, and one for broadcasts "
+    "(by default the next).",
+)
+_files_argument = click.argument("files", nargs=-1, type=click.Path(path_type=Path))
+
+
+class _InOrder(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(cls=_InOrder)
+def ceremony() -> None:
+    """Make a board's keys among independent organisations, with no dealer.
+
+    One organisation starts and the others join. Then each deals, confirms and finishes. A step
+    prints the path of one file to send to all the others, needs no network, and is safe to repeat.
+
+    \b
+    Example:
+      bb-mq ceremony join inbox/north.hello.json --name east --address east.example:7101
+      bb-mq ceremony deal inbox
+      bb-mq ceremony confirm inbox
+      bb-mq ceremony finish inbox
+    """
+
+
+@ceremony.command()
+@click.option("--origin", required=True, metavar="NAME", help="The board's public name.")
+@click.option("--peers", required=True, metavar="NAME,...", help="Every peer, yours included.")
+@click.option("--threshold", type=int, metavar="T", help="[default: the least above two thirds]")
+@click.option("--rules", type=click.Path(path_type=Path), metavar="FILE", help="The clash rules.")
+@_name_option
+@_address_option
+@folder_option
+def start(
+    origin: str,
+    peers: str,
+    threshold: int | None,
+    rules: Path | None,
+    name: str,
+    address: Address,
+    folder: Path,
+) -> None:
+    """Step 1, for one party: propose the terms and make your keys.
+
+    \b
+    Example:
+      bb-mq ceremony start --origin elections.example/2027 --peers north,east,south,west \\
+        --name north --address north.example:7101
+    """
+    names = [each.strip() for each in peers.split(",")]
+    if threshold is None:
+        threshold = default_threshold(len(names))
+    terms = Terms.propose(origin, names, threshold, Rules.load(rules) if rules else DEFAULT_RULES)
+    steps = Ceremony(folder)
+    path = steps.start(terms, name, address)
+    _show_terms(steps.hello)
+    _hand_over(path, steps.hello, folder, "deal", ", who run `bb-mq ceremony join` on it")
+
+
+@ceremony.command()
+@click.argument("hello", type=click.Path(path_type=Path))
+@_name_option
+@_address_option
+@folder_option
+def join(hello: Path, name: str, address: Address, folder: Path) -> None:
+    """Step 1, for the others: take the terms in HELLO and make your keys.
+
+    \b
+    Example:
+      bb-mq ceremony join inbox/north.hello.json --name east --address east.example:7101
+    """
+    steps = Ceremony(folder)
+    path = steps.join(hello, name, address)
+    _show_terms(steps.hello)
+    _hand_over(path, steps.hello, folder, "deal", ", if these are the terms that you agreed")
+
+
+@ceremony.command()
+@_files_argument
+@folder_option
+def deal(files: tuple[Path, ...], folder: Path) -> None:
+    """Step 2: check everybody's hello, and deal your shares.
+
+    FILES are the files that you received, or folders of them.
+
+    \b
+    Example:
+      bb-mq ceremony deal inbox
+    """
+    steps = Ceremony(folder)
+    _hand_over(steps.deal(files), steps.hello, folder, "confirm")
+
+
+@ceremony.command()
+@_files_argument
+@folder_option
+def confirm(files: tuple[Path, ...], folder: Path) -> None:
+    """Step 3: check everybody's deal, and confirm what you received.
+
+    FILES are the files that you received, or folders of them.
+
+    \b
+    Example:
+      bb-mq ceremony confirm inbox
+    """
+    steps = Ceremony(folder)
+    _hand_over(steps.confirm(files), steps.hello, folder, "finish")
+
+
+@ceremony.command()
+@_files_argument
+@folder_option
+def finish(files: tuple[Path, ...], folder: Path) -> None:
+    """Step 4: check that all agree, and make your deployment.
+
+    FILES are the files that you received, or folders of them. Prints the board's fingerprint.
+
+    \b
+    Example:
+      bb-mq ceremony finish inbox
+    """
+    board_id = Ceremony(folder).finish(files, partial(create_organisation, folder))
+    _say(f"The ceremony is complete, and the manifest is {folder / 'manifest.json'}.")
+    _say("Compare this fingerprint aloud with every other party, to the last digit:")
+    click.echo(board_id.hex(" ", 2))
+    _say(f"If all are the same, start your peer: bb-mq up{_dir_option(folder)}")
+    _say("If any differs, or a party did not finish, nobody may use this board.")
+
+
+def _show_terms(hello: Message[Hello]) -> None:
+    terms = hello.body.terms
+    rules = terms.rules()
+    _say(f"Ceremony {short(hello.ceremony)}, for the board {terms.origin}")
+    _say(f"  peers      {', '.join(terms.names)}")
+    _say(f"  threshold  {terms.threshold} of {len(terms.names)}")
+    for kind, others in rules.kinds.items():
+        _say(f"  kind       {kind}, which clashes with {', '.join(sorted(others)) or 'nothing'}")
+    if rules.key_pattern:
+        _say(f"  keys match {rules.key_pattern!a}")
+    _say(f"You are {hello.sender}, at {' and '.join(hello.body.address)}.")
+    _say(f"Your key starts with {short(hello.key)}.")
+
+
+def _hand_over(path: Path, hello: Message[Hello], folder: Path, step: str, note: str = "") -> None:
+    others = [name for name in hello.body.terms.names if name != hello.sender]
+    command = f"bb-mq ceremony {step}{_dir_option(folder)}"
+    if others:
+        _say(f"Send this file to {', '.join(others)}{note}:")
+    click.echo(path)
+    _say(f"When you have theirs, run: {command} FILES..." if others else f"Next, run: {command}")
+
+
+def _dir_option(folder: Path) -> str:
+    return "" if folder == Path() else f" --dir {shlex.quote(str(folder))}"
+
+
+def _say(message: str) -> None:
+    click.echo(message, err=True)
