@@ -1,0 +1,108 @@
+"""`bb-mq status`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bb_mq.cli.options import folder_option, timeout_option
+from bb_mq.deployment import Deployment
+from bb_mq.deployment.health import Health
+from bb_mq.deployment.logs import last_words
+from bb_mq.deployment.programs import programs_of
+from bb_mq.deployment.supervisord import Process, Supervisord
+from bb_mq.errors import Unavailable
+
+_REPORTED = ("period", "published", "view", "final", "busy", "only")
+
+
+@click.command()
+@folder_option
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@timeout_option(2.0, "How long to wait for a peer's answer.")
+def status(folder: Path, as_json: bool, timeout: float) -> None:
+    """Show each peer's health, period and lag, and how many more failures the board can take.
+
+    The exit status is 0 whatever the answer; a script reads `spare` in the JSON.
+
+    \b
+    Example:
+      bb-mq status --json
+    """
+    deployment = Deployment.open(folder)
+    supervisord = Supervisord(deployment.folder)
+    try:
+        processes = supervisord.processes()
+    except Unavailable:
+        processes = {}
+    health = Health.ask(deployment, timeout)
+    peers = [_peer(deployment, health, processes, i) for i in range(len(health.peers))]
+    notes = _program_notes(deployment, supervisord, processes) + health.notes()
+    web = deployment.web.url if deployment.peers else None
+    if as_json:
+        report = {
+            "origin": deployment.manifest.origin,
+            "threshold": deployment.manifest.threshold,
+            "spare": health.spare,
+            "summary": health.summary(),
+            "notes": notes,
+            "web": web,
+            "web_pid": _pid(processes, "web"),
+            "peers": peers,
+        }
+        click.echo(json.dumps(report))
+        return
+    click.echo(f"{deployment.manifest.origin}  {web or ''}".strip())
+    click.echo("\n".join(["", *_table(peers), "", *notes, health.summary()]))
+
+
+def _peer(
+    deployment: Deployment, health: Health, processes: dict[str, Process], index: int
+) -> dict[str, Any]:
+    answer = health.peers[index]
+    local = next((peer for peer in deployment.peers if peer.index == index), None)
+    programs = programs_of(local) if local else []
+    pids = {program.job: _pid(processes, program.name) for program in programs}
+    fields = {name: getattr(answer, name, None) for name in _REPORTED}
+    return {
+        "name": health.name(index),
+        "up": answer is not None,
+        "state": health.state(index),
+        **fields,
+        "only": None if fields["only"] is None else sorted(fields["only"]),
+        "lag": health.lag(index),
+        "hears": health.heard_by(index),
+        "accused": [{"peer": name, "offence": why} for name, why in health.accused_by(index)],
+        "address": deployment.addresses[index].requests,
+        "board": str(local.board) if local else None,
+        "store": str(local.store_folder) if local and local.store_folder else None,
+        "pids": {"peer": None, "publisher": None, "store": None} | pids,
+    }
+
+
+def _pid(processes: dict[str, Process], name: str) -> int | None:
+    return (processes[name].pid or None) if name in processes else None
+
+
+def _program_notes(
+    deployment: Deployment, supervisord: Supervisord, processes: dict[str, Process]
+) -> list[str]:
+    if deployment.peers and not processes:
+        if supervisord.anything_runs():
+            return ["supervisord is gone, so nothing is restarted. `bb-mq up` replaces it."]
+        return ["This deployment is down. Start it with `bb-mq up`."]
+    return [
+        f"{name} is not running; `bb-mq up` starts it. "
+        f"Its log ends: {last_words(deployment.logs / f'{name}.log')}"
+        for name, process in processes.items()
+        if not process.pid
+    ]
+
+
+def _table(peers: list[dict[str, Any]]) -> list[str]:
+    columns = ("name", "state", "period", "published", "lag", "address")
+    rows = [["PEER", *map(str.upper, columns[1:])]]
+    rows += [["-" if peer[c] is None else str(peer[c]) for c in columns] for peer in peers]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

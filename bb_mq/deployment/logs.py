@@ -1,0 +1,68 @@
+"""Workers log one JSON object a line to standard error. supervisord keeps and rotates the files."""
+
+import json
+import logging
+import os
+import sys
+from datetime import UTC, datetime
+from pathlib import Path
+
+_STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message"}
+_TAIL_BYTES = 8192
+
+
+def start_logging(program: str) -> None:
+    """Log in JSON from here on, uncaught errors included. `extra={...}` adds fields."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(_JsonLines(program))
+    logging.basicConfig(level=logging.INFO, handlers=[handler], force=True)
+    logging.captureWarnings(True)
+    sys.excepthook = lambda *error: logging.critical("crashed: %r", error[1], exc_info=error)
+
+
+def last_words(log: Path) -> str:
+    """What a program said last, as one printable line."""
+    try:
+        with log.open("rb") as file:
+            file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
+            lines = file.read().decode(errors="replace").strip().splitlines()
+    except OSError:
+        lines = []
+    if not lines:
+        return "it has logged nothing"
+    try:
+        words = str(json.loads(lines[-1])["message"])
+    except (ValueError, KeyError, TypeError):
+        # Not a worker's line, so perhaps the store's, which marks its complaints with "#".
+        complaints = [line.partition(" # ")[2] for line in lines[-3:] if " # " in line]
+        words = " ".join(complaints) or lines[-1]
+    return printable(words[:1000])
+
+
+def printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+class _JsonLines(logging.Formatter):
+    def __init__(self, program: str) -> None:
+        super().__init__()
+        self._program = program
+
+    def format(self, record: logging.LogRecord) -> str:
+        line: dict[str, object] = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "program": self._program,
+            "message": record.getMessage(),
+        }
+        line |= {k: v for k, v in vars(record).items() if k not in _STANDARD and k not in line}
+        if record.exc_info:
+            line["traceback"] = self.formatException(record.exc_info)
+        return json.dumps(line, default=_describe, separators=(",", ":"), skipkeys=True)
+
+
+def _describe(value: object) -> str:
+    """Raw bytes may be a body or a key, so only their length is logged."""
+    if isinstance(value, bytes | bytearray | memoryview):
+        return f"<{len(value)} bytes>"
+    return str(value)

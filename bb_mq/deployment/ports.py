@@ -1,0 +1,66 @@
+"""Finding free loopback ports for a new fleet, and telling whether a port is taken."""
+
+import random
+import socket
+from pathlib import Path
+
+from bb_mq.deployment.addresses import LOOPBACK, Endpoint
+from bb_mq.errors import Unavailable
+
+_USUAL = range(10240, 32768)  # below where Linux and macOS put outgoing connections by default
+_ATTEMPTS = 200
+
+
+def free_ports(count: int) -> range:
+    """Consecutive ports that no outgoing connection will take while the fleet is down."""
+    ephemeral = _ephemeral_ports()
+    choices = [
+        range(_USUAL.start, min(_USUAL.stop, ephemeral.start) - count),
+        range(ephemeral.stop, 65536 - count),
+        range(1024, ephemeral.start - count),
+    ]
+    starts = next((choice for choice in choices if len(choice) > 1000), _USUAL)
+    for _ in range(_ATTEMPTS):
+        first = random.SystemRandom().choice(starts)
+        ports = range(first, first + count)
+        if all(map(_reserve, ports)):
+            return ports
+    raise Unavailable(f"found no {count} free ports in a row on {LOOPBACK}")
+
+
+def listen_fault(endpoint: Endpoint) -> str | None:
+    """Why a server could not listen here now."""
+    family = socket.AF_INET6 if ":" in endpoint.host else socket.AF_INET
+    try:
+        with socket.socket(family) as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            probe.bind(endpoint)
+    except OSError as error:
+        return f"cannot listen on {endpoint}: {error.strerror}"
+    return None
+
+
+def _ephemeral_ports() -> range:
+    try:
+        low, high = map(int, Path("/proc/sys/net/ipv4/ip_local_port_range").read_text().split())
+    except (OSError, ValueError):
+        low, high = 49152, 65535
+    return range(low, high + 1)
+
+
+def _reserve(port: int) -> bool:
+    """Leave a closed connection lingering on the port, for about a minute.
+
+    That fails the plain `bind` of another `init`, but not a server's, which sets SO_REUSEADDR.
+    """
+    try:
+        with socket.socket() as server:
+            server.bind((LOOPBACK, port))
+            server.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            server.listen()
+            server.settimeout(1)
+            with socket.create_connection((LOOPBACK, port), timeout=1):
+                server.accept()[0].close()
+    except OSError:
+        return False
+    return True
