@@ -1,0 +1,218 @@
+"""`bb-mq post`: check the whole input, then post it and report on each record."""
+
+import sys
+from array import array
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+import numpy as np
+import orjson
+
+from bb_mq.cli.options import folder_option, timeout_option
+from bb_mq.errors import InputError, Refused, Unknown
+from bb_mq.formats.item import Entry, Item
+from bb_mq.formats.manifest import Manifest
+from bb_mq.formats.outcome import report
+from bb_mq.formats.rules import Rules
+from bb_mq.inputs.arguments import parse_arguments
+from bb_mq.inputs.labels import Labels
+from bb_mq.inputs.messages import counted, printable, quoted
+from bb_mq.inputs.reader import Layout, Reader
+from bb_mq.inputs.sources import Source, find_sources
+from bb_mq.inputs.spool import Spool, spooled
+
+if TYPE_CHECKING:
+    from bb_mq.client import Client
+
+_PROGRESS_STEP_ITEMS = 256
+_RETRY = "run the same command again: it finishes the job, and publishes nothing twice"
+
+
+@click.command()
+@click.argument("files", nargs=-1, metavar="FILE...")
+@click.option("--key", metavar="K", help="The key of every record.")
+@click.option(
+    "--key-field",
+    metavar="F[,F...]",
+    help="The field that holds the key. a.b reaches into JSON; several are joined by /.",
+)
+@click.option("--kind", metavar="K", help="The kind of every record.  [default: vote]")
+@click.option("--kind-field", metavar="F", help="The field that holds the kind.")
+@click.option("--kind-map", metavar="V=K,...", help="Translates its values: 1=vote,2=audit.")
+@click.option("--records", metavar="F", help="The JSON field that holds the list of records.")
+@click.option(
+    "--raw",
+    is_flag=True,
+    help="Each file is one body, byte for byte. The key defaults to its name.",
+)
+@click.option("--encoding", metavar="NAME", help="The encoding of files that do not mark theirs.")
+@click.option("--separator", metavar="SIGN", help="A table's separator, such as ';' or tab.")
+@click.option("--lines", metavar="FIRST-[LAST]", help="The lines that hold a table's records.")
+@click.option("--dry-run", is_flag=True, help="Print each key, kind and hash, and post nothing.")
+@click.option(
+    "--poster-key",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="The poster's secret key file.  [default: the deployment's own]",
+)
+@timeout_option(30.0, "How long to wait for the peers before an outcome is unknown.")
+@folder_option
+def post(
+    files: Sequence[str],
+    raw: bool,
+    dry_run: bool,
+    poster_key: Path | None,
+    timeout: float,
+    folder: Path,
+    **options: str | None,
+) -> None:
+    """Post records, and print one JSON line for each, in input order.
+
+    A FILE holds JSON Lines, JSON, CSV or TSV, perhaps in gzip. It may be a folder of such files,
+    or - for standard input. Nothing is posted until all of the input has been checked, and it is
+    always safe to run the same command again.
+
+    \b
+    Examples:
+      bb-mq post ballots.jsonl --key-field serial --dry-run
+      bb-mq post ballots.jsonl --key-field serial > receipts.jsonl
+      bb-mq post cvr.csv --key-field Tabulator,Batch,Record
+      bb-mq post --raw --kind file results.pdf
+    """
+    labels, layout = parse_arguments(raw, **options)
+    if not files and sys.stdin.isatty():
+        raise click.UsageError("name a FILE to post, or - for standard input")
+    sources = find_sources(files or ["-"], _say)
+    if dry_run:
+        with _checked(sources, labels, layout, _rules_at_hand(folder)) as spool:
+            _preview(spool)
+        return
+
+    from bb_mq.client import Client  # a dry run needs no networking
+
+    with (
+        Client.open(folder, key=poster_key, timeout=timeout) as client,
+        _checked(sources, labels, layout, client.manifest.rules) as spool,
+    ):
+        statuses = _post_all(client, spool)
+    if statuses["unknown"]:
+        sys.exit(Unknown.exit_status)
+    if statuses["refused"]:
+        sys.exit(Refused.exit_status)
+
+
+def _rules_at_hand(folder: Path) -> Rules | None:
+    path = folder / "manifest.json"
+    try:
+        return Manifest.load(path).rules
+    except InputError as error:
+        why = error if path.exists() else f"no deployment in {folder}"
+        _say(printable(f"kinds and keys are not checked against a board's rules: {why}"))
+        return None
+
+
+@contextmanager
+def _checked(
+    sources: list[Source], labels: Labels, layout: Layout, rules: Rules | None
+) -> Iterator[Spool]:
+    sizes = [source.size_bytes() for source in sources]
+    total_bytes = None if None in sizes else sum(filter(None, sizes))
+    with ExitStack() as stack:
+        try:
+            with _progress("Checking", total_bytes) as advance:
+                items = Reader(labels, layout, rules, _say, advance).items(sources)
+                spool = stack.enter_context(spooled(items))
+            if not spool:
+                raise InputError("the input holds no records")
+        except InputError as error:
+            raise InputError(f"{error}\nNothing was posted.") from None
+        yield spool
+
+
+def _preview(spool: Spool) -> None:
+    kinds: Counter[str] = Counter()
+    labels = array("q")
+    for item in spool:
+        key, kind, digest = Entry.of(item)
+        _print({"key": key, "kind": kind, "body_sha256": digest.hex()})
+        kinds[kind] += 1
+        labels.append(hash((key, kind)))
+    sys.stdout.flush()
+    ordered = np.sort(labels)
+    repeats = ordered[1:][ordered[1:] == ordered[:-1]]
+    if repeats.size:
+        repeated = int(repeats[0])
+        example = next(item.key for item in spool if hash((item.key, item.kind)) == repeated)
+        _say(
+            f"{counted(repeats.size, 'record')} with the key and kind of an earlier one, such as "
+            f"{quoted(example)}: does the key tell ballots apart?"
+        )
+    by_kind = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())
+    _say(f"Checked {counted(len(spool), 'record')} ({by_kind}). Nothing was posted.")
+
+
+def _post_all(client: "Client", spool: Spool) -> Counter[str | int]:
+    in_flight: deque[Entry] = deque()
+    statuses: Counter[str | int] = Counter()
+    firsts: dict[str | int, str] = {}
+
+    def items() -> Iterator[Item]:
+        for item in spool:
+            in_flight.append(Entry.of(item))
+            yield item
+
+    try:
+        with _progress("Posting", len(spool), prints=True) as advance:
+            for done, outcome in enumerate(client.post_many(items()), 1):
+                entry = in_flight.popleft()
+                line = report(entry, outcome)
+                _print(line)
+                statuses[line["status"]] += 1
+                if "reason" in line and line["status"] not in firsts:
+                    firsts[line["status"]] = f"{quoted(entry.key)}: {line['reason']}"
+                if done % _PROGRESS_STEP_ITEMS == 0:
+                    advance(_PROGRESS_STEP_ITEMS)
+        sys.stdout.flush()
+    finally:
+        _summarise(len(spool), statuses, firsts)
+    return statuses
+
+
+def _summarise(total: int, statuses: Counter[str | int], firsts: dict[str | int, str]) -> None:
+    for status, example in firsts.items():
+        _say(printable(f"First {status}: {example}"))
+    counts = [f"{statuses[status]:,} {status}" for status in ("receipted", "refused", "unknown")]
+    if unreported := total - statuses.total():
+        counts.append(f"{unreported:,} not reported")
+    _say(f"{counted(total, 'record')}: {', '.join(counts)}.")
+    if unreported or statuses["unknown"]:
+        _say(f"To settle the rest, {_RETRY}.")
+
+
+@contextmanager
+def _progress(
+    title: str, total: int | None, *, prints: bool = False
+) -> Iterator[Callable[[int], None]]:
+    """A bar on a terminal, unless the step `prints` its results there and would tear it."""
+    if not sys.stderr.isatty() or (prints and sys.stdout.isatty()):
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True, soft_wrap=True, markup=False, emoji=False, highlight=False)
+    with Progress(console=console, transient=True, redirect_stdout=False) as progress:
+        yield partial(progress.advance, progress.add_task(title, total=total))
+
+
+def _print(line: object) -> None:
+    sys.stdout.buffer.write(orjson.dumps(line, option=orjson.OPT_APPEND_NEWLINE))
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr)  # the progress bar stands in for sys.stderr while it shows

@@ -1,0 +1,59 @@
+"""Holds checked items until they are posted, so that what is posted is what was checked."""
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import IO
+
+import msgspec
+
+from bb_mq.errors import InputError
+from bb_mq.formats.item import Item
+from bb_mq.limits import MIB
+
+_BLOCK_BYTES = MIB
+_BLOCK_ITEMS = 1024
+_decode = msgspec.msgpack.Decoder(list[Item]).decode
+
+
+class Spool:
+    """Items in a file that has no name, so nobody else can change it and a crash leaves none."""
+
+    def __init__(self, file: IO[bytes], items: Iterable[Item]) -> None:
+        self._file = file
+        self._block_sizes: list[int] = []
+        self._count = 0
+        block, size = [], 0
+        for item in items:
+            block.append(item)
+            size += len(item.body)
+            if size >= _BLOCK_BYTES or len(block) == _BLOCK_ITEMS:
+                self._write(block)
+                block, size = [], 0
+        self._write(block)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[Item]:
+        self._file.seek(0)
+        for size in self._block_sizes:
+            yield from _decode(self._file.read(size))
+
+    def _write(self, block: list[Item]) -> None:
+        try:
+            self._block_sizes.append(self._file.write(msgspec.msgpack.encode(block)))
+            self._file.flush()
+        except OSError as error:
+            raise InputError(
+                f"cannot keep a copy of the input in {tempfile.gettempdir()}: {error.strerror}; "
+                "set TMPDIR to a folder with room for it"
+            ) from None
+        self._count += len(block)
+
+
+@contextmanager
+def spooled(items: Iterable[Item]) -> Iterator[Spool]:
+    """Take all of `items` before giving any back."""
+    with tempfile.SpooledTemporaryFile(_BLOCK_BYTES) as file:
+        yield Spool(file, items)
