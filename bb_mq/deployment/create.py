@@ -74,7 +74,8 @@ def create_organisation(
     if (folder / _READY).is_dir():
         _move_in(folder)
     if not (folder / SETTINGS).exists():
-        settings = _settings([name], free_ports(1)[0], "manual", throwaway=False, web_posts=False)
+        (web_port,) = free_ports(1, reserve=False)  # a ceremony makes no connection
+        settings = _settings([name], web_port, "manual", throwaway=False, web_posts=False)
         with _staged(folder) as stage:
             _write(stage, manifest, addresses, settings, Grants(), {name: keys})
     deployment = Deployment.open(folder)

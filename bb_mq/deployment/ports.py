@@ -11,8 +11,11 @@ _USUAL = range(10240, 32768)  # below where Linux and macOS put outgoing connect
 _ATTEMPTS = 200
 
 
-def free_ports(count: int) -> range:
-    """Consecutive ports that no outgoing connection will take while the fleet is down."""
+def free_ports(count: int, *, reserve: bool = True) -> range:
+    """Consecutive ports that no outgoing connection will take while the fleet is down.
+
+    Reserving them keeps them from another `init`, and takes a loopback connection to each.
+    """
     ephemeral = _ephemeral_ports()
     choices = [
         range(_USUAL.start, min(_USUAL.stop, ephemeral.start) - count),
@@ -23,7 +26,7 @@ def free_ports(count: int) -> range:
     for _ in range(_ATTEMPTS):
         first = random.SystemRandom().choice(starts)
         ports = range(first, first + count)
-        if all(map(_reserve, ports)):
+        if all(_is_free(port, reserve) for port in ports):
             return ports
     raise Unavailable(f"found no {count} free ports in a row on {LOOPBACK}")
 
@@ -48,19 +51,20 @@ def _ephemeral_ports() -> range:
     return range(low, high + 1)
 
 
-def _reserve(port: int) -> bool:
-    """Leave a closed connection lingering on the port, for about a minute.
+def _is_free(port: int, reserve: bool) -> bool:
+    """To reserve a port, leave a closed connection lingering on it for about a minute.
 
     That fails the plain `bind` of another `init`, but not a server's, which sets SO_REUSEADDR.
     """
     try:
         with socket.socket() as server:
             server.bind((LOOPBACK, port))
-            server.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            server.listen()
-            server.settimeout(1)
-            with socket.create_connection((LOOPBACK, port), timeout=1):
-                server.accept()[0].close()
+            if reserve:
+                server.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                server.listen()
+                server.settimeout(1)
+                with socket.create_connection((LOOPBACK, port), timeout=1):
+                    server.accept()[0].close()
     except OSError:
         return False
     return True

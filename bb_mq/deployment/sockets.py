@@ -15,6 +15,7 @@ from pathlib import Path
 MAX_SOCKET_PATH_BYTES = 99
 _MAX_NAME_BYTES = len("/supervisor.sock.4194304")  # supervisord first binds with its pid added
 _PREFIX = "bb-mq-"
+_LINK = "sockets.link"  # with a dot, which no peer's name has
 
 
 def socket_folder(run: Path) -> Path:
@@ -29,13 +30,13 @@ def make_socket_folder(run: Path) -> None:
     base = temporary if _fits(Path(temporary, f"{_PREFIX}12345678")) else "/tmp"
     folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=base))
     (folder / "run").symlink_to(run)
-    (run / "sockets").symlink_to(folder)
+    (run / _LINK).symlink_to(folder)
 
 
 def remove_socket_folder(run: Path) -> None:
     if folder := _linked(run):
         shutil.rmtree(folder)
-    link = run / "sockets"
+    link = run / _LINK
     if link.is_dir() and not link.is_symlink():  # a copy that followed the link
         shutil.rmtree(link)
     link.unlink(missing_ok=True)
@@ -49,7 +50,7 @@ def _fits(folder: Path) -> bool:
 
 def _linked(run: Path) -> Path | None:
     try:
-        folder = (run / "sockets").readlink()
+        folder = (run / _LINK).readlink()
         info = folder.lstat()
         private = stat.S_ISDIR(info.st_mode) and not info.st_mode & 0o077
         ours = private and info.st_uid == run.stat().st_uid

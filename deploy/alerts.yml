@@ -1,0 +1,74 @@
+# Prometheus alert rules for a job named "bb-mq" that scrapes the web worker's /metrics.
+groups:
+  - name: bb-mq
+    rules:
+      - alert: BbMqWebDown
+        expr: up{job="bb-mq"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer. Run bb-mq status there."
+
+      # The web worker goes on serving the last figures of a peer worker that has stopped.
+      - alert: BbMqPeerDown
+        expr: time() - bb_mq_updated_timestamp_seconds > 30
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.peer }} has stopped or is stuck. Run bb-mq status."
+
+      - alert: BbMqPeerNotSigning
+        expr: bb_mq_signing == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.peer }} counts as failed. bb-mq status says why."
+
+      - alert: BbMqPeerAccused
+        expr: bb_mq_accused_peers > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.peer }} holds evidence that another peer lied."
+
+      # A period is sealed and not published.
+      - alert: BbMqCloseStalled
+        expr: bb_mq_period - bb_mq_published_period > 1
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.peer }} has been closing a period for 15 minutes."
+
+      - alert: BbMqPeerLost
+        expr: bb_mq_peers_heard < max_over_time(bb_mq_peers_heard[7d])
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.peer }} hears fewer peers than it did."
+
+      - alert: BbMqPeerLagging
+        expr: bb_mq_lag_periods > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.peer }} lacks periods that the others have published."
+
+      # For daily periods. Set this a little above the length of yours.
+      - alert: BbMqNoCheckpoint
+        expr: bb_mq_seconds_since_checkpoint > 26 * 3600
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.peer }} has published nothing for over a day."
+
+      - alert: BbMqStoreNearBudget
+        expr: bb_mq_store_memory_bytes / bb_mq_store_memory_budget_bytes > 0.8
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.peer }} will soon answer busy. Close the period."
+
+      - alert: BbMqStoreSlow
+        expr: histogram_quantile(0.99, rate(bb_mq_store_commit_seconds_bucket[5m])) > 0.5
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The store of {{ $labels.peer }} takes over 0.5 s to commit. Check its disk."

@@ -1,0 +1,36 @@
+import json
+import subprocess
+import sys
+
+from bb_mq.deployment.logs import last_words
+
+PROGRAM = """
+import logging
+from bb_mq.deployment.logs import start_logging
+start_logging("north-peer")
+logging.info("two\\nlines", extra={"period": 2**70, "body": b"a ballot", "level": "forged"})
+raise ValueError("no\\x1b[2J luck")
+"""
+
+
+def test_each_line_is_json_even_a_crash_and_holds_no_raw_bytes(tmp_path):
+    log = tmp_path / "log"
+    log.write_bytes(subprocess.run([sys.executable, "-c", PROGRAM], capture_output=True).stderr)
+    first, crash = map(json.loads, log.read_text().splitlines())
+    assert first.pop("time").endswith("+00:00")
+    assert first == {
+        "level": "info",
+        "program": "north-peer",
+        "message": "two\nlines",
+        "period": 2**70,
+        "body": "<8 bytes>",
+    }
+    assert "ValueError" in crash["traceback"]
+    assert last_words(log).startswith("crashed: ValueError")
+
+
+def test_last_words_are_printable_whatever_the_log_holds(tmp_path):
+    log = tmp_path / "log"
+    assert last_words(log) == "it has logged nothing"
+    log.write_bytes(b"x" * 100_000 + b"\n[1]\n\xffbad\x1b[2J\n")
+    assert last_words(log) == "\ufffdbad [2J"
