@@ -14,3 +14,32 @@ MAX_BATCH_ITEMS = 4096
 MAX_BATCH_BYTES = 32 * MIB  # of bodies
 MAX_NOTE_BYTES = 16 * KIB
 MAX_MANIFEST_BYTES = 256 * KIB
+
+# One message. Whatever is larger, such as a record, crosses in pages of these sizes.
+MAX_ENDORSEMENT_ROWS = 64
+MAX_STATEMENT_BYTES = 128 * KIB
+MAX_BROADCAST_BYTES = 512 * KIB
+MAX_PAGE_ROWS = 1024
+MAX_LIST_ENTRIES = 256  # endorsements or batches, asked for or sent at once
+MAX_EVIDENCE_BYTES = 1 * MIB
+MAX_LOAN_BYTES = 8 * MIB  # of batches in one answer; a larger batch travels alone
+MAX_FILE_PART_BYTES = 1 * MIB
+MAX_REPLY_BYTES = MAX_BATCH_ITEMS * (MAX_ENTRY_BYTES + 32) + MAX_STATEMENT_BYTES
+MAX_REQUEST_BYTES = MAX_BATCH_BYTES + MAX_REPLY_BYTES
+
+# What a peer keeps or does for others. Past the first five, posters are told "busy".
+MAX_WAITING_BYTES = 96 * MIB
+MAX_WAITING_POSTS = 4096
+MAX_WAITING_BYTES_PER_POSTER = 48 * MIB
+MAX_PERIOD_BATCHES = 2_000_000
+MAX_DENIED_POSTS = 4096  # of revoked posters, in one period
+MAX_TURN_BYTES = 4 * MIB  # of posts behind one store commit; a larger batch goes alone
+MAX_UNBACKED_ROWS = 32_768  # for each peer and period: of batches that no honest peer need hold
+MAX_SERVED_BYTES_PER_SECOND = 64 * MIB  # to each other peer
+MIN_REQUEST_COST_BYTES = 64 * KIB  # what even an empty answer counts for
+MAX_REMEMBERED_STATEMENTS = 512
+
+# ZeroMQ's queues, for each connection.
+MAX_QUEUED_REQUESTS = 32
+MAX_QUEUED_REPLIES = 256
+MAX_QUEUED_BROADCASTS = 256

@@ -1,0 +1,46 @@
+"""A sealed period on its way to the publisher: freeze, agree, and gather what was decided."""
+
+from collections.abc import Mapping
+
+from bb_mq.protocol.agreement import Agreement
+from bb_mq.protocol.context import Context
+from bb_mq.protocol.period import Period
+from bb_mq.protocol.publishing import Build
+from bb_mq.protocol.repair import Repair
+
+
+class Closing:
+    def __init__(
+        self, context: Context, period: Period, repair: Repair, stored: Mapping[bytes, bytes]
+    ) -> None:
+        self._context, self._repair = context, repair
+        self.period = period
+        self.agreement = Agreement(context, period, stored)
+        self.sealed_peers: set[int] = set()  # whose count of endorsements is therefore final
+        self._freeze_by = context.now + context.timing.freeze_seconds
+        self._lacking: list[bytes] | None = None
+
+    def step(self, final: bool) -> Build | None:
+        """`final`: we endorsed nothing after this period, and never will."""
+        if not self.period.frozen and (self.agreement.decided or self._has_heard_enough()):
+            self.agreement.freeze(final)
+        self.agreement.step()
+        return self._gather()
+
+    def _has_heard_enough(self) -> bool:
+        # Waiting only makes equal records, and so the optimistic round, more likely.
+        return self._context.now >= self._freeze_by or all(
+            peer in self.sealed_peers and self._repair.is_level_with(peer)
+            for peer in self._context.heard()
+        )
+
+    def _gather(self) -> Build | None:
+        value, records = self.agreement.decided, self.agreement.records
+        if value is None or not records.obtain(value.digest):
+            return None
+        if self._lacking is None:
+            records.store(value.digest)
+            self._lacking = [n for n, _ in records.rows(value.digest) if n in self.period.lacking]
+        while self._lacking and self._lacking[-1] not in self.period.lacking:
+            self._lacking.pop()
+        return None if self._lacking else Build(self.period.number, value.digest, value.final)

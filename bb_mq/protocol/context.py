@@ -1,0 +1,92 @@
+"""What all the parts of one peer share: who it is, the time, and whom it hears."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from bb_mq.formats.directory import Access, Listed
+from bb_mq.formats.keys import Keys
+from bb_mq.formats.manifest import Manifest
+from bb_mq.limits import MAX_SERVED_BYTES_PER_SECOND, MIN_REQUEST_COST_BYTES
+from bb_mq.protocol.notary import Notary
+from bb_mq.protocol.outbox import Outbox
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Progress depends on these. Safety never does."""
+
+    heartbeat_seconds: float = 0.25
+    tick_seconds: float = 0.05  # how often to look again while waiting for something
+    silence_seconds: float = 2.0  # after which a peer is not waited for
+    fetch_seconds: float = 0.5  # before asking for a batch, and before asking somebody else
+    freeze_seconds: float = 1.0
+    view_seconds: float = 2.0
+    view_growth: float = 1.5
+    copy_after_seconds: float = 2.0  # before copying a period from others rather than building it
+
+
+class Context:
+    def __init__(
+        self, manifest: Manifest, me: int, keys: Keys, timing: Timing, stored: Mapping[bytes, bytes]
+    ) -> None:
+        self.manifest, self.me, self.keys, self.timing = manifest, me, keys, timing
+        self.n, self.t, self.f = len(manifest.peers), manifest.threshold, manifest.tolerated
+        self.others = [peer for peer in range(self.n) if peer != me]
+        self.outbox = Outbox()
+        self.notary = Notary(manifest, me, keys, self.outbox, stored)
+        self.now = 0.0  # a clock that never runs backwards
+        self.posters: dict[bytes, Listed] = {}  # by link key
+        self.operators: set[bytes] = set()  # signing keys
+        self.heard_at: dict[int, float] = {}
+        self._served_until = [0.0] * self.n
+
+    def admit(self, access: Access) -> None:
+        self.posters = {poster.link_key: poster for poster in access.posters}
+        self.operators = {operator.sign_key for operator in access.operators}
+
+    def heard(self) -> list[int]:
+        since = self.now - self.timing.silence_seconds
+        return [peer for peer in self.others if self.heard_at.get(peer, since) > since]
+
+    def may_serve(self, peer: int) -> bool:
+        """Whether this peer's requests of the last second were within its allowance."""
+        return self._served_until[peer] <= self.now + 1
+
+    def charge(self, peer: int, size_bytes: int) -> None:
+        cost = max(size_bytes, MIN_REQUEST_COST_BYTES) / MAX_SERVED_BYTES_PER_SECOND
+        self._served_until[peer] = max(self._served_until[peer], self.now) + cost
+
+
+class Courier:
+    """Chooses whom to ask for something, one request at a time.
+
+    It moves on from a peer that does not help, and now and then from one that does, so that a
+    liar gains little by answering slowly.
+    """
+
+    _LOYAL_REQUESTS = 8  # as a time: how many unanswered requests it would be worth
+
+    def __init__(self, context: Context, first: int = 0) -> None:
+        self._context = context
+        self._source = first
+        self._chosen_at = context.now
+        self._asked_at: float | None = None
+
+    def is_free(self) -> bool:
+        patience = self._context.timing.fetch_seconds
+        return self._asked_at is None or self._context.now >= self._asked_at + patience
+
+    def choose(self, holders: Sequence[int] = ()) -> int:
+        context = self._context
+        heard = context.heard()
+        sources = [peer for peer in heard if peer in holders] or heard or context.others
+        loyalty = self._LOYAL_REQUESTS * context.timing.fetch_seconds
+        let_down = self._asked_at is not None or context.now > self._chosen_at + loyalty
+        if let_down or self._source not in sources:
+            self._source = next((peer for peer in sources if peer > self._source), sources[0])
+            self._chosen_at = context.now
+        self._asked_at = context.now
+        return self._source
+
+    def answered(self) -> None:
+        self._asked_at = None

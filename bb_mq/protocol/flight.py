@@ -1,0 +1,244 @@
+"""One batch in one period, from the poster's side: what the peers said, and what follows from it.
+
+receipted   t shares on the batch, or on the part of it that t peers endorsed
+refused     2f + 1 refusals; or f + 1 peers, so an honest one, name a firm clash
+unknown     the peers have answered, and it is neither
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from bb_mq.crypto import merkle
+from bb_mq.errors import Invalid, Refused, Unknown
+from bb_mq.formats.keys import Keys
+from bb_mq.formats.manifest import Manifest
+from bb_mq.formats.outcome import Outcome
+from bb_mq.formats.receipt import BOARD_HINT_BYTES, Receipt, SignedBatch, receipt_message
+from bb_mq.protocol import clashes, masks
+from bb_mq.protocol.batch import kind_of, name_of, pack_numbers, post_message, salt_of
+from bb_mq.protocol.holdback import Submission, clash_reason
+from bb_mq.protocol.messages import (
+    Claim,
+    Endorsement,
+    Post,
+    Refusal,
+    Rejected,
+    Share,
+    Signed,
+    Verdict,
+    decode_statement,
+)
+from bb_mq.protocol.notary import verify_statement
+
+Settled = tuple[Sequence[int], Sequence[Outcome]]  # positions in the submission, and outcomes
+
+
+@dataclass
+class _Target:
+    """Items that one threshold signature will cover."""
+
+    mask: int
+    tree: merkle.Tree
+    shares: dict[int, tuple[bytes, Signed]] = field(default_factory=dict)
+
+
+@dataclass
+class _Answer:
+    refusals: dict[int, Refusal]
+    endorsement: Signed | None = None
+    endorsed: int = 0
+    reason: str = ""  # where it is about the whole batch
+    binding: bool = True
+
+
+class Flight:
+    def __init__(
+        self,
+        manifest: Manifest,
+        keys: Keys,
+        submission: Submission,
+        positions: Sequence[int],
+        period: int,
+        nonce: bytes,
+        repeat: bool,
+    ) -> None:
+        """`repeat`: these items went out in an earlier period too, and may have landed there."""
+        self._manifest, self._repeat = manifest, repeat
+        self.submission, self.period = submission, period
+        self._positions = sorted(positions, key=submission.entries.__getitem__)
+        self._entries = entries = [submission.entries[p] for p in self._positions]
+        bodies = [submission.bodies[p] for p in self._positions]
+        tree = merkle.Tree(merkle.leaf_hashes(entries))
+        self.name = name_of(
+            manifest, period, salt_of(keys.link_key, nonce), len(entries), tree.root
+        )
+        self.post = Post(
+            period,
+            nonce,
+            len(entries),
+            tree.root,
+            keys.sign(post_message(self.name)),
+            b"\n".join([entry[:-33] for entry in entries]),
+            pack_numbers(list(map(len, bodies))),
+            b"".join(bodies),
+        )
+        self.open = masks.full(len(entries))  # the items without an outcome
+        self._whole = _Target(self.open, tree)
+        self._part: _Target | None = None
+        self.answers: dict[int, _Answer] = {}
+        self.liars: list[tuple[int, Signed]] = []
+
+    def unsettled(self) -> list[int]:
+        return [self._positions[i] for i in masks.positions(self.open)]
+
+    def question_for(self, peer: int) -> Claim | None:
+        """What we still want from this peer."""
+        if peer in self._whole.shares and not self.answers:
+            return None
+        if self._part is None or peer in self._part.shares:
+            return Claim(self.period, self.name)
+        proof = tuple(a.endorsement for a in self.answers.values() if a.endorsement)
+        return Claim(self.period, self.name, masks.pack(self._part.mask), proof)
+
+    def on_share(self, peer: int, signed: Signed, suspect: bool) -> Iterator[Settled]:
+        try:
+            share = decode_statement(signed.payload)
+        except Invalid:
+            return
+        for target in filter(None, (self._whole, self._part)):
+            size, root = len(target.tree.leaves), target.tree.root
+            if isinstance(share, Share) and share == Share(self.period, size, root, share.share):
+                target.shares[peer] = share.share, signed
+                message = receipt_message(self._manifest, self.period, size, root)
+                if suspect:
+                    self._weed(target, message, [peer])
+                if signature := self._combine(target, message):
+                    yield self._receipts(target, signature)
+                return
+
+    def on_answer(self, peer: int, answer: Verdict | Rejected) -> Iterator[Settled]:
+        size = len(self._entries)
+        if isinstance(answer, Rejected):
+            refusals = {position: Refusal(position, "", held=True) for position in range(size)}
+            reason = "".join(c if c.isprintable() else "?" for c in answer.reason)
+            self.answers[peer] = _Answer(refusals, reason=reason, binding=answer.binding)
+        else:
+            new = _Answer({r.position: r for r in answer.refusals if r.position < size})
+            self._take_endorsement(peer, answer.endorsement, new)
+            self.answers[peer] = new
+        f = self._manifest.tolerated
+        counted, firm = [], []
+        for each in self.answers.values():
+            sure = [r for r in each.refusals.values() if not (r.held and self._repeat)]
+            counted.append(masks.mask_of(r.position for r in sure) if each.binding else 0)
+            firm.append(masks.mask_of(r.position for r in sure if r.firm))
+        if refused := self.open & (
+            masks.in_at_least(2 * f + 1, counted) | masks.in_at_least(f + 1, firm)
+        ):
+            causes = map(self._cause, masks.positions(refused))
+            yield self._settle(refused, [Refused(why, clash=clash) for why, clash in causes])
+
+    def aim(self) -> bool:
+        """Choose the endorsed items as the next to claim shares on. True if that is news."""
+        if self._part is not None or not (mask := self._certified() & self.open):
+            return False
+        leaves = self._whole.tree.leaves
+        whole = mask == self._whole.mask
+        self._part = (
+            self._whole
+            if whole
+            else _Target(mask, merkle.Tree([leaves[i] for i in masks.positions(mask)]))
+        )
+        return True
+
+    def split(self) -> int:
+        """The open items that some peer refused and that t have not endorsed."""
+        refused = masks.mask_of(p for answer in self.answers.values() for p in answer.refusals)
+        return self.open & refused & ~self._certified()
+
+    def give_up_split(self) -> Settled:
+        split = self.split()
+        outcomes = []
+        for position in masks.positions(split):
+            against = sum(position in answer.refusals for answer in self.answers.values())
+            outcomes.append(
+                Unknown(
+                    f"neither receipted nor ruled out: {against} of {len(self._manifest.peers)} "
+                    f"peers turned it down ({self._cause(position)[0]})"
+                )
+            )
+        return self._settle(split, outcomes)
+
+    def _take_endorsement(self, peer: int, signed: Signed | None, answer: _Answer) -> None:
+        known = self.answers.get(peer)
+        if known and known.endorsement:
+            answer.endorsement, answer.endorsed = known.endorsement, known.endorsed
+        elif signed and signed.signer == peer:
+            verified = verify_statement(self._manifest, signed)
+            body = verified.body if verified else None
+            if isinstance(body, Endorsement) and body.period == self.period:
+                answer.endorsement = signed
+                answer.endorsed = masks.unpack(dict(body.rows).get(self.name, b""))
+
+    def _certified(self) -> int:
+        endorsed = [answer.endorsed for answer in self.answers.values()]
+        return masks.in_at_least(self._manifest.threshold, endorsed)
+
+    def _combine(self, target: _Target, message: bytes) -> bytes | None:
+        """One pairing check in all, unless somebody lied."""
+        manifest = self._manifest
+        if len(target.shares) < manifest.threshold:
+            return None
+        try:
+            signature = manifest.combine({p: share for p, (share, _) in target.shares.items()})
+        except Invalid:
+            signature = b""
+        if manifest.signed_by_group(message, signature):
+            return signature
+        self._weed(target, message, list(target.shares))
+        return None
+
+    def _weed(self, target: _Target, message: bytes, peers: list[int]) -> None:
+        for peer in peers:
+            if not self._manifest.shared_by(peer, message, target.shares[peer][0]):
+                self.liars.append((peer, target.shares.pop(peer)[1]))
+
+    def _receipts(self, target: _Target, signature: bytes) -> Settled:
+        hint, covered = self._manifest.board_id[:BOARD_HINT_BYTES], masks.positions(target.mask)
+        batch = SignedBatch(hint, self.period, len(covered), signature, target.tree.path)
+        receipts = [Receipt(self._entries[p], index, batch) for index, p in enumerate(covered)]
+        if target.mask & ~self.open:
+            receipts = [r for r, p in zip(receipts, covered, strict=True) if self.open >> p & 1]
+        if target is self._part:
+            self._part = None
+        return self._settle(target.mask & self.open, receipts)
+
+    def _settle(self, mask: int, outcomes: Sequence[Outcome]) -> Settled:
+        self.open &= ~mask
+        return [self._positions[i] for i in masks.positions(mask)], outcomes
+
+    def _cause(self, position: int) -> tuple[str, bool]:
+        """The reason that most of the refusing peers give, and whether it is a clash."""
+        entry = self._entries[position]
+        causes = Counter(
+            (answer.reason, False) if answer.reason else _describe(refusal, entry)
+            for answer in self.answers.values()
+            if (refusal := answer.refusals.get(position))
+        )
+        return causes.most_common(1)[0][0]
+
+
+def _describe(refusal: Refusal, entry: bytes) -> tuple[str, bool]:
+    kind = kind_of(entry)
+    if refusal.cause == clashes.CLASH:
+        try:
+            return clash_reason(refusal.clash), True
+        except Invalid:
+            return "clashes with another item", True
+    reason = {
+        clashes.FORBIDDEN: f"this poster may not post items of kind {kind}",
+        clashes.CLOSED: f"the board takes no items of kind {kind} at present",
+        clashes.ENDED: "the election has ended",
+    }.get(refusal.cause, "the peers refused it when it was posted")
+    return reason + ("; look its key up, since it was posted before" if refusal.held else ""), False

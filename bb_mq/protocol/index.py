@@ -1,0 +1,127 @@
+"""The clash index: entries found by key alone, a whole batch at a time.
+
+It keeps no Python object per entry. Key hashes gather in a small dict, and then move into sorted
+arrays that are merged as they grow, for 20 bytes an entry beside the entry itself.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bb_mq.formats.rules import Rules
+from bb_mq.limits import MAX_BATCH_ITEMS
+from bb_mq.protocol.batch import Entries, kind_of
+
+_RECENT_ENTRIES = 32_768
+_RUN_RATIO = 4
+
+
+class Hit(NamedTuple):
+    """An entry with the key hash that was asked for: at `position` of the batch named `batch`."""
+
+    entry: bytes
+    batch: bytes
+    position: int
+
+
+class _Run(NamedTuple):
+    hashes: NDArray[np.int64]
+    places: NDArray[np.int64]
+
+
+Found = dict[int, list[Hit]]
+
+
+def repeated(hashes: Sequence[int]) -> set[int]:
+    if len(set(hashes)) == len(hashes):
+        return set()
+    return {each for each, count in Counter(hashes).items() if count > 1}
+
+
+def identity(rules: Rules, entry: bytes) -> bytes:
+    """What matters about an entry for clashes.
+
+    Where a kind does not clash with itself, one item on a key stands for all the others, however
+    many a poster piles up.
+    """
+    kind = kind_of(entry)
+    return entry if rules.clash(kind, kind) else entry[:-32]
+
+
+class KeyIndex:
+    def __init__(self, rules: Rules) -> None:
+        self._rules = rules
+        self._chunks: list[tuple[Entries, bytes]] = []  # a place is a chunk and a position in it
+        self._recent: dict[int, int] = {}
+        self._more: dict[int, list[int]] = {}  # further places of a hash that is in `_recent`
+        self._runs: list[_Run] = []
+
+    def find(self, hashes: Sequence[int]) -> Found:
+        places = {
+            h: [self._recent[h], *self._more.get(h, ())] for h in self._recent.keys() & hashes
+        }
+        if self._runs:
+            wanted = np.array(hashes, np.int64)
+            wanted.sort()
+            for run in self._runs:
+                starts = run.hashes.searchsorted(wanted)
+                present = run.hashes.take(starts, mode="clip") == wanted
+                if present.any():
+                    ends = run.hashes.searchsorted(wanted[present], "right")
+                    spans = zip(starts[present].tolist(), ends.tolist(), strict=True)
+                    for h, (start, end) in dict(
+                        zip(wanted[present].tolist(), spans, strict=True)
+                    ).items():
+                        places.setdefault(h, []).extend(run.places[start:end].tolist())
+        return {h: [self._hit(place) for place in each] for h, each in places.items()}
+
+    def add(
+        self,
+        entries: Entries,
+        hashes: Sequence[int],
+        positions: Sequence[int],
+        found: Found,
+        batch: bytes = b"",
+    ) -> None:
+        """Index these positions, but for those that add nothing to what `find` has `found`."""
+        base = len(self._chunks) * MAX_BATCH_ITEMS
+        self._chunks.append((entries, batch))
+        recent = self._recent
+        crowded = repeated(hashes) | found.keys() | (recent.keys() & hashes)
+        if not crowded and len(positions) == len(hashes):
+            recent.update(zip(hashes, range(base, base + len(hashes)), strict=True))
+        else:
+            recent.update({hashes[p]: base + p for p in positions if hashes[p] not in crowded})
+            known = {identity(self._rules, hit.entry) for hits in found.values() for hit in hits}
+            for position in [p for p in positions if hashes[p] in crowded]:
+                if (new := identity(self._rules, entries[position])) not in known:
+                    known.add(new)
+                    if recent.setdefault(hashes[position], base + position) != base + position:
+                        self._more.setdefault(hashes[position], []).append(base + position)
+        if len(recent) >= _RECENT_ENTRIES:
+            self._flush()
+
+    def _hit(self, place: int) -> Hit:
+        chunk, position = divmod(place, MAX_BATCH_ITEMS)
+        entries, batch = self._chunks[chunk]
+        return Hit(entries[position], batch, position)
+
+    def _flush(self) -> None:
+        hashes, places = list(self._recent), list(self._recent.values())
+        for each, more in self._more.items():
+            hashes += [each] * len(more)
+            places += more
+        self._recent, self._more = {}, {}
+        keys = np.array(hashes, np.int64)
+        order = keys.argsort()
+        run = _Run(keys[order], np.array(places, np.int64)[order])
+        while self._runs and len(self._runs[-1].hashes) <= _RUN_RATIO * len(run.hashes):
+            older = self._runs.pop()
+            at = older.hashes.searchsorted(run.hashes)
+            run = _Run(
+                np.insert(older.hashes, at, run.hashes), np.insert(older.places, at, run.places)
+            )
+        self._runs.append(run)

@@ -1,0 +1,60 @@
+"""Posts that wait for a peer's next turns: bounded, and served poster by poster."""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from bb_mq import limits
+from bb_mq.protocol.messages import Post
+from bb_mq.protocol.outbox import Caller
+
+
+class Waiting(NamedTuple):
+    name: bytes
+    caller: Caller
+    post: Post
+    since: float
+
+    @property
+    def size_bytes(self) -> int:
+        return len(self.post.labels) + len(self.post.lengths) + len(self.post.bodies)
+
+
+class Intake:
+    def __init__(self) -> None:
+        self.names: set[bytes] = set()
+        self._queues: dict[bytes, deque[Waiting]] = {}  # by poster, the next to be served first
+        self._bytes: dict[bytes, int] = {}
+        self._total_bytes = 0
+
+    def has_room(self, poster: bytes) -> bool:
+        if poster not in self._queues:  # one poster's flood must not shut the others out
+            return self._total_bytes < limits.MAX_WAITING_BYTES
+        return (
+            self._total_bytes < limits.MAX_WAITING_BYTES
+            and self._bytes[poster] < limits.MAX_WAITING_BYTES_PER_POSTER
+            and len(self.names) < limits.MAX_WAITING_POSTS
+        )
+
+    def add(self, waiting: Waiting) -> None:
+        poster = waiting.caller.link_key
+        self.names.add(waiting.name)
+        self._queues.setdefault(poster, deque()).append(waiting)
+        self._bytes[poster] = self._bytes.get(poster, 0) + waiting.size_bytes
+        self._total_bytes += waiting.size_bytes
+
+    def turn(self) -> Iterator[Waiting]:
+        """As many posts as one endorsement and one store commit should cover."""
+        taken_bytes = 0
+        for _ in range(limits.MAX_ENDORSEMENT_ROWS):
+            if not self._queues or taken_bytes >= limits.MAX_TURN_BYTES:
+                return
+            poster = next(iter(self._queues))
+            queue, queued_bytes = self._queues.pop(poster), self._bytes.pop(poster)
+            waiting = queue.popleft()
+            if queue:
+                self._queues[poster], self._bytes[poster] = queue, queued_bytes - waiting.size_bytes
+            self.names.remove(waiting.name)
+            self._total_bytes -= waiting.size_bytes
+            taken_bytes += waiting.size_bytes
+            yield waiting

@@ -1,0 +1,355 @@
+"""All that crosses a link, as MessagePack arrays whose first element names the type.
+
+A link's CURVE key says who sent a message. What must also convince a third party is a
+`Statement`, which travels inside a `Signed` as the very bytes that were signed. Statements are
+stored too, so their fields and tags are part of the store's format.
+"""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import Meta
+
+from bb_mq import limits
+from bb_mq.errors import Invalid
+
+Number = Annotated[int, Meta(ge=0, le=2**63 - 1)]
+PeerIndex = Annotated[int, Meta(ge=0, lt=limits.MAX_PEERS)]
+BatchSize = Annotated[int, Meta(ge=1, le=limits.MAX_BATCH_ITEMS)]
+Hash = Annotated[bytes, Meta(min_length=32, max_length=32)]
+Short = Annotated[bytes, Meta(max_length=64)]  # a signature, a share or a nonce
+Text = Annotated[str, Meta(max_length=256)]
+Kinds = Annotated[tuple[Text, ...], Meta(max_length=limits.MAX_KINDS)]
+Mask = Annotated[bytes, Meta(max_length=limits.MAX_BATCH_ITEMS // 8)]
+Row = tuple[Hash, Mask]  # a batch's name, and some of its items
+Rows = Annotated[tuple[Row, ...], Meta(max_length=limits.MAX_PAGE_ROWS)]
+_PerPeer = Meta(max_length=limits.MAX_PEERS)
+_PerList = Meta(max_length=limits.MAX_LIST_ENTRIES)
+_Few = Meta(max_length=8)
+
+
+class Fields(msgspec.Struct, array_like=True, frozen=True, forbid_unknown_fields=True, gc=False):
+    """Immutable, and strict about what it is decoded from."""
+
+
+class Signed(Fields, frozen=True, tag="signed"):
+    """A peer's statement. `stamp` counts its signer's stored statements, to expose a rollback."""
+
+    signer: PeerIndex
+    stamp: Number
+    payload: Annotated[bytes, Meta(max_length=limits.MAX_STATEMENT_BYTES)]
+    signature: Short
+
+
+Quorum = Annotated[tuple[Signed, ...], _PerPeer]
+
+
+class Witness(Fields, frozen=True):
+    """Just enough of a `Signed` to show its signer that it signed."""
+
+    stamp: Number
+    digest: Hash
+    signature: Short
+
+
+# Statements
+
+
+class Value(Fields, frozen=True):
+    """What the peers agree on: a record, by its hash, and whether the period is the last."""
+
+    digest: Hash
+    final: bool
+
+
+class Endorsement(Fields, frozen=True, tag="endorsement"):
+    period: Number
+    number: Number
+    rows: Annotated[tuple[Row, ...], Meta(min_length=1, max_length=limits.MAX_ENDORSEMENT_ROWS)]
+
+
+class Share(Fields, frozen=True, tag="share"):
+    period: Number
+    size: BatchSize
+    root: Hash
+    share: Short
+
+
+class Call(Fields, frozen=True, tag="call"):
+    period: Number
+
+
+class Vote(Fields, frozen=True, tag="vote"):
+    period: Number
+    view: Number
+    value: Value
+
+
+class Commit(Fields, frozen=True, tag="commit"):
+    period: Number
+    view: Number
+    value: Value
+
+
+class ViewChange(Fields, frozen=True, tag="view change"):
+    period: Number
+    view: Number
+    record: Value
+    lock: Quorum
+
+
+class Proposal(Fields, frozen=True, tag="proposal"):
+    """The leader's choice of t view changes. The value follows from them."""
+
+    period: Number
+    view: Number
+    changes: Quorum
+
+
+class Cosignature(Fields, frozen=True, tag="cosignature"):
+    period: Number
+    size: Number
+    root: Hash
+    signature: Short
+    share: Short
+
+
+AgreementStatement = Vote | Commit | ViewChange | Proposal
+Statement = Endorsement | Share | Call | AgreementStatement | Cosignature
+
+
+# From posters and operators
+
+
+class Hello(Fields, frozen=True, tag="hello"):
+    """Asks which period is open."""
+
+
+class Post(Fields, frozen=True, tag="post"):
+    """Round 1, good for one period only. `labels` has a line `key NUL kind` for each item."""
+
+    period: Number
+    nonce: Short
+    size: BatchSize
+    root: Hash
+    signature: Short
+    labels: bytes
+    lengths: bytes
+    bodies: bytes
+
+
+class Claim(Fields, frozen=True, tag="claim"):
+    """Asks for a share on the items in `mask`; with an empty mask, for news of the batch."""
+
+    period: Number
+    name: Hash
+    mask: Mask = b""
+    endorsements: Quorum = ()
+
+
+class Accuse(Fields, frozen=True, tag="accuse"):
+    share: Signed
+
+
+class Order(Fields, frozen=True, tag="order"):
+    """An operator ends `period`. Unless None, `only` is the kinds open after it; empty is all."""
+
+    operator: Hash
+    period: Number
+    issued_ms: Number
+    final: bool
+    only: Kinds | None
+    signature: Short = b""
+
+
+class WantStatus(Fields, frozen=True, tag="want status"):
+    pass
+
+
+# To posters and operators
+
+
+class Now(Fields, frozen=True, tag="now"):
+    period: Number
+
+
+class Refusal(Fields, frozen=True):
+    """Why a peer did not endorse the item at `position`.
+
+    `firm`: the item `clash` is published, or has t endorsements in this period.
+    `held`: the peer has locked or published this very item, so an earlier post may have placed it.
+    """
+
+    position: Annotated[int, Meta(ge=0, lt=limits.MAX_BATCH_ITEMS)]
+    cause: Annotated[str, Meta(max_length=12)]
+    held: bool
+    clash: Annotated[bytes, Meta(max_length=limits.MAX_ENTRY_BYTES)] = b""
+    firm: bool = False
+
+
+class Verdict(Fields, frozen=True, tag="verdict"):
+    name: Hash
+    endorsement: Signed | None
+    refusals: Annotated[tuple[Refusal, ...], Meta(max_length=limits.MAX_BATCH_ITEMS)]
+
+
+class Shared(Fields, frozen=True, tag="shared"):
+    """Round 3."""
+
+    name: Hash
+    share: Signed
+
+
+class Rejected(Fields, frozen=True, tag="rejected"):
+    """The batch was not looked into. If `binding`, it never will be."""
+
+    name: Hash
+    reason: Text
+    binding: bool
+
+
+class Busy(Fields, frozen=True, tag="busy"):
+    name: Hash
+    reason: Text
+
+
+class Missing(Fields, frozen=True, tag="missing"):
+    """The peer has not seen this post, and has room for it."""
+
+    name: Hash
+
+
+class Accusation(Fields, frozen=True):
+    peer: PeerIndex
+    offence: Text
+
+
+class Status(Fields, frozen=True, tag="status"):
+    state: Text
+    period: Number
+    published: Number
+    view: Number | None
+    final: bool
+    busy: bool
+    only: Kinds | None
+    rejoins_after: Number
+    hears: Annotated[tuple[PeerIndex, ...], _PerPeer]
+    accused: Annotated[tuple[Accusation, ...], Meta(max_length=16 * limits.MAX_PEERS)]
+    checkpoint: Annotated[bytes, Meta(max_length=limits.MAX_NOTE_BYTES)]
+
+
+# Between peers
+
+
+class Heartbeat(Fields, frozen=True, tag="heartbeat"):
+    """All that is still current, again and again, so that no lost message matters for long."""
+
+    period: Number
+    seal: Quorum
+    endorsed: Annotated[tuple[tuple[Number, Number], ...], _Few]  # period, how many
+    statements: Annotated[tuple[Signed, ...], _Few]
+    decision: Quorum
+    checkpoint: Annotated[bytes, Meta(max_length=limits.MAX_NOTE_BYTES)]
+    orders: Annotated[tuple[Order, ...], _Few]
+    witnesses: Annotated[tuple[Witness | None, ...], _PerPeer]
+
+
+class WantEndorsements(Fields, frozen=True, tag="want endorsements"):
+    period: Number
+    start: Number
+
+
+class Endorsements(Fields, frozen=True, tag="endorsements"):
+    period: Number
+    endorsements: Annotated[tuple[Signed, ...], _PerList]
+
+
+class WantEvidence(Fields, frozen=True, tag="want evidence"):
+    period: Number
+    rows: Rows
+
+
+class Evidence(Fields, frozen=True, tag="evidence"):
+    period: Number
+    endorsements: Annotated[tuple[Signed, ...], _PerList]
+
+
+class WantPage(Fields, frozen=True, tag="want page"):
+    period: Number
+    digest: Hash
+
+
+class Page(Fields, frozen=True, tag="page"):
+    """Part of a record. `rest` is the hash of the next page, or empty on the last."""
+
+    period: Number
+    rows: Rows
+    rest: Annotated[bytes, Meta(max_length=32)]
+
+
+class WantBatches(Fields, frozen=True, tag="want batches"):
+    period: Number
+    names: Annotated[tuple[Hash, ...], _PerList]
+
+
+class Loan(Fields, frozen=True):
+    salt: Hash
+    labels: bytes
+    lengths: bytes
+    bodies: bytes
+
+
+class Batches(Fields, frozen=True, tag="batches"):
+    period: Number
+    loans: Annotated[tuple[Loan, ...], _PerList]
+
+
+class WantSeal(Fields, frozen=True, tag="want seal"):
+    nonce: Short
+
+
+class Seal(Fields, frozen=True, tag="seal"):
+    nonce: Short
+    calls: Quorum
+
+
+class WantFile(Fields, frozen=True, tag="want file"):
+    path: Text
+    offset: Number
+
+
+class FilePart(Fields, frozen=True, tag="file part"):
+    """`size` is the whole file's, or None if there is no such file."""
+
+    path: Text
+    offset: Number
+    size: Number | None
+    data: bytes
+
+
+Request = Hello | Post | Claim | Accuse | Order | WantStatus
+Reply = Now | Verdict | Shared | Rejected | Busy | Missing | Status | FilePart
+PeriodWant = WantEndorsements | WantEvidence | WantPage | WantBatches
+PeriodAnswer = Endorsements | Evidence | Page | Batches
+PeerMessage = Signed | Heartbeat | PeriodWant | PeriodAnswer | WantSeal | Seal
+Message = Request | Reply | PeerMessage | WantFile
+
+encode: Callable[[Fields], bytes] = msgspec.msgpack.Encoder().encode
+
+
+def decoder(kind: Any) -> Callable[[bytes | memoryview], Any]:
+    """A function from bytes to a `kind`, which raises only `Invalid`."""
+    decode = msgspec.msgpack.Decoder(kind).decode
+
+    def checked(data: bytes | memoryview) -> Any:
+        try:
+            return decode(data)
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+            raise Invalid(f"malformed message: {str(error)[:200]}") from None
+
+    return checked
+
+
+decode_message: Callable[[bytes | memoryview], Message] = decoder(Message)
+decode_statement: Callable[[bytes], Statement] = decoder(Statement)

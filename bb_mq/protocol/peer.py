@@ -1,0 +1,295 @@
+"""One peer: it routes each message to the part that it concerns, and keeps them in step.
+
+A shell feeds it messages, then calls `turn`, commits the writes, and only then sends. After a
+crash, or a write of unknown outcome, the shell makes a new `Peer` from what the store holds.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from bb_mq.formats.checkpoint import Checkpoint, Head
+from bb_mq.formats.directory import Access
+from bb_mq.formats.item import is_period_end
+from bb_mq.formats.keys import Keys
+from bb_mq.formats.manifest import Manifest
+from bb_mq.formats.receipt import receipt_message
+from bb_mq.protocol import messages as m
+from bb_mq.protocol.batch import Entries, key_hashes
+from bb_mq.protocol.closing import Closing
+from bb_mq.protocol.context import Context, Timing
+from bb_mq.protocol.index import KeyIndex
+from bb_mq.protocol.outbox import LASTING, Caller, Output, Tables
+from bb_mq.protocol.period import Period
+from bb_mq.protocol.posting import Posting
+from bb_mq.protocol.publishing import Publishing
+from bb_mq.protocol.repair import Repair
+from bb_mq.protocol.schedule import Schedule
+from bb_mq.protocol.sealing import Sealing
+from bb_mq.protocol.standing import Standing, State
+
+CATCHING_UP = "catching up"
+DEFAULT_TIMING = Timing()
+
+
+class Peer:
+    def __init__(
+        self,
+        manifest: Manifest,
+        me: int,
+        keys: Keys,
+        stored: Tables,
+        *,
+        now: float,
+        nonce: bytes,
+        new_store: bool = False,
+        schedule: Schedule | None = None,
+        timing: Timing = DEFAULT_TIMING,
+    ) -> None:
+        """`nonce` is fresh for each instance. `new_store` vouches that we have never signed."""
+        lasting = stored.get(LASTING, {})
+        self.context = context = Context(manifest, me, keys, timing, lasting)
+        context.now = now
+        self._standing = Standing(context, lasting, new_store, nonce)
+        self._sealing = Sealing(context, schedule, lasting)
+        self._publishing = Publishing(context, lasting)
+        self._published = KeyIndex(manifest.rules)
+        self._periods: dict[int, Period] = {}
+        self._repairs: dict[int, Repair] = {}
+        self._closing: Closing | None = None
+        self._posting = Posting(context, self._sealing, self._periods, self._published)
+        self._beat_at = now
+        for number in sorted(stored.keys() - {LASTING}):
+            self._add_period(number, stored[number])
+        self._follow_seal(stored)
+
+    # From the shell
+
+    def admit(self, access: Access) -> None:
+        self.context.admit(access)
+
+    def set_store_full(self, full: bool) -> None:
+        self._posting.store_full = full
+
+    def recover(self) -> None:
+        if self._standing.recover():
+            self._release(list(self._periods))
+
+    def on_staged(self, period: int, head: Head) -> None:
+        self._publishing.on_staged(period, head)
+
+    def on_entries(self, entries: Sequence[bytes]) -> None:
+        """The next few entries of our own board, up to a batch's worth."""
+        items = [entry for entry in entries if not is_period_end(entry)]
+        flat = Entries(b"".join(items), list(map(len, items)))
+        self._published.add(flat, key_hashes(items), range(len(items)), {})
+
+    def on_published(self, period: int, checkpoint: Checkpoint, final: bool) -> None:
+        """Our board now ends with this period, and `on_entries` has had all of it."""
+        self._publishing.on_published(period, checkpoint, final)
+        # What we locked is either on the board, or has no receipt and can no longer get one.
+        self._release([number for number in self._periods if number <= period])
+        self._beat_at = self.context.now
+
+    # From the network
+
+    def on_request(self, caller: Caller, request: m.Request, now: float) -> None:
+        self.context.now = now
+        match request:
+            case m.Post():
+                self._posting.on_post(caller, request, self._obstacle())
+            case m.Claim():
+                starting = "starting" if self._standing.state is State.STARTING else None
+                self._posting.on_claim(caller, request, self._obstacle() or starting)
+            case m.Hello():
+                self.context.outbox.reply(caller, m.Now(self._sealing.period))
+            case m.Accuse():
+                self._on_accuse(request.share)
+            case m.Order():
+                self._sealing.on_order(request)
+            case m.WantStatus():
+                self.context.outbox.reply(caller, self.status())
+
+    def on_peer(self, peer: int, message: m.PeerMessage, now: float) -> None:
+        context = self.context
+        context.now = now
+        match message:
+            case m.Signed():
+                self._on_statement(message)
+            case m.Heartbeat():
+                self._on_heartbeat(peer, message)
+            case m.WantSeal():
+                if self._standing.state is State.SIGNING:
+                    context.outbox.send(peer, m.Seal(message.nonce, self._sealing.seal))
+            case m.Seal():
+                self._standing.on_seal(peer, message)
+            case _ if self._standing.is_intact and message.period in self._periods:
+                if not isinstance(message, m.PeriodWant) or context.may_serve(peer):
+                    self._on_period_message(peer, message)
+
+    def turn(self, now: float, wall: float) -> Output:
+        """Do all that has become possible. `wall` is Unix time, and serves only the schedule."""
+        context, sealing, publishing = self.context, self._sealing, self._publishing
+        context.now = now
+        self._standing.step(sealing.period, publishing.period, publishing.final)
+        signing = self._standing.state is State.SIGNING
+        if publishing.final:
+            sealing.stop()
+        level = publishing.period == sealing.period - 1
+        sealing.step(wall, may_call=signing and level and not publishing.final)
+        self._follow_seal({})
+        build = None
+        if signing:
+            if not self._obstacle():
+                self._posting.endorse()
+            for number, period in self._periods.items():
+                self._posting.give_shares(period)
+                if number >= sealing.period - 1:
+                    coming = self._posting.intake.names
+                    self._repairs[number].fetch_batches(coming, urgent=period.frozen)
+            if self._closing:
+                build = self._closing.step(sealing.endorsed_nothing_after(sealing.period - 1))
+        publishing.step(build, signing)
+        if now >= self._beat_at:
+            self._beat()
+        return context.outbox.take()
+
+    def deadline(self) -> float:
+        """When `turn` is next due, if no message comes first."""
+        context = self.context
+        if self._standing.state is State.SIGNING and self._posting.intake.names:
+            return self._beat_at if self._obstacle() else context.now
+        if self._closing or self._publishing.is_waiting:
+            return min(self._beat_at, context.now + context.timing.tick_seconds)
+        return self._beat_at
+
+    def status(self) -> m.Status:
+        publishing, state = self._publishing, self._standing.state
+        behind = publishing.period < max(publishing.released, self._sealing.period - 2)
+        return m.Status(
+            state=CATCHING_UP if state is State.SIGNING and behind else state.value,
+            period=self._sealing.period,
+            published=publishing.period,
+            view=self._closing.agreement.view if self._closing else None,
+            final=publishing.final,
+            busy=self._posting.store_full,
+            only=self._sealing.only or None,
+            rejoins_after=self._standing.rejoins_after,
+            hears=tuple(self.context.heard()),
+            accused=tuple(m.Accusation(*each) for each in self.context.notary.offences),
+            checkpoint=publishing.checkpoint.note if publishing.checkpoint else b"",
+        )
+
+    def _obstacle(self) -> str | None:
+        if not self._standing.is_intact:
+            return self._standing.state.value
+        return CATCHING_UP if self._publishing.period < self._publishing.released else None
+
+    def _on_statement(self, signed: m.Signed) -> None:
+        statement: Any = self.context.notary.open_any(signed)
+        match statement and statement.body:
+            case m.Call():
+                self._sealing.on_call(statement)
+            case m.Cosignature():
+                self._publishing.on_cosignature(statement)
+            case m.Endorsement(period=number) if self._standing.is_intact:
+                if statement.signer != self.context.me and number in self._periods:
+                    self._periods[number].offer(statement)
+            case m.Vote() | m.Commit() | m.ViewChange() | m.Proposal() if self._closing:
+                self._closing.agreement.on_statement(statement)
+
+    def _on_heartbeat(self, peer: int, beat: m.Heartbeat) -> None:
+        self.context.heard_at[peer] = self.context.now
+        self._standing.on_heartbeat(beat)
+        if beat.period > self._sealing.period:
+            self._sealing.on_seal(beat.seal)
+        self._follow_seal({})
+        for order in beat.orders:
+            self._sealing.on_order(order)
+        for signed in beat.statements:
+            self._on_statement(signed)
+        self._publishing.on_note(peer, beat.checkpoint)
+        for number, count in dict(beat.endorsed).items():
+            if number in self._repairs and self._standing.is_intact:
+                self._repairs[number].on_count(peer, count)
+        if closing := self._closing:
+            if beat.period > closing.period.number:
+                closing.sealed_peers.add(peer)
+            if beat.decision and not closing.agreement.decided:
+                closing.agreement.on_decision(beat.decision)
+
+    def _on_period_message(self, peer: int, message: m.PeriodWant | m.PeriodAnswer) -> None:
+        repair, closing = self._repairs[message.period], self._closing
+        match message:
+            case m.WantEndorsements():
+                repair.on_want_endorsements(peer, message)
+            case m.Endorsements():
+                repair.on_endorsements(peer, message)
+            case m.WantBatches():
+                repair.on_want_batches(peer, message)
+            case m.Batches():
+                repair.on_batches(message)
+            case _ if closing and closing.period.number == message.period:
+                closing.agreement.records.on_message(peer, message)
+
+    def _on_accuse(self, signed: m.Signed) -> None:
+        manifest = self.context.manifest
+        if (signed.signer, "bad share") in self.context.notary.offences:
+            return
+        if claimed := self.context.notary.open(signed, m.Share):
+            share = claimed.body
+            message = receipt_message(manifest, share.period, share.size, share.root)
+            if not manifest.shared_by(claimed.signer, message, share.share):
+                self.context.notary.accuse("bad share", signed)
+
+    def _follow_seal(self, stored: Tables) -> None:
+        """Hold the open period and, until it is published, close the one before.
+
+        An older one was published by f + 1 honest peers before the latest seal. We copy it from
+        them, and keep it meanwhile only for its locks.
+        """
+        if not self._standing.is_intact:
+            self._closing = None
+            return
+        current = self._sealing.period
+        for number in (current - 1, current):
+            if number > self._publishing.released and number not in self._periods:
+                self._add_period(number, {})
+        sealed = self._periods.get(current - 1)
+        if sealed is not (self._closing.period if self._closing else None):
+            repair, fields = self._repairs.get(current - 1), stored.get(current - 1, {})
+            self._closing = sealed and repair and Closing(self.context, sealed, repair, fields)
+            self._beat_at = self.context.now
+        for number, period in self._periods.items():
+            period.frozen |= number < current - 1
+
+    def _add_period(self, number: int, stored: dict[bytes, bytes]) -> None:
+        period = self._periods[number] = Period(self.context, number, stored)
+        self._repairs[number] = Repair(self.context, period)
+
+    def _release(self, numbers: list[int]) -> None:
+        for number in numbers:
+            del self._periods[number], self._repairs[number]
+            self.context.outbox.drop(number)
+            if self._closing and self._closing.period.number == number:
+                self._closing = None
+
+    def _beat(self) -> None:
+        context, sealing, publishing = self.context, self._sealing, self._publishing
+        self._beat_at = context.now + context.timing.heartbeat_seconds
+        self._standing.ask_for_seals()
+        context.notary.save_witnesses()
+        context.outbox.settle()
+        agreement = self._closing.agreement if self._closing else None
+        said = (sealing.call, *(agreement.statements if agreement else ()), publishing.cosignature)
+        live = [p for p in self._periods.values() if p.number >= sealing.period - 1]
+        beat = m.Heartbeat(
+            period=sealing.period,
+            seal=sealing.seal,
+            endorsed=tuple((period.number, period.received[context.me]) for period in live),
+            statements=tuple(filter(None, said)),
+            decision=agreement.decision if agreement else (),
+            checkpoint=publishing.checkpoint.note if publishing.checkpoint else b"",
+            orders=sealing.orders(),
+            witnesses=tuple(context.notary.witnesses),
+        )
+        context.outbox.broadcast(beat)

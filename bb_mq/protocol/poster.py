@@ -1,0 +1,231 @@
+"""A poster's side of the protocol: items and replies go in; requests and outcomes come out."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from hashlib import sha256
+from itertools import repeat
+from math import inf
+
+from bb_mq.errors import Refused, Unknown
+from bb_mq.formats.item import Item
+from bb_mq.formats.keys import Keys
+from bb_mq.formats.manifest import Manifest
+from bb_mq.protocol import messages as m
+from bb_mq.protocol.flight import Flight, Settled
+from bb_mq.protocol.holdback import Holdback, Submission
+from bb_mq.protocol.submitting import prepare
+
+_FIRST_RETRY_SECONDS = 0.25
+_LAST_RETRY_SECONDS = 2.0
+_SPLIT_GRACE_SECONDS = 2.0  # for the slowest peers, once t have answered and that settles nothing
+_SILENCE_SECONDS = 3 * _LAST_RETRY_SECONDS
+
+
+@dataclass
+class PosterOutput:
+    sends: list[tuple[Sequence[int], m.Request]] = field(default_factory=list)
+    finished: list[Submission] = field(default_factory=list)
+    liars: list[int] = field(default_factory=list)  # each peer, the first time it sends a bad share
+
+
+@dataclass
+class _Attempt:
+    flight: Flight
+    started_at: float
+    retry_at: float
+    pause_seconds: float = _FIRST_RETRY_SECONDS
+    split_at: float = inf
+    posted: set[int] = field(default_factory=set)  # peers, since the last retry
+    asked_all: bool = False
+
+
+class Poster:
+    def __init__(self, manifest: Manifest, keys: Keys, seed: bytes) -> None:
+        """`seed` is fresh and random for each instance."""
+        self._manifest, self._keys, self._nonce = manifest, keys, seed
+        self._peers = range(len(manifest.peers))
+        self._holdback = Holdback(manifest.rules)
+        self._submissions: dict[Submission, None] = {}
+        self._attempts: dict[bytes, _Attempt] = {}
+        self._period = 0  # until t peers have told us
+        self._periods: dict[int, int] = {}
+        self._heard_at: dict[int, float] = {}
+        self._busy: dict[int, str] = {}
+        self._denied: set[int] = set()
+        self._liars: set[int] = set()
+        self._hello_at = -inf
+        self._output = PosterOutput()
+
+    def submit(
+        self, items: Sequence[Item], now: float, deadline: float, patient: bool = True
+    ) -> Submission:
+        """At most a batch's worth. Unless `patient`, it is not tried while too few peers answer."""
+        if not patient and len(self._answering(now)) < self._manifest.threshold:
+            deadline = now
+        submission, positions = prepare(self._manifest.rules, items, deadline)
+        self._submissions[submission] = None
+        self._holdback.add(submission, positions)
+        return submission
+
+    def on_connected(self, peer: int) -> None:
+        self._denied.discard(peer)
+        self._periods.pop(peer, None)
+        self._send([peer], m.Hello())
+
+    def on_denied(self, peer: int) -> None:
+        """The peer does not admit our link key."""
+        self._denied.add(peer)
+
+    def on_reply(self, peer: int, reply: m.Reply, now: float) -> None:
+        self._heard_at[peer] = now
+        if isinstance(reply, m.Now):
+            self._on_period(peer, reply.period, now)
+        elif not isinstance(reply, m.Status | m.FilePart) and reply.name in self._attempts:
+            self._on_news(peer, self._attempts[reply.name], reply, now)
+
+    def turn(self, now: float) -> PosterOutput:
+        for submission in [each for each in self._submissions if now >= each.deadline]:
+            self._time_out(submission, now)
+        for attempt in list(self._attempts.values()):
+            if now >= attempt.split_at:
+                attempt.split_at = inf
+                self._settle(attempt, [attempt.flight.give_up_split()])
+            elif now >= attempt.retry_at:
+                self._retry(attempt, now)
+        self._launch_ready(now)
+        if self._submissions and now >= self._hello_at:
+            self._hello_at = now + (_LAST_RETRY_SECONDS if self._period else _FIRST_RETRY_SECONDS)
+            self._send(self._peers, m.Hello())
+        output, self._output = self._output, PosterOutput()
+        output.finished, self._holdback.finished = self._holdback.finished, []
+        for submission in output.finished:
+            del self._submissions[submission]
+        return output
+
+    def deadline(self) -> float:
+        if not self._submissions:
+            return inf
+        timers = [min(attempt.retry_at, attempt.split_at) for attempt in self._attempts.values()]
+        return min(self._hello_at, *timers, *(each.deadline for each in self._submissions))
+
+    def _launch_ready(self, now: float) -> None:
+        holdback, shut_out = self._holdback, len(self._denied) > self._manifest.tolerated
+        while holdback.ready and (self._period or shut_out):
+            submission = next(iter(holdback.ready))
+            positions = holdback.ready.pop(submission)
+            if shut_out:
+                refused = Refused("the poster's key is not listed, or has been revoked")
+                holdback.settle(submission, positions, repeat(refused))
+            elif positions:
+                self._launch(submission, positions, now, again=False)
+
+    def _launch(
+        self, submission: Submission, positions: list[int], now: float, again: bool
+    ) -> None:
+        self._nonce = sha256(self._nonce).digest()
+        flight = Flight(
+            self._manifest, self._keys, submission, positions, self._period, self._nonce, again
+        )
+        self._attempts[flight.name] = _Attempt(flight, now, now + _FIRST_RETRY_SECONDS)
+        self._send(self._peers, flight.post)
+
+    def _on_period(self, peer: int, period: int, now: float) -> None:
+        before = self._periods.get(peer, 0)
+        self._periods[peer] = max(period, before)
+        if before < period == self._period:  # it has just joined us, and missed what is in flight
+            for attempt in self._attempts.values():
+                self._send([peer], m.Claim(period, attempt.flight.name))
+        if len(self._periods) < self._manifest.threshold:
+            return
+        # An honest peer has come at least as far as the (f + 1)th highest.
+        reached = sorted(self._periods.values(), reverse=True)[self._manifest.tolerated]
+        if reached > self._period:
+            self._period = reached
+            overtaken, self._attempts = self._attempts, {}
+            for attempt in overtaken.values():
+                self._launch(attempt.flight.submission, attempt.flight.unsettled(), now, again=True)
+
+    def _on_news(
+        self,
+        peer: int,
+        attempt: _Attempt,
+        reply: m.Shared | m.Verdict | m.Rejected | m.Busy | m.Missing,
+        now: float,
+    ) -> None:
+        flight = attempt.flight
+        self._busy.pop(peer, None)
+        match reply:
+            case m.Busy():
+                self._busy[peer] = "".join(filter(str.isprintable, reply.reason))
+            case m.Missing() if peer not in attempt.posted:
+                attempt.posted.add(peer)
+                self._send([peer], flight.post)
+            case m.Shared():
+                self._settle(attempt, flight.on_share(peer, reply.share, peer in self._liars))
+                self._report_liars(flight)
+            case m.Verdict() | m.Rejected():
+                self._settle(attempt, flight.on_answer(peer, reply))
+        if flight.open and flight.answers:
+            self._follow_up(attempt, now)
+
+    def _follow_up(self, attempt: _Attempt, now: float) -> None:
+        """The batch has not gone through whole, so get receipts for the part that can."""
+        flight, answered = attempt.flight, len(attempt.flight.answers)
+        if flight.aim():
+            self._ask(flight, self._peers)
+        elif not attempt.asked_all:
+            self._ask(flight, [peer for peer in self._peers if peer not in flight.answers])
+        attempt.asked_all = True
+        if answered >= self._manifest.threshold and flight.split():
+            grace = _SPLIT_GRACE_SECONDS + 2 * (now - attempt.started_at)
+            attempt.split_at = min(attempt.split_at, now + grace * (answered < len(self._peers)))
+
+    def _retry(self, attempt: _Attempt, now: float) -> None:
+        """Ask, rather than post again: a busy peer is not sent the bodies until it has room."""
+        attempt.pause_seconds = min(attempt.pause_seconds * 1.5, _LAST_RETRY_SECONDS)
+        jitter = 0.75 + attempt.flight.name[0] / 512
+        attempt.retry_at = now + attempt.pause_seconds * jitter
+        attempt.posted.clear()
+        self._ask(attempt.flight, self._peers)
+
+    def _ask(self, flight: Flight, peers: Iterable[int]) -> None:
+        for peer in peers:
+            if question := flight.question_for(peer):
+                self._send([peer], question)
+
+    def _settle(self, attempt: _Attempt, results: Iterable[Settled]) -> None:
+        for positions, outcomes in results:
+            self._holdback.settle(attempt.flight.submission, positions, outcomes)
+        if not attempt.flight.open:
+            del self._attempts[attempt.flight.name]
+
+    def _report_liars(self, flight: Flight) -> None:
+        while flight.liars:
+            peer, share = flight.liars.pop()
+            if peer not in self._liars:
+                self._liars.add(peer)
+                self._output.liars.append(peer)
+                self._send(self._peers, m.Accuse(share))
+
+    def _time_out(self, submission: Submission, now: float) -> None:
+        manifest, answering = self._manifest, self._answering(now)
+        if len(answering) < manifest.threshold:
+            submission.cut_off = True
+            why = f"{len(answering)} of {len(self._peers)} peers answer, and {manifest.threshold} must"
+        elif self._busy:
+            peer, reason = min(self._busy.items())
+            why = f"{manifest.peers[peer].name} is busy ({reason})"
+        else:
+            why = "too few peers sent their shares"
+        self._attempts = {
+            name: a for name, a in self._attempts.items() if a.flight.submission is not submission
+        }
+        self._holdback.ready.pop(submission, None)
+        positions = [p for p, outcome in enumerate(submission.outcomes) if outcome is None]
+        self._holdback.settle(submission, positions, repeat(Unknown(f"timed out: {why}")))
+
+    def _answering(self, now: float) -> list[int]:
+        return [peer for peer, at in self._heard_at.items() if now - at < _SILENCE_SECONDS]
+
+    def _send(self, peers: Sequence[int], request: m.Request) -> None:
+        self._output.sends.append((peers, request))

@@ -1,0 +1,233 @@
+"""The paper's three posting rounds, on batches, as a peer runs them.
+
+1. `on_post` admits a poster's batch, and `_judge` checks each item for clashes.
+2. `endorse` stores the batches with one endorsement for them all, and broadcasts that.
+3. `_share` stores t endorsements of some items, and sends the poster a share on them.
+
+A peer judges a batch once. Its verdict is the stored endorsement, and later questions get that.
+"""
+
+from typing import NamedTuple
+
+from bb_mq.crypto import merkle
+from bb_mq.errors import Invalid
+from bb_mq.formats.receipt import receipt_message
+from bb_mq.limits import MAX_DENIED_POSTS, MAX_PERIOD_BATCHES
+from bb_mq.protocol import clashes, masks
+from bb_mq.protocol.batch import (
+    Batch,
+    Listing,
+    key_hashes,
+    name_of,
+    open_batch,
+    post_message,
+    salt_of,
+)
+from bb_mq.protocol.clashes import Held, Policy
+from bb_mq.protocol.context import Context
+from bb_mq.protocol.index import Found, KeyIndex
+from bb_mq.protocol.intake import Intake, Waiting
+from bb_mq.protocol.messages import (
+    Busy,
+    Claim,
+    Loan,
+    Missing,
+    Now,
+    Post,
+    Refusal,
+    Rejected,
+    Share,
+    Shared,
+    Verdict,
+)
+from bb_mq.protocol.outbox import Caller
+from bb_mq.protocol.period import Period, Tally
+from bb_mq.protocol.sealing import Sealing
+
+_UNLISTED = "the poster's key is not listed"
+_OVERLOADED = "too many posts are waiting"
+
+
+class _Judgement(NamedTuple):
+    refusals: list[Refusal]
+    looked_up: tuple[list[int], Found]
+
+
+class Posting:
+    def __init__(
+        self, context: Context, sealing: Sealing, periods: dict[int, Period], published: KeyIndex
+    ) -> None:
+        self._context, self._sealing = context, sealing
+        self._periods, self._published = periods, published
+        self._reply = context.outbox.reply
+        self.intake = Intake()
+        self.store_full = False
+
+    def on_post(self, caller: Caller, post: Post, obstacle: str | None) -> None:
+        """`obstacle` is why this peer takes no posts at present, if so."""
+        context = self._context
+        salt = salt_of(caller.link_key, post.nonce)
+        name = name_of(context.manifest, post.period, salt, post.size, post.root)
+        if self._has_news(caller, post.period, name, obstacle):
+            return
+        period, poster = self._periods[post.period], context.posters.get(caller.link_key)
+        if reason := self._why_busy(caller, period):
+            context.outbox.count("busy", post.size)
+            self._reply(caller, Busy(name, reason))
+        elif poster is None:
+            self._deny(caller, period, name)
+        elif not context.manifest.signed_by(poster.sign_key, post_message(name), post.signature):
+            self._reply(caller, Rejected(name, "the poster's signature is bad", False))
+        else:
+            self.intake.add(Waiting(name, caller, post, context.now))
+
+    def endorse(self) -> None:
+        context, number = self._context, self._sealing.period
+        taken: list[tuple[Waiting, list[Refusal]]] = []
+        rows = []
+        for waiting in self.intake.turn():
+            if not (batch := self._open(waiting)):
+                continue
+            period = self._periods[number]
+            refusals, looked_up = self._judge(waiting.caller, period, batch.entries)
+            context.outbox.count("refused", len(refusals))
+            if self._sealing.stopped:  # for good, so there is nothing to remember
+                self._reply(waiting.caller, Verdict(batch.name, None, tuple(refusals)))
+                continue
+            mask = masks.full(len(batch.entries)) & ~masks.mask_of(r.position for r in refusals)
+            tally = period.hold(batch)
+            period.lock(batch.name, mask | tally.certified, looked_up)
+            context.outbox.count("endorsed", mask.bit_count())
+            rows.append((batch.name, masks.pack(mask)))
+            taken.append((waiting, refusals))
+        if not rows:
+            return
+        endorsement = period.endorse(rows)
+        context.outbox.broadcast(endorsement)
+        for waiting, refusals in taken:
+            self._await_share(period, waiting.name, waiting.caller, waiting.since)
+            if refusals:
+                self._reply(waiting.caller, Verdict(waiting.name, endorsement, tuple(refusals)))
+
+    def give_shares(self, period: Period) -> None:
+        """Answer the posters whose whole batches have become certified."""
+        context = self._context
+        ripe, period.ripe = period.ripe, []
+        for name in ripe:
+            tally = period.tallies[name]
+            if tally.waiter and tally.listing:
+                (caller, since), tally.waiter = tally.waiter, None
+                self._share(caller, period, name, tally.listing, masks.full(tally.listing.size))
+                context.outbox.output.latencies.append(context.now - since)
+
+    def on_claim(self, caller: Caller, claim: Claim, obstacle: str | None) -> None:
+        period = None if obstacle else self._periods.get(claim.period)
+        tally = period.tallies.get(claim.name) if period else None
+        if period and tally and tally.listing and (mask := masks.unpack(claim.mask)):
+            if period.uncertified(claim.name, mask):
+                period.weigh(claim.endorsements)
+            self._share(caller, period, claim.name, tally.listing, mask)
+        elif not self._has_news(caller, claim.period, claim.name, obstacle):
+            reason = self._why_busy(caller, self._periods[claim.period])
+            self._reply(caller, Busy(claim.name, reason) if reason else Missing(claim.name))
+
+    def _share(
+        self, caller: Caller, period: Period, name: bytes, batch: Listing, mask: int
+    ) -> None:
+        context = self._context
+        if period.frozen:
+            self._reply(caller, Now(self._sealing.period))
+            return
+        if period.uncertified(name, mask):
+            return
+        size, root = batch.size, batch.root
+        if mask != masks.full(size):
+            entries = batch.entries().all()
+            subset = [entries[position] for position in masks.positions(mask)]
+            size, root = len(subset), merkle.root(merkle.leaf_hashes(subset))
+        # With the endorsements stored, these items are in our record even after a crash.
+        context.outbox.settle()
+        share = context.keys.share(receipt_message(context.manifest, period.number, size, root))
+        signed = context.notary.sign(Share(period.number, size, root, share)).signed
+        self._reply(caller, Shared(name, signed))
+        context.outbox.count("shared", size)
+
+    def _has_news(self, caller: Caller, number: int, name: bytes, obstacle: str | None) -> bool:
+        """Answer for a batch that cannot be judged now, or has been. False if it is new."""
+        period = self._periods.get(number)
+        tally = period.tallies.get(name) if period else None
+        if number != self._sealing.period:
+            self._reply(caller, Now(self._sealing.period))
+        elif obstacle or period is None:
+            self._reply(caller, Busy(name, obstacle or "the period is ending"))
+        elif name in period.denied:
+            self._reply(caller, Rejected(name, _UNLISTED, True))
+        elif tally and tally.listing and self._context.me in tally.endorsed:
+            self._reply(caller, self._verdict(caller, period, name, tally, tally.listing))
+            self._await_share(period, name, caller, self._context.now)
+        else:
+            return name in self.intake.names
+        return True
+
+    def _verdict(
+        self, caller: Caller, period: Period, name: bytes, tally: Tally, batch: Listing
+    ) -> Verdict:
+        signed, accepted = next(s for s in tally.support if s[0].signer == self._context.me)
+        refused = masks.positions(masks.full(batch.size) & ~accepted)
+        again = self._judge(caller, period, batch.entries().all()).refusals if refused else []
+        causes = {refusal.position: refusal for refusal in again}
+        refusals = (causes.get(p) or Refusal(p, clashes.EARLIER, True) for p in refused)
+        return Verdict(name, signed, tuple(refusals))
+
+    def _await_share(self, period: Period, name: bytes, caller: Caller, since: float) -> None:
+        tally = period.tallies[name]
+        tally.waiter = caller, (tally.waiter[1] if tally.waiter else since)
+        if tally.listing and tally.certified == masks.full(tally.listing.size):
+            period.ripe.append(name)
+
+    def _why_busy(self, caller: Caller, period: Period) -> str | None:
+        if self.store_full or len(period.tallies) >= MAX_PERIOD_BATCHES:
+            return "the store is full until this period is published"
+        return None if self.intake.has_room(caller.link_key) else _OVERLOADED
+
+    def _deny(self, caller: Caller, period: Period, name: bytes) -> None:
+        # Stored, so that listing the poster again cannot revive a post that we called refused.
+        if binding := len(period.denied) < MAX_DENIED_POSTS:
+            period.deny(name)
+        self._reply(caller, Rejected(name, _UNLISTED, binding))
+
+    def _open(self, waiting: Waiting) -> Batch | None:
+        caller, post = waiting.caller, waiting.post
+        if post.period != self._sealing.period or post.period not in self._periods:
+            self._reply(caller, Now(self._sealing.period))
+            return None
+        sent = Loan(salt_of(caller.link_key, post.nonce), post.labels, post.lengths, post.bodies)
+        try:
+            batch = open_batch(self._context.manifest, post.period, sent)
+            if batch.name != waiting.name:
+                raise Invalid("the batch is not the one that the poster signed")
+        except Invalid as error:
+            self._reply(caller, Rejected(waiting.name, str(error)[:200], False))
+            return None
+        return batch
+
+    def _judge(self, caller: Caller, period: Period, entries: list[bytes]) -> _Judgement:
+        rules, hashes = self._context.manifest.rules, key_hashes(entries)
+        held = {
+            key: [Held(hit.entry, published=True, firm=True) for hit in hits]
+            for key, hits in self._published.find(hashes).items()
+        }
+        found = {other: other.locks.find(hashes) for other in self._periods.values()}
+        for other, locked in found.items():
+            for key, hits in locked.items():
+                for entry, name, position in hits:
+                    firm = other is period and not period.uncertified(name, 1 << position)
+                    held.setdefault(key, []).append(Held(entry, firm=firm))
+        poster = self._context.posters.get(caller.link_key)
+        policy = Policy(
+            poster.kinds if poster else frozenset(),
+            frozenset(self._sealing.only or rules.kinds),
+            self._sealing.stopped,
+        )
+        refusals = clashes.judge(rules, policy, entries, hashes, held)
+        return _Judgement(refusals, (hashes, found[period]))

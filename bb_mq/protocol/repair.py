@@ -1,0 +1,97 @@
+"""Making up for lost messages in one period: missed endorsements, and batches that we lack."""
+
+from collections.abc import Container
+from itertools import islice, takewhile
+
+from bb_mq.errors import Invalid
+from bb_mq.limits import MAX_EVIDENCE_BYTES, MAX_LIST_ENTRIES, MAX_LOAN_BYTES
+from bb_mq.protocol.batch import Listing, open_batch
+from bb_mq.protocol.context import Context, Courier
+from bb_mq.protocol.messages import (
+    Batches,
+    Endorsement,
+    Endorsements,
+    Signed,
+    WantBatches,
+    WantEndorsements,
+)
+from bb_mq.protocol.outbox import Lending
+from bb_mq.protocol.period import Period
+
+
+class Repair:
+    def __init__(self, context: Context, period: Period) -> None:
+        self._context, self._period = context, period
+        self._announced = [0] * context.n
+        self._courier = Courier(context, first=(context.me + 1) % context.n)
+
+    def is_level_with(self, peer: int) -> bool:
+        return self._period.received[peer] >= self._announced[peer]
+
+    def on_count(self, peer: int, count: int) -> None:
+        self._announced[peer] = count
+        if not self.is_level_with(peer):
+            want = WantEndorsements(self._period.number, self._period.received[peer])
+            self._context.outbox.send(peer, want)
+
+    def on_want_endorsements(self, peer: int, want: WantEndorsements) -> None:
+        own = self._period.numbered[self._context.me]
+        chosen: list[Signed] = []
+        size_bytes = 0
+        for number in range(want.start, want.start + MAX_LIST_ENTRIES):
+            if number not in own or size_bytes > MAX_EVIDENCE_BYTES:
+                break
+            chosen.append(own[number])
+            size_bytes += len(own[number].payload)
+        self._context.charge(peer, size_bytes)
+        self._context.outbox.send(peer, Endorsements(want.period, tuple(chosen)))
+
+    def on_endorsements(self, peer: int, answer: Endorsements) -> None:
+        period = self._period
+        before = period.received[peer]
+        if self.is_level_with(peer):
+            return
+        for signed in answer.endorsements:
+            each = self._context.notary.open(signed, Endorsement)
+            if not each or each.body.period != period.number:
+                break
+            period.offer(each)
+        if period.received[peer] > before:
+            self.on_count(peer, self._announced[peer])
+
+    def fetch_batches(self, coming: Container[bytes], urgent: bool) -> None:
+        """Unless `urgent`, first give the poster's own copy time to arrive."""
+        context, period = self._context, self._period
+        if not period.lacking or not self._courier.is_free():
+            return
+        latest = context.now - (0 if urgent else context.timing.fetch_seconds)
+        overdue = takewhile(lambda name: period.lacking[name] <= latest, period.lacking)
+        if names := tuple(islice((n for n in overdue if n not in coming), MAX_LIST_ENTRIES)):
+            source = self._courier.choose(list(period.tallies[names[0]].endorsed))
+            context.outbox.send(source, WantBatches(period.number, names))
+
+    def on_want_batches(self, peer: int, want: WantBatches) -> None:
+        chosen: list[tuple[bytes, Listing]] = []
+        size_bytes = 0
+        for name in want.names:
+            if (tally := self._period.tallies.get(name)) and tally.listing:
+                weight_bytes = tally.listing.weight_bytes()
+                if chosen and size_bytes + weight_bytes > MAX_LOAN_BYTES:
+                    break
+                chosen.append((name, tally.listing))
+                size_bytes += weight_bytes
+        self._context.charge(peer, size_bytes)
+        if chosen:
+            self._context.outbox.output.lendings.append(Lending(peer, want.period, chosen))
+
+    def on_batches(self, answer: Batches) -> None:
+        """A batch is judged by its t endorsements alone, whoever posted it."""
+        period = self._period
+        for loan in answer.loans if period.lacking else ():
+            try:
+                batch = open_batch(self._context.manifest, period.number, loan)
+            except Invalid:
+                return
+            if batch.name in period.lacking:
+                period.lock(batch.name, period.hold(batch).certified)
+                self._courier.answered()
