@@ -1,6 +1,6 @@
 """The routes, in one table."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from pathlib import Path
 
 from starlette.applications import Starlette
@@ -11,9 +11,10 @@ from starlette.routing import Route
 
 from bb_mq.web.copies import Copies
 from bb_mq.web.monitoring import Health, Metrics
+from bb_mq.web.page import Page, read_static
 from bb_mq.web.posting import Posting
 from bb_mq.web.problems import Problem
-from bb_mq.web.reading import PUBLIC, Files, Lookups
+from bb_mq.web.reading import CHANGING, PUBLIC, Files, Lookups
 
 
 def make_app(
@@ -23,22 +24,36 @@ def make_app(
     count_signing: Callable[[], int] | None = None,
 ) -> Starlette:
     """Without `posting` the application is read-only."""
-    board = Files(copies)
+    board, page = Files(copies), Page(copies.manifest)
+    served = {"content-security-policy": page.served_policy}
+    download = {**served, "content-disposition": 'attachment; filename="check.html"'}
     routes = [
         Route("/v1/items", posting or _read_only, methods=["POST"]),
         Route("/v1/lookup", Lookups(copies).lookup),
         Route("/healthz", Health(copies, count_signing).healthz),
         Route("/metrics", Metrics(metrics_files, copies, posting).metrics),
-        Route("/manifest.json", board.manifest),
+        Route("/", _fixed(page.served, "text/html", served)),
+        Route("/check.html", _fixed(page.saved, "text/html", download)),
+        Route("/openapi.json", _fixed(read_static("openapi.json").encode(), "application/json")),
+        Route("/manifest.json", _fixed(copies.manifest.encode(), "application/json")),
         Route("/checkpoint", board.checkpoint),
         Route("/checkpoints/{name:path}", board.immutable),
         Route("/tile/{name:path}", board.immutable),
         Route("/bodies/{name:path}", board.immutable),
     ]
     handlers = dict.fromkeys([Problem, HTTPException, Exception], _as_problem)
-    app = Starlette(routes=routes, exception_handlers=handlers)  # type: ignore[arg-type]
+    app = Starlette(routes=routes, exception_handlers=handlers)
     app.router.redirect_slashes = False
     return app
+
+
+def _fixed(
+    content: bytes, media_type: str, headers: Mapping[str, str] | None = None
+) -> Callable[[Request], Awaitable[Response]]:
+    async def endpoint(_: Request) -> Response:
+        return Response(content, 200, {**CHANGING, **(headers or {})}, media_type)
+
+    return endpoint
 
 
 async def _read_only(_: Request) -> Response:

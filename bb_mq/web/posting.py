@@ -9,7 +9,7 @@ import orjson
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive, Scope, Send
 
-from bb_mq.errors import InputError, Refused, Unknown
+from bb_mq.errors import Refused, Unknown
 from bb_mq.formats.item import Entry, Item
 from bb_mq.formats.outcome import Outcome, report
 from bb_mq.formats.receipt import Receipt
@@ -101,10 +101,7 @@ class Posting:
         scheme, _, token = header.decode("latin-1").partition(" ")
         if scheme.lower() != "bearer":
             raise Problem(401, "posting needs the header 'Authorization: Bearer TOKEN'")
-        try:
-            kinds = self._token_kinds(token.strip())
-        except InputError:
-            raise Problem(503, "this host cannot read its list of tokens") from None
+        kinds = self._token_kinds(token.strip())
         if kinds is None:
             raise Problem(401, "the token is unknown or has been revoked")
         return kinds

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from urllib.parse import parse_qs
 
+import orjson
 from starlette.requests import Request
 from starlette.responses import FileResponse, Response
 
@@ -30,10 +31,6 @@ class Files:
 
     def __init__(self, copies: Copies) -> None:
         self._copies = copies
-        self._manifest = copies.manifest.encode()
-
-    def manifest(self, _: Request) -> Response:
-        return Response(self._manifest, headers=CHANGING, media_type="application/json")
 
     def checkpoint(self, _: Request) -> Response:
         newest = _published(self._copies)[0]
@@ -85,7 +82,10 @@ class Lookups:
             raise Problem(503, "no period has been published yet")
         for copy in copies:
             try:
-                return prove(copy.board, key).encode()
+                proof = prove(copy.board, key)
+                answer = proof.verify(self._copies.manifest)
+                # Still a proof that `verify` takes, with its meaning spelled out for scripts.
+                return orjson.dumps(answer.report() | orjson.loads(proof.encode()))
             except (Error, OSError) as error:
                 self._copies.note_fault(copy.folder, error)
         raise Problem(503, "this host cannot prove that key from its copy; ask another host")

@@ -1,0 +1,16 @@
+// The ways in which a check can end without an answer. Each message is fit to show to a voter.
+
+/** Bytes from a host, or a pasted receipt, are malformed or fail verification. */
+export class Invalid extends Error {}
+
+/** The host cannot be reached, or will not answer now. */
+export class Unavailable extends Error {}
+
+/** The host says that it has no such file. */
+export class Missing extends Unavailable {}
+
+/** The host has a board, and says that no period of it is published. */
+export class NotPublished extends Unavailable {}
+
+/** This browser lacks something that checking needs. */
+export class Unsupported extends Error {}
