@@ -34,5 +34,13 @@ def is_sound_key(key: bytes) -> bool:
     return len(key) == KEY_BYTES and bindings.crypto_core_ed25519_is_valid_point(key)
 
 
+def is_sound_link_key(key: bytes) -> bool:
+    """Whether `key` is not of small order, which would make every secret shared with it public."""
+    try:
+        return len(key) == KEY_BYTES and bool(bindings.crypto_scalarmult(bytes(range(32)), key))
+    except CryptoError:
+        return False
+
+
 def link_public(secret: bytes) -> bytes:
     return bindings.crypto_scalarmult_base(secret)

@@ -32,8 +32,9 @@ def decode_text(data: bytes, source: object) -> str:
     try:
         return data.decode(encoding).replace("\r\n", "\n")
     except UnicodeDecodeError as error:
+        at = error.start + len(data) - len(error.object)  # a UTF-8 mark is cut off first
         raise InputError(
-            f"{source}: byte {error.start} is not {encoding}; save the file as UTF-8"
+            f"{source}: byte {at} is not {encoding.removesuffix('-sig')}; save the file as UTF-8"
         ) from None
 
 

@@ -30,7 +30,9 @@ class Item:
 
 def normalise_key(key: str) -> str:
     """A key as it is posted and looked up: trimmed, and in NFC."""
-    return unicodedata.normalize("NFC", key).strip(WHITE_SPACE)
+    key = key.strip(WHITE_SPACE)
+    # Normalising can take quadratic time, and no key this long shrinks to within the limit.
+    return key if len(key) > 2 * MAX_KEY_BYTES else unicodedata.normalize("NFC", key)
 
 
 def normalise_kind(kind: str) -> str:

@@ -100,12 +100,16 @@ class Manifest:
         check_threshold(len(self.peers), self.threshold)
         for peer in self.peers:
             check_name(peer.name)
-            if not ed25519.is_sound_key(peer.sign_key) or len(peer.link_key) != ed25519.KEY_BYTES:
+            if not (
+                ed25519.is_sound_key(peer.sign_key) and ed25519.is_sound_link_key(peer.link_key)
+            ):
                 raise InputError(f"{peer.name} has a malformed or weak key")
-        for field in ("name", "sign_key", "link_key"):
+        for field in ("name", "sign_key", "share_key", "link_key"):
             if len({getattr(peer, field) for peer in self.peers}) != len(self.peers):
                 raise InputError(f"two peers have the same {field.replace('_', ' ')}")
         bls.check_key(self.group_key)
+        if self.threshold > 1 and any(peer.share_key == self.group_key for peer in self.peers):
+            raise InputError("one peer's share is the group's whole secret")
         if not bls.shares_fit(self.group_key, [p.share_key for p in self.peers], self.threshold):
             raise InputError("the peers' share keys do not fit the group key and the threshold")
 

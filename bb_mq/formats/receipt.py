@@ -16,7 +16,8 @@ from bb_mq.limits import MAX_BATCH_ITEMS
 
 VERSION = 1
 BOARD_HINT_BYTES = 4
-_TEXT = re.compile(r"bbr([1-9][0-9]{0,3})\.([A-Za-z0-9_-]{1,4096})")
+_TEXT = re.compile(r"bbr([1-9][0-9]{0,3})\.(?:([A-Za-z0-9_-]{1,4096})\Z)?")
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
 _FIXED = struct.Struct(">4sQH48sHH")  # board hint, period, size, signature, index, entry length
 _URL_SAFE = bytes.maketrans(b"+/", b"-_")
 
@@ -71,14 +72,14 @@ class Receipt:
     def parse(cls, text: str) -> "Receipt":
         """Read a receipt, ignoring white space. This does not verify it. Raises `Invalid`."""
         text = "".join(text.split())
-        match = _TEXT.fullmatch(text)
-        if not match:
-            raise Invalid(f"not a receipt: expected bbr{VERSION}. and then letters and digits")
-        if int(match[1]) != VERSION:
+        match = _TEXT.match(text)
+        if match and int(match[1]) != VERSION:
             raise Invalid(
                 f"the receipt is in format version {match[1]}, and this bb-mq reads up to "
                 f"version {VERSION}; upgrade bb-mq"
             )
+        if not match or not match[2]:
+            raise Invalid(f"not a receipt: expected bbr{VERSION}. and then letters and digits")
         try:
             raw = urlsafe_b64decode(match[2] + "==")
             hint, period, size, signature, index, length = _FIXED.unpack_from(raw)
@@ -89,7 +90,9 @@ class Receipt:
         receipt = cls(entry, index, SignedBatch(hint, period, size, signature, lambda _: path))
         if len(hashes) % 32 or size > MAX_BATCH_ITEMS or str(receipt) != text:
             raise Invalid("the receipt is cut short or altered")
-        Entry.parse(entry)
+        key, kind, _ = Entry.parse(entry)
+        if _CONTROL.search(key + kind):  # they may be shown before, or without, verification
+            raise Invalid("the receipt is altered: its item holds a control character")
         return receipt
 
     def verify(self, manifest: Manifest) -> None:

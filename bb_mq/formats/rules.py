@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,9 +11,16 @@ from pathlib import Path
 from bb_mq.errors import InputError
 from bb_mq.formats.files import read_text
 from bb_mq.formats.item import key_fault, normalise_kind
-from bb_mq.limits import MAX_BODY_BYTES, MAX_KEY_BYTES, MAX_KIND_BYTES, MAX_KINDS
+from bb_mq.limits import (
+    MAX_BODY_BYTES,
+    MAX_KEY_BYTES,
+    MAX_KIND_BYTES,
+    MAX_KINDS,
+    MAX_MANIFEST_BYTES,
+)
 
 _KIND = re.compile(f"[a-z0-9][a-z0-9_-]{{0,{MAX_KIND_BYTES - 1}}}")
+_MAX_DOTS = 2048  # tomllib takes quadratic time and memory over a dotted name
 
 
 @dataclass(frozen=True)
@@ -52,8 +60,10 @@ class Rules:
 
     @classmethod
     def load(cls, path: Path) -> "Rules":
-        text = read_text(path)
+        text = read_text(path, MAX_MANIFEST_BYTES)
         try:
+            if text.count(".") > _MAX_DOTS:
+                raise InputError(f"rules hold at most {_MAX_DOTS} dots")
             table = tomllib.loads(text)
             if unknown := table.keys() - {"kinds", "key_pattern"}:
                 raise InputError(
@@ -63,7 +73,7 @@ class Rules:
             if isinstance(kinds, dict) and isinstance(kinds.get("key_pattern"), str):
                 raise InputError("key_pattern must stand above [kinds]")
             return cls.build(kinds, table.get("key_pattern", ""))
-        except (tomllib.TOMLDecodeError, RecursionError, InputError) as error:
+        except (ValueError, RecursionError, InputError) as error:
             raise InputError(f"{path}: {error}") from None
 
     def clash(self, kind: str, other: str) -> bool:
@@ -99,16 +109,20 @@ class Rules:
     @cached_property
     def _plain_labels(self) -> re.Pattern[bytes]:
         label = f"[!-~][ -~]{{0,{MAX_KEY_BYTES - 1}}}+(?<! )\0(?:{'|'.join(self.kinds)})(?![^\n])"
-        return re.compile(f"{label}(?:\n{label})*+".encode())
+        # Not a possessive group: before Python 3.11.5 one can match text that it should not.
+        return re.compile(f"{label}(?:\n{label})*".encode())
 
 
 def _checked_pattern(pattern: object) -> str:
     if not isinstance(pattern, str) or len(pattern) > MAX_KEY_BYTES:
         raise InputError(f"key_pattern must be text of at most {MAX_KEY_BYTES} characters")
     try:
-        re.compile(pattern, re.ASCII)
-    except (re.error, RecursionError, OverflowError, ValueError) as error:
-        raise InputError(f"key_pattern is not a regular expression: {error}") from None
+        # A set such as [[:digit:]] is not what it seems, and may change in another peer's Python.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "Possible (nested )?set", FutureWarning)
+            re.compile(pattern, re.ASCII)
+    except (re.error, FutureWarning, RecursionError, OverflowError, ValueError) as error:
+        raise InputError(f"key_pattern is not a regular expression: {str(error)!a}") from None
     return pattern
 
 
