@@ -190,7 +190,7 @@ def check_address(address: Address) -> None:
         raise InputError("a peer needs two different ports")
 
 
-def step_of(kind: type[Body]) -> str:
+def step_of(kind: type[msgspec.Struct]) -> str:
     return str(kind.__struct_config__.tag)
 
 

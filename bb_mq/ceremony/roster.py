@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NoReturn
 
-from nacl.bindings import crypto_scalarmult
 from nacl.exceptions import CryptoError
 from nacl.public import PrivateKey, SealedBox
 
@@ -67,7 +66,7 @@ def check_hello(hello: Message[Hello]) -> None:
         if body.terms.id != hello.ceremony:
             raise InputError("its terms are not those of the ceremony")
         check_address(body.address)
-        sound = _is_sound_exchange_key(body.link_key) and _is_sound_exchange_key(body.box_key)
+        sound = all(map(ed25519.is_sound_link_key, (body.link_key, body.box_key)))
         if not sound or not ed25519.is_sound_key(hello.key):
             raise InputError("it holds a malformed or weak key")
     except InputError as error:
@@ -228,11 +227,3 @@ class Roster:
 
 def _opens(secret: bytes, key: bytes) -> bool:
     return len(secret) == ed25519.KEY_BYTES and ed25519.link_public(secret) == key
-
-
-def _is_sound_exchange_key(key: bytes) -> bool:
-    """libsodium refuses an X25519 key of small order, to which anybody could decrypt."""
-    try:
-        return len(key) == ed25519.KEY_BYTES and bool(crypto_scalarmult(bytes(range(32)), key))
-    except CryptoError:
-        return False
