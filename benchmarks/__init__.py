@@ -1,0 +1,1 @@
+"""The benchmark harness: `python -m benchmarks`. docs/performance.md explains the method."""

@@ -1,0 +1,1 @@
+"""The load generator that `bb-mq bench` and the benchmark harness share."""

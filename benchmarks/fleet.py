@@ -1,0 +1,171 @@
+"""A real, throw-away fleet under supervisord, and what is done to it round each run."""
+
+import shutil
+import tempfile
+import time
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from itertools import chain
+from pathlib import Path
+
+import uvloop
+from bb_mq.client.control import close_period
+
+from bb_mq.board.reader import Board, NotPublished, read_checkpoint
+from bb_mq.board.sources import FolderSource
+from bb_mq.client import AsyncClient, Client
+from bb_mq.deployment import Deployment, LocalPeer
+from bb_mq.deployment.access import Grant, new_token, public_key, token_hash
+from bb_mq.deployment.create import create
+from bb_mq.deployment.health import Health
+from bb_mq.deployment.layout import MANIFEST
+from bb_mq.deployment.programs import programs_of
+from bb_mq.deployment.supervise import down, up
+from bb_mq.deployment.supervisord import Supervisord
+from bb_mq.formats.checkpoint import Head
+from bb_mq.formats.keys import Keys
+from bb_mq.load import drivers
+from bb_mq.load.run import Run
+from benchmarks.exactness import check_board, check_receipts
+from benchmarks.processes import settle, wait_for
+from benchmarks.trial import Figures
+
+_CLOSE_SECONDS = 300
+_ASK_SECONDS = 0.1
+_KINDS = frozenset({"vote"})
+
+
+class Fleet:
+    def __init__(self, deployment: Deployment, poster_keys: list[Path]) -> None:
+        self.deployment = deployment
+        self.poster_keys = poster_keys
+        self.folder = deployment.folder
+        self.manifest_path = deployment.folder / MANIFEST
+        self.board_folder = deployment.peers[0].board
+        self._supervisord = Supervisord(deployment.folder)
+        self._running = list(deployment.peers)
+        self._checked = Head(0, b"")  # the board up to here is accounted for
+
+    def stream(self, run: Run, batch_items: int | None = None) -> None:
+        folder = self.folder
+        client = (
+            Client.open(folder, batch_items=batch_items) if batch_items else Client.open(folder)
+        )
+        with client:
+            drivers.stream(run, client)
+
+    def measure_stream(self, run: Run, batch_items: int | None = None) -> Figures:
+        self.stream(run, batch_items)
+        return self.conclude(run)
+
+    def measure_posts(
+        self, run: Run, drive: Callable[[Run, drivers.Post], Awaitable[None]]
+    ) -> Figures:
+        async def connected() -> None:
+            async with AsyncClient.open(self.folder) as client:
+                await drive(run, client.post)
+
+        uvloop.run(connected())
+        return self.conclude(run)
+
+    def conclude(self, run: Run) -> Figures:
+        """A run has no figures until the board has borne it out."""
+        return run.figures() | {"close_seconds": self.close_and_check([run])}
+
+    def close_and_check(self, runs: Sequence[Run]) -> float:
+        """`runs` are all since the last check. Returns the seconds that the close took."""
+        started = time.perf_counter()
+        head = self.close()
+        seconds = time.perf_counter() - started
+        self.wait_until_published(head)
+        board = Board.open(self.deployment.manifest, FolderSource(self.board_folder))
+        check_board(runs, chain.from_iterable(board.bundles(self._checked.size)))
+        for run in runs:
+            check_receipts(run, self.deployment.manifest)
+        self._checked = head
+        self._settle()
+        return seconds
+
+    def close(self) -> Head:
+        return close_period(self.deployment, timeout_seconds=_CLOSE_SECONDS).head
+
+    def wait_until_published(self, head: Head) -> None:
+        for peer in self._running:
+            wait_for(f"{peer.name} to publish", partial(self._serves, peer, head), _CLOSE_SECONDS)
+
+    @contextmanager
+    def without(self, peer: LocalPeer) -> Iterator[None]:
+        """Stop all of a peer's programs. Afterwards, wait until it has caught up and signs."""
+        names = [program.name for program in programs_of(peer)]
+        self._supervisord.stop(*names)
+        self._running.remove(peer)
+        yield
+        self._supervisord.start(*names)
+        self._running.append(peer)
+        self.wait_until_published(self._checked)
+        self._wait_until_signing(peer)
+        self._settle()
+
+    def restart_worker(self, peer: LocalPeer) -> float:
+        """The seconds from starting a peer worker's process until it signs again."""
+        self._supervisord.stop(f"{peer.name}-peer")
+        started = time.perf_counter()
+        self._supervisord.start(f"{peer.name}-peer")
+        self._wait_until_signing(peer)
+        return time.perf_counter() - started
+
+    def pids(self, peer: LocalPeer) -> list[int]:
+        """Of its workers and its store."""
+        processes = self._supervisord.processes()
+        return [processes[program.name].pid for program in programs_of(peer)]
+
+    def add_token(self) -> str:
+        token = new_token()
+        with self.deployment.access_file.changing() as grants:
+            grants.add("token", "bench", Grant(token_hash(token), _KINDS))
+        return token
+
+    def _serves(self, peer: LocalPeer, head: Head) -> bool:
+        try:
+            return read_checkpoint(self.deployment.manifest, FolderSource(peer.board)).head == head
+        except NotPublished:
+            return False
+
+    def _wait_until_signing(self, peer: LocalPeer) -> None:
+        def signing() -> bool:
+            return Health.ask(self.deployment, _ASK_SECONDS).state(peer.index) == "signing"
+
+        wait_for(f"{peer.name} to sign", signing)
+
+    def _settle(self) -> None:
+        settle(process.pid for process in self._supervisord.processes().values() if process.pid)
+
+
+@contextmanager
+def running_fleet(scratch: Path, *, peers: int = 4, posters: int = 0) -> Iterator[Fleet]:
+    """`posters` are listed besides the deployment's own. The logs are left in `scratch`."""
+    with tempfile.TemporaryDirectory(dir=scratch, prefix="fleet-") as folder:
+        deployment = create(Path(folder), peers=peers, throwaway=True)
+        fleet = Fleet(deployment, _add_posters(deployment, posters))
+        try:
+            up(deployment)
+            yield fleet
+        finally:
+            try:
+                down(deployment)
+            except KeyboardInterrupt:  # supervisord is a daemon, and would outlive its folder
+                down(deployment)
+                raise
+            for log in deployment.logs.glob("*.log"):
+                shutil.copy(log, scratch)
+
+
+def _add_posters(deployment: Deployment, count: int) -> list[Path]:
+    paths = [deployment.folder / f"poster{number}.key" for number in range(count)]
+    with deployment.access_file.changing() as grants:
+        for path in paths:
+            keys = Keys.generate()
+            keys.save(path)
+            grants.add("poster", path.stem, Grant(public_key(keys), _KINDS))
+    return paths

@@ -1,0 +1,168 @@
+"""The results as Markdown tables, aligned so that they also read well in a terminal."""
+
+import math
+import statistics
+from collections.abc import Collection, Iterable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from benchmarks.report.targets import MB, TARGETS
+from benchmarks.results import Results
+
+
+class Column(NamedTuple):
+    heading: str
+    figure: str
+    digits: int
+    unit: float = 1
+    spread: bool = False
+
+
+_RATE = Column("items/s (lowest to highest)", "items_per_second", 0, spread=True)
+_P50 = Column("p50, ms", "p50_ms", 1, spread=True)
+_P99 = Column("p99, ms", "p99_ms", 1, spread=True)
+_P999 = Column("p99.9, ms", "p999_ms", 1)
+_GENERATOR = Column("generator, cores", "generator_cores", 2)
+_SECONDS = Column("seconds", "seconds", 1, spread=True)
+_PEAK = Column("peak, MB", "peak_bytes", 0, MB)
+_UNANSWERED = (Column("unknown", "unknown", 0), Column("not sent in time", "unsent", 0))
+
+
+def summary(results: Results, parts: Collection[str]) -> str:
+    sections = [machine(results, parts)]
+    sections += [f"## {part}\n\n{part_tables(results, part)}" for part in parts]
+    sections.append(f"## targets\n\n{targets(results, parts)}")
+    return "\n\n".join(sections)
+
+
+def machine(results: Results, parts: Collection[str]) -> str:
+    sections = [results.parts[part] for part in parts]
+    taken = sorted({f"{section.taken[:10]} at `{section.revision}`" for section in sections})
+    return _table(["", "this run"], [*results.machine.items(), ("Measured", ", ".join(taken))])
+
+
+def targets(results: Results, parts: Collection[str]) -> str:
+    rows = []
+    for target in (target for target in TARGETS if target.part in parts):
+        figure, write = target.figure(results), target.form.format
+        rows.append(
+            [
+                target.measure,
+                f"{target.relation} {write(target.must)}",
+                "" if target.aim is None else write(target.aim),
+                "" if math.isnan(figure) else write(figure),
+                target.verdict(results),
+            ]
+        )
+    if not rows:
+        return "No target rests on these parts."
+    table = _table(["measure", "must reach", "aim", "measured", "verdict"], rows)
+    if any(section.quick for section in results.parts.values()):
+        table += "\n\nThese are from tiny `--quick` runs, so the verdicts mean nothing."
+    return table
+
+
+def part_tables(results: Results, part: str) -> str:
+    if error := results.parts[part].error:
+        return f"This part failed: {error}"
+    table, cases = partial(_cases_table, results, part), results.cases(part)
+    match part:
+        case "throughput":
+            return _throughput(results)
+        case "singles":
+            return table(cases, [_RATE, _P50, _P99, _GENERATOR])
+        case "latency":
+            ordered = results.cases(part, "bb-mq") + results.cases(part, "etcd")
+            return table(
+                ordered,
+                [_RATE._replace(heading="achieved/s", spread=False), _P50, _P99, _P999, _GENERATOR],
+            )
+        case "million":
+            return _million(results)
+        case "files":
+            return table(cases, [_SECONDS, _RATE._replace(heading="items/s"), _PEAK])
+        case "proofs":
+            return table(
+                cases,
+                [
+                    Column("proof, bytes", "proof_bytes", 0),
+                    Column("read, MB", "read_bytes", 2, MB),
+                    Column("of a log of, MB", "log_bytes", 1, MB),
+                    Column("ms", "seconds", 0, 0.001),
+                ],
+            )
+    return table(cases, [_RATE, _GENERATOR])
+
+
+def _throughput(results: Results) -> str:
+    median = partial(results.median, "throughput")
+    table = partial(_cases_table, results, "throughput")
+    rounds = results.parts["throughput"].cases
+    with_close = statistics.median(
+        each["receipted"] / (each["seconds"] + each["close_seconds"]) for each in rounds["bb-mq"]
+    )
+    text = table([case for case in ("bb-mq", "etcd") if case in rounds], [_RATE, _GENERATOR])
+    text += f"\n\nWith each run's close counted in, bb-mq took {with_close:,.0f} items a second."
+    if "etcd" not in rounds:
+        return text
+    return (
+        f"{text}\netcd ran with {median('etcd', 'batch_items'):,.0f} items a transaction and "
+        f"{median('etcd', 'in_flight'):.0f} transactions in flight, the winner of this sweep:\n\n"
+        + table(results.cases("throughput", "etcd "), [_RATE._replace(heading="items/s")])
+    )
+
+
+def _million(results: Results) -> str:
+    def cell(case: str, column: Column) -> str:
+        return _cell(results, "million", case, column)
+
+    def megabytes(case: str, figure: str) -> str:
+        return cell(case, Column("", figure, 0, MB)) + " MB"
+
+    slowest = cell("closing", Column("", "all_peers_seconds", 1))
+    light = [
+        cell("light stream", Column("", name, 0)) for name in ("receipted", "p50_ms", "p99_ms")
+    ]
+    rows = [
+        ("posting", f"{cell('posting', _SECONDS)} s, {cell('posting', _RATE)} items/s"),
+        (
+            "its first and last tenth",
+            f"{cell('tenth 1', _RATE)} and {cell('tenth 10', _RATE)} items/s",
+        ),
+        ("closing", f"{cell('closing', _SECONDS)} s; the last peer published after {slowest} s"),
+        ("posts during the close", "{} posts, p50 {} ms, p99 {} ms".format(*light)),
+        ("a peer's memory, idle", megabytes("memory", "idle_bytes")),
+        ("with every item open", megabytes("memory", "open_bytes")),
+        ("of which bodies", megabytes("closing", "body_bytes")),
+        ("at its peak during the close", megabytes("closing", "peak_bytes")),
+        ("with every item published", megabytes("memory", "published_bytes")),
+        ("a worker's restart", f"{cell('restart', _SECONDS)} s"),
+        ("`audit` on one core", f"{cell('audit', _SECONDS)} s, {megabytes('audit', 'peak_bytes')}"),
+    ]
+    return _table([f"{results.median('million', 'memory', 'items'):,.0f} items", "measured"], rows)
+
+
+def _cases_table(results: Results, part: str, cases: Sequence[str], columns: list[Column]) -> str:
+    """Posts that got no answer earn a column wherever there were any."""
+    columns = columns + [
+        column._replace(spread=True)
+        for column in _UNANSWERED
+        if any(any(results.values(part, case, column.figure)) for case in cases)
+    ]
+    rows = [[case, *(_cell(results, part, case, column) for column in columns)] for case in cases]
+    return _table(["case", *(column.heading for column in columns)], rows)
+
+
+def _cell(results: Results, part: str, case: str, column: Column) -> str:
+    values = [value / column.unit for value in results.values(part, case, column.figure)]
+    if not values:
+        return "-"
+    middle, low, high = (f"{f(values):,.{column.digits}f}" for f in (statistics.median, min, max))
+    return f"{middle} ({low} to {high})" if column.spread and low != high else middle
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [headings, *rows]
+    widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)

@@ -1,0 +1,149 @@
+"""The harness as a whole: a real part, Ctrl-C, a failing part, the verdicts and the docs."""
+
+import json
+import shutil
+import signal
+import subprocess
+import sys
+
+import pytest
+from click.testing import CliRunner
+
+from tests.support import ROOT, wait_until
+
+pytest.importorskip("grpc", reason="the bench extra is not installed")
+pytest.importorskip("matplotlib", reason="the bench extra is not installed")
+pytest.importorskip("psutil", reason="the bench extra is not installed")
+import psutil
+
+import benchmarks.__main__ as harness
+from bb_mq.errors import Invalid
+from bb_mq.load.drivers import closed_loop
+from bb_mq.load.run import Run
+from bb_mq.load.workload import Workload
+from benchmarks.etcd.cluster import running_cluster
+from benchmarks.parts import PARTS
+from benchmarks.report.__main__ import main as report
+from benchmarks.report.targets import TARGETS
+from benchmarks.results import Results, Section
+
+needs_etcd = pytest.mark.skipif(not shutil.which("etcd"), reason="etcd is not installed")
+
+
+def start(out, *parts):
+    command = [sys.executable, "-m", "benchmarks", "--quick", "--out", out, *parts]
+    pipe = subprocess.PIPE
+    return subprocess.Popen(command, cwd=ROOT, stdout=pipe, stderr=pipe, text=True)
+
+
+def processes_in(folder):
+    found = (process.info for process in psutil.process_iter(["cmdline", "cwd"]))
+    return [info for info in found if str(folder / "scratch-") in str(info)]
+
+
+def section(cases, **more):
+    return Section(cases, False, "2027-01-01", "abc", 0, **more)
+
+
+def test_the_first_command_prints_the_rate_and_cleans_up(tmp_path):
+    with start(tmp_path, "throughput") as child:
+        printed, messages = child.communicate()
+    assert child.returncode == 0, messages
+    results = Results.load(tmp_path)
+    rate = results.median("throughput", "bb-mq", "items_per_second")
+    assert rate > 0 and f"{rate:,.0f}" in printed
+    assert bool(results.cases("throughput", "etcd")) == bool(shutil.which("etcd"))
+    assert {p.name for p in tmp_path.iterdir()} == {"results.json", "report.md", "throughput.png"}
+    assert not processes_in(tmp_path)
+
+
+def test_ctrl_c_leaves_no_process_and_no_store(tmp_path):
+    with start(tmp_path, "million") as child:
+        try:
+            wait_until(lambda: "bb_mq_workers" in str(processes_in(tmp_path)))
+        finally:
+            child.send_signal(signal.SIGINT)
+        messages = child.communicate()[1]
+    assert child.returncode != 0 and "Traceback" not in messages
+    assert not list(tmp_path.iterdir())
+    assert not processes_in(tmp_path)
+
+
+@needs_etcd
+def test_etcd_creates_a_key_only_if_it_is_absent(tmp_path):
+    with running_cluster(tmp_path) as etcd:
+        run = Run(Workload(1, clash_every=10), items=99)
+        figures = etcd.measure_posts(run, lambda run, post: closed_loop(run, [post]))
+    assert (figures["receipted"], figures["refused"], figures["unknown"]) == (89, 10, 0)
+
+
+def test_a_failing_part_loses_nothing_else_and_a_missing_etcd_is_told(tmp_path, monkeypatch):
+    def fail(trial):
+        trial.record("bb-mq", {"items_per_second": 123_456})
+        raise Invalid("an item is missing")
+
+    def succeed(trial):
+        with running_cluster(trial.scratch) as etcd:
+            assert etcd is None
+        trial.record("clean", {"items_per_second": 1})
+
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.setattr(harness, "_prepare_process", lambda: None)
+    monkeypatch.setitem(PARTS, "throughput", fail)
+    monkeypatch.setitem(PARTS, "faults", succeed)
+    Results(parts={"sweeps": section({"standard": [{"items_per_second": 2}]})}).save(tmp_path)
+    done = CliRunner().invoke(harness.main, ["throughput", "faults", "--out", str(tmp_path)])
+    assert done.exit_code == 1
+    assert "etcd is not installed" in done.stderr
+    assert "an item is missing" in done.stdout and "123,456" not in done.stdout
+    results = Results.load(tmp_path)
+    assert (results.cases("faults"), results.cases("sweeps")) == (["clean"], ["standard"])
+
+
+@pytest.mark.parametrize(
+    ("measure", "figure", "rounds", "verdict"),
+    [
+        ("256 concurrent", "items_per_second", [10, 19, 900], "MISSED"),
+        ("256 concurrent", "items_per_second", [1, 20, 20], "met, short of the aim"),
+        ("256 concurrent", "items_per_second", [40], "met, and the aim too"),
+        ("256 concurrent", "items_per_second", [], "not measured"),
+        ("one post at a time", "p50_ms", [41], "MISSED"),
+        ("one post at a time", "p50_ms", [25], "met, and the aim too"),
+    ],
+)
+def test_a_verdict_follows_the_median(measure, figure, rounds, verdict):
+    cases = {}
+    for callers in (1, 256):
+        cases[f"bb-mq, {callers} at a time"] = [{figure: value} for value in rounds]
+        cases[f"etcd, {callers} at a time"] = [{figure: 10}]
+    (target,) = (target for target in TARGETS if target.measure.startswith(measure))
+    assert target.verdict(Results(parts={"singles": section(cases)})) == verdict
+
+
+def test_the_docs_take_full_results_only_and_keep_their_prose(tmp_path):
+    def rewrite():
+        return CliRunner().invoke(report, ["--out", str(tmp_path), "--docs", str(tmp_path)])
+
+    page = tmp_path / "performance.md"
+    shutil.copy(ROOT / "docs" / "performance.md", page)
+    original = page.read_text()
+    figures = {"items_per_second": 4321, "receipted": 4321, "seconds": 1, "close_seconds": 1}
+    results = Results(parts={part: section({"any": [figures]}) for part in PARTS})
+    results.parts["throughput"] = section({"bb-mq": [figures]})
+    results.parts["proofs"].quick = True
+    results.parts["files"].error = "it broke"
+    results.save(tmp_path)
+    assert "benchmarks files proofs" in rewrite().stderr
+    assert page.read_text() == original
+
+    results.parts["proofs"].quick, results.parts["files"].error = False, None
+    results.save(tmp_path)
+    assert rewrite().exit_code == 0
+    text = page.read_text()
+    assert "4,321" in text and "MISSED" in text
+    assert text.partition("## Method")[2] == original.partition("## Method")[2]
+    assert (tmp_path / "images" / "throughput.png").read_bytes().startswith(b"\x89PNG")
+    assert rewrite().exit_code == 0 and page.read_text() == text
+
+    (tmp_path / "results.json").write_text(json.dumps({"version": 2}))
+    assert "format version 2" in rewrite().stderr
