@@ -9,10 +9,11 @@ from bb_mq.errors import Error, Invalid, Unavailable
 
 _Value = TypeVar("_Value")
 Warn = Callable[[Error], None]
+Progress = Callable[[int, int], None]  # entries done, and in all
 
 
-def ignore(_: Error) -> None:
-    """The `Warn` of a caller who only cares whether some source had the file."""
+def ignore(*_: object) -> None:
+    """The `Warn` or `Progress` of a caller who cares only for the result."""
 
 
 class Hosts:

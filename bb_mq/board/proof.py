@@ -80,10 +80,14 @@ class KeyProof:
         if len(data) > MAX_PROOF_BYTES:
             raise Invalid(f"the proof is longer than the limit of {MAX_PROOF_BYTES} bytes")
         try:
-            fields = orjson.loads(data)
-            check_version(_field(fields, "version", int), VERSION, "the proof")
+            return cls.from_json(orjson.loads(data))
         except orjson.JSONDecodeError:
             raise Invalid("the proof is not JSON") from None
+
+    @classmethod
+    def from_json(cls, fields: object) -> "KeyProof":
+        try:
+            check_version(_field(fields, "version", int), VERSION, "the proof")
         except InputError as error:
             raise Invalid(str(error)) from None
         entries, last = {}, -1

@@ -86,6 +86,7 @@ class Board:
                 warn(Unavailable(f"{source.name} is stale: at period {period} of {self.period}"))
 
     def check_extends(self, older: Checkpoint, what: str) -> None:
+        """Raise `Fork` unless `older` is part of this board's history."""
         if not self.tree.holds(older.head):
             raise Fork(
                 f"the board has forked: {what} is validly signed, but is no part of the history "
@@ -207,12 +208,10 @@ def gather_offers(manifest: Manifest, sources: Sequence[Source], warn: Warn) -> 
 
 def _read_bodies(path: str, start: int, entries: list[bytes], source: Source) -> Iterator[bytes]:
     with naming(source, path):
-        done = 0
-        for body in layout.parse_bodies(source.stream(path), len(entries)):
-            if not entries[done].endswith(sha256(body).digest()):
-                raise Invalid(f"the body of entry {start + done} does not match its hash")
+        for at, body in enumerate(layout.parse_bodies(source.stream(path), len(entries))):
+            if not entries[at].endswith(sha256(body).digest()):
+                raise Invalid(f"the body of entry {start + at} does not match its hash")
             yield body
-            done += 1
 
 
 def _signed_part(manifest: Manifest, checkpoint: Checkpoint) -> str:

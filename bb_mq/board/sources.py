@@ -6,6 +6,7 @@ import stat
 import time
 import weakref
 from collections.abc import Iterable, Iterator
+from functools import partial
 from http import HTTPStatus
 from http.client import HTTPConnection, HTTPException, HTTPResponse, HTTPSConnection
 from pathlib import Path
@@ -20,6 +21,7 @@ HTTP_TIMEOUT_SECONDS = 15.0
 MIN_HTTP_BYTES_PER_SECOND = 4 * KIB
 # Object stores answer 403 for a missing file unless they let anybody list the bucket.
 _ABSENT = (HTTPStatus.NOT_FOUND, HTTPStatus.GONE, HTTPStatus.FORBIDDEN)
+_CONNECTIONS: dict[str, type[HTTPConnection]] = {"http": HTTPConnection, "https": HTTPSConnection}
 
 
 class Missing(Error):
@@ -92,11 +94,11 @@ class HttpSource:
         self.name = url.rstrip("/")
         try:
             parts = urlsplit(self.name)
-            kind = {"http": HTTPConnection, "https": HTTPSConnection}[parts.scheme]
+            kind = _CONNECTIONS[parts.scheme]
             if not parts.hostname or parts.username or parts.query or parts.fragment:
                 raise ValueError
             host, port = parts.hostname.encode("idna").decode(), parts.port or kind.default_port
-            self._connect = lambda: kind(host, port, timeout=timeout_seconds)
+            self._connect = partial(kind, host, port, timeout=timeout_seconds)
             self._idle = [self._connect()]
         except (KeyError, ValueError, HTTPException):
             raise InputError(

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 
 from bb_mq.board import layout
 from bb_mq.board.disk import Disk, sync_folder
-from bb_mq.board.hosts import Hosts, Warn, ignore
+from bb_mq.board.hosts import Hosts, Progress, Warn, ignore
 from bb_mq.board.layout import WIDTH
 from bb_mq.board.reader import Board, Fork, NotPublished, Offer, gather_offers, read_checkpoint
 from bb_mq.board.repeats import absent
@@ -112,10 +112,7 @@ class Writer:
                 raise Invalid("the checkpoint is not that of the staged period")
 
     def copy(
-        self,
-        sources: Sequence[Source],
-        warn: Warn = ignore,
-        progress: Callable[[int, int], None] = lambda done, total: None,
+        self, sources: Sequence[Source], warn: Warn = ignore, progress: Progress = ignore
     ) -> None:
         """Bring the folder up to the newest checkpoint of any source, a period at a time.
 
@@ -137,9 +134,7 @@ class Writer:
         if failure:
             raise failure
 
-    def _copy(
-        self, offers: list[Offer], hosts: Hosts, progress: Callable[[int, int], None]
-    ) -> None:
+    def _copy(self, offers: list[Offer], hosts: Hosts, progress: Progress) -> None:
         own, newest = self._installed(), offers[0].checkpoint
         if own and own.size >= newest.head.size:
             own.reconcile(offers)
@@ -160,7 +155,7 @@ class Writer:
         period: int,
         files: Iterable[tuple[list[bytes], Iterable[Body]]],
         final: bool,
-        progress: Callable[[int], None] = lambda done: None,
+        progress: Callable[[int], None] = ignore,
     ) -> Head:
         board = self._installed()
         first, last_period = (board.size, board.period) if board else (0, 0)

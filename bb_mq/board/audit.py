@@ -1,0 +1,241 @@
+"""The audit: every file of one host's board, and every promise that a board alone can show.
+
+Other readers take a file from whichever host has it. An audit passes over nothing.
+"""
+
+import operator
+import tempfile
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+from bb_mq.board import layout
+from bb_mq.board.fingerprint import fingerprint
+from bb_mq.board.hosts import Hosts, Progress, Warn, ignore, naming
+from bb_mq.board.layout import WIDTH
+from bb_mq.board.reader import Board, NotPublished, Period, gather_offers, read_checkpoint
+from bb_mq.board.sorting import Sorter
+from bb_mq.board.sources import Missing, Source
+from bb_mq.errors import InputError, Invalid, Unavailable
+from bb_mq.formats.checkpoint import Checkpoint
+from bb_mq.formats.files import decode_text
+from bb_mq.formats.item import Entry
+from bb_mq.formats.manifest import Manifest
+from bb_mq.limits import MAX_MANIFEST_BYTES, MAX_NOTE_BYTES
+
+_INDEX_BYTES = 8
+_KIND_END = -33  # in an item entry: the NUL before the body's hash
+
+
+class Findings(NamedTuple):
+    """What a sound board holds. `source` names the host that was audited."""
+
+    source: str
+    checkpoint: Checkpoint
+    periods: list[Period]
+    kinds: Counter[str]
+
+
+def audit(
+    manifest: Manifest,
+    sources: Sequence[Source],
+    *,
+    since: Checkpoint | None = None,
+    fingerprints: Iterable[str] = (),
+    warn: Warn = ignore,
+    progress: Progress = ignore,
+) -> Findings:
+    """Audit the first source with the newest valid checkpoint, or raise at the first fault.
+
+    The log must extend the other sources' checkpoints and `since`, and have those `fingerprints`.
+    """
+    try:
+        offers = gather_offers(manifest, sources, warn)
+    except NotPublished as error:
+        if since:
+            raise Invalid(f"the board has been shortened to nothing: {error}") from None
+        for source in sources:
+            _check_not_held_back(manifest, source, 0, 0, warn)
+        raise
+    source, checkpoint = offers[0]
+    board = Board(manifest, checkpoint, Hosts([source]))
+    board.reconcile(offers, warn)
+    if since:
+        _check_since(board, since)
+    _check_not_held_back(manifest, source, board.period, board.size, warn)
+    _check_manifest(manifest, source)
+    periods = board.periods()
+    if absent := set(fingerprints) - {fingerprint(manifest, period.head) for period in periods}:
+        raise Invalid(
+            f"no period up to {board.period} at {source.name} has the fingerprint {min(absent)}: "
+            "it is mistyped, or this host's board is stale, shortened or forked"
+        )
+    with tempfile.TemporaryFile(prefix="bb-mq-audit-") as scratch:
+        auditor = _Auditor(board, source, Sorter(scratch), progress)
+        for period in periods:
+            auditor.check_period(period)
+        kinds = auditor.check_across_periods()
+    return Findings(source.name, checkpoint, periods, kinds)
+
+
+def _check_since(board: Board, since: Checkpoint) -> None:
+    if since.head.size > board.size:
+        raise Invalid(
+            f"the board at {board.hosts.sources[0].name} is stale or has been shortened: it has "
+            f"{board.size} entries, and the saved checkpoint has {since.head.size}"
+        )
+    board.check_extends(since, "the saved checkpoint")
+
+
+def _check_not_held_back(
+    manifest: Manifest, source: Source, period: int, size: int, warn: Warn
+) -> None:
+    """A writer replaces `checkpoint` right after adding a period's own: it lags by at most one."""
+
+    def has(later: int) -> bool:
+        try:
+            note = source.read(layout.checkpoint_path(later), MAX_NOTE_BYTES)
+            return Checkpoint.verify(manifest, note).head.size > size
+        except (Missing, Invalid, Unavailable):
+            return False
+
+    if not has(period + 1):
+        return
+    far_behind = has(period + 2)
+    try:
+        if read_checkpoint(manifest, source).head.size > size:
+            return  # it has been replaced since we began
+    except NotPublished:
+        pass
+    if far_behind:
+        raise Invalid(
+            f"{source.name}/{layout.CHECKPOINT}: is missing or held back, since the host also has "
+            f"{layout.checkpoint_path(period + 2)}"
+        )
+    warn(Unavailable(f"{source.name} is publishing period {period + 1}, or holding it back"))
+
+
+def _check_manifest(manifest: Manifest, source: Source) -> None:
+    """The host's copy is trusted for nothing, but it must not mislead the next visitor."""
+    with naming(source, layout.MANIFEST):
+        data = source.read(layout.MANIFEST, MAX_MANIFEST_BYTES)
+        try:
+            served = Manifest.parse(decode_text(data, "it"), "it")
+        except InputError as error:
+            raise Invalid(str(error)) from None
+        if served.board_id != manifest.board_id:
+            raise Invalid("is not the manifest that you trust")
+
+
+class _Auditor:
+    """`Board` verifies each bundle, body and upper tile that it reads. This checks the rest."""
+
+    def __init__(self, board: Board, source: Source, items: Sorter, progress: Progress) -> None:
+        self._board = board
+        self._source = source
+        self._items = items  # every item entry, followed by its index
+        self._progress = progress
+        self._tiles_checked = 0
+
+    def check_period(self, period: Period) -> None:
+        self._board.checkpoint_of(period)
+        index, previous = period.first, b""
+        for entries, bodies in self._board.contents(period):
+            self._check_entries(entries, index, previous)
+            deque(bodies, maxlen=0)
+            self._items.add([e + i.to_bytes(_INDEX_BYTES) for i, e in enumerate(entries, index)])
+            index, previous = index + len(entries), entries[-1]
+            self._check_full_tiles(index)
+            self._progress(index, self._board.size)
+        self._check_full_tiles(period.head.size)
+        self._check_partial_files(period.head.size)
+
+    def check_across_periods(self) -> Counter[str]:
+        """Sorted, a key's items stand together, and one of each kind speaks for the rest."""
+        rules = self._board.manifest.rules
+        clashes = {
+            kind.encode(): [other.encode() for other in sorted(others)]
+            for kind, others in rules.kinds.items()
+        }
+        counts = dict.fromkeys(clashes, 0)
+        last_key, previous = b"", b""
+        seen: dict[bytes, bytes] = {}
+        for record in self._items:
+            key, kind, _ = record.split(b"\0", 2)
+            if key != last_key:
+                last_key, seen = key, {}
+            elif record[:-_INDEX_BYTES] == previous[:-_INDEX_BYTES]:
+                raise self._conflict(previous, record, "repeats")
+            else:
+                for other in clashes[kind]:
+                    if other in seen:
+                        raise self._conflict(seen[other], record, "clashes with")
+            seen[kind] = previous = record
+            counts[kind] += 1
+        return Counter({kind.decode(): count for kind, count in counts.items() if count})
+
+    def _check_entries(self, entries: list[bytes], first: int, previous: bytes) -> None:
+        rules = self._board.manifest.rules
+        labels = b"\n".join([entry[:_KIND_END] for entry in entries])
+        if (
+            rules.all_plain(labels)
+            and labels.count(b"\n") == len(entries) - 1
+            and not any(map(operator.itemgetter(_KIND_END), entries))
+            and all(map(operator.lt, [previous, *entries], entries))
+        ):
+            return
+        for index, entry in enumerate(entries, first):
+            try:
+                key, kind, _ = Entry.parse(entry)
+            except Invalid:
+                raise self._fault(index, "is not an item entry") from None
+            if fault := rules.fault(key, kind):
+                raise self._fault(index, f"breaks the rules: {fault}")
+            if entry <= previous:
+                what = f"repeats entry {index - 1}" if entry == previous else "is out of order"
+                raise self._fault(index, what)
+            previous = entry
+
+    def _check_full_tiles(self, size: int) -> None:
+        for number in range(self._tiles_checked, size // WIDTH):
+            self._check_tile(0, number, WIDTH)
+        self._tiles_checked = size // WIDTH
+
+    def _check_partial_files(self, size: int) -> None:
+        """Those that a reader of the checkpoint of that size asks for."""
+        number, width = divmod(size, WIDTH)
+        if width:
+            path, entries = layout.bundle_path(number, width), self._board.tree.bundle(number)
+            self._compare(path, layout.parse_bundle, entries[:width], "entry", number * WIDTH)
+        for level, (number, width) in enumerate(layout.edge(size)):
+            if width:
+                self._check_tile(level, number, width)
+
+    def _check_tile(self, level: int, number: int, width: int) -> None:
+        path, hashes = layout.tile_path(level, number, width), self._board.tree.tile(level, number)
+        what = "hash" if level else "the hash of entry"
+        self._compare(path, layout.parse_tile, hashes[:width], what, number * WIDTH)
+
+    def _compare(
+        self,
+        path: str,
+        parse: Callable[[bytes, int], list[bytes]],
+        expected: list[bytes],
+        what: str,
+        first: int,
+    ) -> None:
+        with naming(self._source, path):
+            found = parse(self._source.read(path, layout.MAX_BUNDLE_BYTES), len(expected))
+            if found != expected:
+                at = list(map(operator.eq, found, expected)).index(False)
+                raise Invalid(f"{what} {first + at} does not match the checkpoint")
+
+    def _conflict(self, record: bytes, other: bytes, verb: str) -> Invalid:
+        early, late = sorted(int.from_bytes(each[-_INDEX_BYTES:]) for each in (record, other))
+        first, second = (Entry.parse(self._board.tree.entry(index)) for index in (early, late))
+        what = f"({second.kind}) {verb} entry {early} ({first.kind}) under the key {first.key!r}"
+        return self._fault(late, what)
+
+    def _fault(self, index: int, what: str) -> Invalid:
+        path = layout.bundle_path(index // WIDTH, self._board.tree.width(0, index // WIDTH))
+        return Invalid(f"{self._source.name}/{path}: entry {index} {what}")

@@ -1,0 +1,49 @@
+"""The board's items with their bodies, as lines for a tally or a spreadsheet."""
+
+import unicodedata
+from binascii import b2a_base64
+from collections.abc import Iterable, Iterator
+
+import orjson
+
+from bb_mq.board.hosts import Progress, ignore
+from bb_mq.board.reader import Board
+from bb_mq.formats.item import Entry
+
+Row = tuple[Entry, int, bytes]  # with its period and its body
+_FORMULA_STARTS = tuple("=+-@'")  # and the apostrophe itself, so that removing one always undoes it
+
+
+def rows(board: Board, progress: Progress = ignore) -> Iterator[Row]:
+    """Every item in log order. Each is verified before it is given."""
+    for period in board.periods():
+        done = period.first
+        for entries, bodies in board.contents(period):
+            for entry, body in zip(entries, bodies, strict=True):
+                yield Entry.parse(entry), period.number, body
+            progress(done := done + len(entries), board.size)
+
+
+def as_jsonl(items: Iterable[Row]) -> Iterator[bytes]:
+    for entry, period, body in items:
+        line = {"key": entry.key, "kind": entry.kind, "period": period, "body": _base64(body)}
+        yield orjson.dumps(line, option=orjson.OPT_APPEND_NEWLINE)
+
+
+def as_csv(items: Iterable[Row]) -> Iterator[bytes]:
+    """RFC 4180. The key comes first and in quotes, so that no other separator can split it."""
+    yield b"key,kind,period,body\r\n"
+    for entry, period, body in items:
+        cells = _cell(entry.key), _cell(entry.kind), str(period), _cell(_base64(body))
+        yield (",".join(cells) + "\r\n").encode()
+
+
+def _cell(text: str) -> str:
+    # Some spreadsheets also take a full-width sign for the start of a formula.
+    if unicodedata.normalize("NFKC", text[:1]).startswith(_FORMULA_STARTS):
+        text = f"'{text}"
+    return '"' + text.replace('"', '""') + '"'
+
+
+def _base64(body: bytes) -> str:
+    return b2a_base64(body, newline=False).decode()

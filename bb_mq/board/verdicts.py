@@ -1,0 +1,128 @@
+"""Judging receipts: first by their signatures alone, then by whether the board kept their promise.
+
+verdicts = (judge(manifest, line, text) for line, text in enumerate(receipts, 1))
+for verdict in against_board(board, verdicts): ...
+"""
+
+from collections.abc import Iterable, Iterator
+from enum import Enum
+from itertools import islice
+from typing import Any, NamedTuple
+
+from bb_mq.board.layout import WIDTH
+from bb_mq.board.reader import Board, Period
+from bb_mq.errors import Invalid, Unavailable
+from bb_mq.formats.item import Entry
+from bb_mq.formats.manifest import Manifest
+from bb_mq.formats.receipt import Receipt
+
+STEP_RECEIPTS = 200_000  # held at once; each step costs at most one pass over the entries
+_BUNDLES_PER_SEARCH = 4  # roughly, in one period
+
+
+class Standing(Enum):
+    VALID = "valid"  # signed by the peers, and not compared with a board
+    PUBLISHED = "published"
+    PENDING = "not published yet"
+    MISSING = "missing from the board"  # the peers broke their promise
+    INVALID = "invalid"
+    REFUSED = "refused"  # these two are lines of `post` that never had a receipt
+    UNKNOWN = "unknown"
+
+
+class Verdict(NamedTuple):
+    """`entry` and `period` are the receipt's, if it is valid."""
+
+    line: int
+    standing: Standing
+    entry: bytes = b""
+    period: int = 0
+    reason: str = ""
+
+
+def judge(manifest: Manifest, line: int, claim: str | dict[str, Any] | Invalid) -> Verdict:
+    """Check a bare receipt, or a line of `post`, offline."""
+    if isinstance(claim, Invalid):
+        return Verdict(line, Standing.INVALID, reason=str(claim))
+    fields = {"receipt": claim} if isinstance(claim, str) else claim
+    if "receipt" not in fields and fields.get("status") in ("refused", "unknown"):
+        return Verdict(line, Standing(fields["status"]))
+    try:
+        receipt = _verified(manifest, fields.get("receipt"))
+    except Invalid as error:
+        return Verdict(line, Standing.INVALID, reason=str(error))
+    key, kind, body_sha256 = receipt.key, receipt.kind, receipt.body_sha256
+    signed = {
+        "status": "receipted",
+        "key": key,
+        "kind": kind,
+        "body_sha256": body_sha256,
+        "period": receipt.period,
+    }
+    for name, value in signed.items():
+        if (written := fields.get(name, value)) != value or type(written) is not type(value):
+            reason = f"the line's {name} disagrees with its receipt, which says {value!r}"
+            return Verdict(line, Standing.INVALID, reason=reason)
+    entry = Entry(key, kind, bytes.fromhex(body_sha256)).encode()
+    return Verdict(line, Standing.VALID, entry, receipt.period)
+
+
+def against_board(board: Board | Unavailable, verdicts: Iterable[Verdict]) -> Iterator[Verdict]:
+    """The same verdicts in the same order, with each valid one published, pending or missing.
+
+    If the board cannot be read, or `board` is the reason why not, they are pending.
+    """
+    remaining = iter(verdicts)
+    periods: list[Period] = []
+    while step := list(islice(remaining, STEP_RECEIPTS)):
+        found: dict[bytes, int] = {}
+        if isinstance(board, Board):
+            try:
+                periods = periods or board.periods()
+                found = _periods_of(board, periods, {v.entry for v in step if v.entry})
+            except Unavailable as error:
+                board = error
+        for verdict in step:
+            yield _settle(verdict, board, found.get(verdict.entry)) if verdict.entry else verdict
+
+
+def _verified(manifest: Manifest, text: object) -> Receipt:
+    if not isinstance(text, str):
+        raise Invalid("the line has no receipt")
+    receipt = Receipt.parse(text)
+    receipt.verify(manifest)
+    return receipt
+
+
+def _settle(verdict: Verdict, board: Board | Unavailable, found_in: int | None) -> Verdict:
+    line, _, entry, promised, _ = verdict
+    if isinstance(board, Unavailable):
+        standing, reason = Standing.PENDING, str(board)
+    elif found_in and found_in <= promised:  # earlier, if the item had been posted before
+        standing, reason = Standing.PUBLISHED, ""
+    elif found_in:
+        standing, reason = Standing.MISSING, f"it appears only in period {found_in}"
+    elif promised <= board.period:
+        standing, reason = Standing.MISSING, "that period is published without it"
+    elif board.final:
+        standing, reason = Standing.MISSING, f"the election ended with period {board.period}"
+    else:
+        standing, reason = Standing.PENDING, f"the board is at period {board.period}"
+    return Verdict(line, standing, entry, promised, reason)
+
+
+def _periods_of(board: Board, periods: list[Period], wanted: set[bytes]) -> dict[bytes, int]:
+    """The first period of each wanted entry that is on the board. Empties `wanted` of those."""
+    found: dict[bytes, int] = {}
+    for period in periods:
+        if not wanted:
+            break
+        if len(wanted) * _BUNDLES_PER_SEARCH * WIDTH < period.items:
+            here = [e for e in wanted if board.tree.entry(board.search(period, e)) == e]
+        else:
+            here = []
+            for start in range(period.first, period.end, WIDTH):
+                here += wanted.intersection(board.entries(start, min(start + WIDTH, period.end)))
+        found |= dict.fromkeys(here, period.number)
+        wanted.difference_update(here)
+    return found

@@ -1,0 +1,54 @@
+"""`bb-mq export`."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from bb_mq.board.export import as_csv, as_jsonl, rows
+from bb_mq.board.reader import Board
+from bb_mq.cli.reading import (
+    board_sources,
+    counted,
+    period_phrase,
+    progress_bar,
+    reading_options,
+    trusted_manifest,
+    warn,
+)
+from bb_mq.errors import Error
+
+_FORMATS = {"jsonl": as_jsonl, "csv": as_csv}
+
+
+@click.command()
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(list(_FORMATS), case_sensitive=False),
+    default="jsonl",
+    show_default=True,
+    help="In CSV, a cell that a spreadsheet would run as a formula gets a ' in front.",
+)
+@reading_options()
+def export(form: str, folder: Path, manifest_file: Path | None, boards: tuple[str, ...]) -> None:
+    """Print every published item: key, kind, period and body (base64).
+
+    Each is verified before it is printed. The output is complete only if the exit status is 0.
+
+    \b
+    Example:
+      bb-mq export --manifest manifest.json --board copy > items.jsonl
+    """
+    manifest = trusted_manifest(folder, manifest_file)
+    board = Board.newest(manifest, board_sources(folder, boards), warn)
+    try:
+        with progress_bar("Exporting", prints=True) as progress:
+            sys.stdout.buffer.writelines(_FORMATS[form](rows(board, progress)))
+    except Error:
+        warn("the export is incomplete; do not tally it")
+        raise
+    sys.stdout.buffer.flush()
+    items, period = board.size - board.period, period_phrase(board.period, board.final)
+    more = "" if board.final else " The log has no final entry, so later periods may exist."
+    click.echo(f"Exported {counted(items, 'item')}, up to {period}.{more}", err=True)

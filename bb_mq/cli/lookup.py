@@ -1,0 +1,54 @@
+"""`bb-mq lookup`."""
+
+from pathlib import Path
+
+import click
+import orjson
+
+from bb_mq.board.proof import prove
+from bb_mq.board.reader import Board
+from bb_mq.cli.reading import board_sources, reading_options, show_answer, trusted_manifest, warn
+from bb_mq.errors import InputError
+from bb_mq.formats.item import key_fault, normalise_key
+
+
+@click.command()
+@click.argument("key")
+@click.option("--json", "as_json", is_flag=True, help="Print the answer as one JSON object.")
+@click.option(
+    "--proof",
+    "proof_file",
+    metavar="FILE",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Save the proof, which `bb-mq verify` checks offline.",
+)
+@reading_options()
+def lookup(
+    key: str,
+    as_json: bool,
+    proof_file: Path | None,
+    folder: Path,
+    manifest_file: Path | None,
+    boards: tuple[str, ...],
+) -> None:
+    """Show everything published under KEY, and prove that there is nothing more.
+
+    The answer is as fresh as the newest checkpoint of the boards that you ask, so ask several.
+    A proven "nothing" has exit status 0.
+
+    \b
+    Example:
+      bb-mq lookup A-17 --manifest manifest.json \\
+          --board https://one.example --board https://two.example
+    """
+    if fault := key_fault(normalise_key(key)):
+        raise InputError(fault)
+    manifest = trusted_manifest(folder, manifest_file)
+    proof = prove(Board.newest(manifest, board_sources(folder, boards), warn), key)
+    answer = proof.verify(manifest)
+    if proof_file:
+        proof_file.write_bytes(proof.encode())
+    if as_json:
+        click.echo(orjson.dumps(answer.report()))
+    else:
+        show_answer(manifest, answer)

@@ -1,0 +1,59 @@
+"""`bb-mq mirror`."""
+
+from pathlib import Path
+
+import click
+
+from bb_mq.board.fingerprint import fingerprint
+from bb_mq.board.reader import Board
+from bb_mq.board.sources import FolderSource
+from bb_mq.board.writer import Writer
+from bb_mq.cli.reading import (
+    board_sources,
+    counted,
+    period_phrase,
+    progress_bar,
+    reading_options,
+    trusted_manifest,
+    warn,
+)
+
+
+@click.command()
+@click.argument("urls", metavar="URL...", nargs=-1)
+@click.option(
+    "--to",
+    "target",
+    metavar="FOLDER",
+    required=True,
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Where the copy is kept. Any web server can serve it.",
+)
+@reading_options("The same as a URL argument.")
+def mirror(
+    urls: tuple[str, ...],
+    target: Path,
+    folder: Path,
+    manifest_file: Path | None,
+    boards: tuple[str, ...],
+) -> None:
+    """Make or update a verified copy of the board, from any of these URLs or folders.
+
+    Only what is new is fetched, and a host that lies or is down is passed over. After an
+    interruption, the same command goes on where it stopped.
+
+    \b
+    Example:
+      bb-mq mirror https://one.example https://two.example \\
+          --manifest manifest.json --to copy
+    """
+    manifest = trusted_manifest(folder, manifest_file)
+    sources = board_sources(folder, urls + boards)
+    with Writer(manifest, target) as writer, progress_bar("Copying") as progress:
+        before = writer.period
+        writer.copy(sources, warn, progress)
+        board = Board.open(manifest, FolderSource(target))
+    items = counted(board.size - board.period, "item")
+    click.echo(f"{target} holds {items}, up to {period_phrase(board.period, board.final)}.")
+    click.echo(f"Copied {counted(board.period - before, 'new period')}.")
+    click.echo(f"Fingerprint: {fingerprint(manifest, board.checkpoint.head)}")

@@ -1,0 +1,148 @@
+"""`bb-mq verify`."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import click
+
+from bb_mq.board.proof import KeyProof, prove
+from bb_mq.board.reader import Board
+from bb_mq.board.saved import Claim, read_claims
+from bb_mq.board.verdicts import Standing, Verdict, against_board, judge
+from bb_mq.cli.reading import (
+    board_sources,
+    counted,
+    reading_options,
+    show_answer,
+    trusted_manifest,
+    warn,
+)
+from bb_mq.errors import Error, InputError, Invalid, Unavailable
+from bb_mq.formats.item import Entry
+from bb_mq.formats.manifest import Manifest
+
+_LISTED_RECEIPTS = 10  # so few are each shown; of more, only those that fail
+_FAILED = (Standing.INVALID, Standing.MISSING)
+_NO_RECEIPT = (Standing.REFUSED, Standing.UNKNOWN)
+
+
+@click.command()
+@click.argument("file", type=click.File("rb"))
+@reading_options("With it, each item must also be published. Repeat it to ask several.")
+def verify(
+    file: BinaryIO, folder: Path, manifest_file: Path | None, boards: tuple[str, ...]
+) -> None:
+    """Check the receipts or the saved proof in FILE (- for standard input).
+
+    FILE holds the lines that `post` printed, bare receipts, or a proof from `lookup`. Lines of
+    posts that were refused or unknown have no receipt: they are counted apart.
+
+    \b
+    Exit status: 0 all valid (with --board: all published); 1 one is invalid, or
+    missing from the board; 3 one's period is not published yet.
+
+    \b
+    Example:
+      bb-mq verify receipts.jsonl --manifest manifest.json \\
+          --board https://one.example
+    """
+    manifest = trusted_manifest(folder, manifest_file)
+    board: Board | Unavailable | None = None
+    if boards:
+        try:
+            board = Board.newest(manifest, board_sources(folder, boards), warn)
+        except Unavailable as error:
+            board = error  # an invalid receipt must still be told from one that has to wait
+    run = _Run(manifest, board)
+    verdicts = run.judge_all(read_claims(file, getattr(file, "name", "the input")))
+    for verdict in verdicts if board is None else against_board(board, verdicts):
+        run.record(verdict)
+    run.conclude()
+
+
+class _Run:
+    def __init__(self, manifest: Manifest, board: Board | Unavailable | None) -> None:
+        self._manifest = manifest
+        self._board = board
+        self._counts: Counter[Standing] = Counter()
+        self._listed: list[Verdict] = []
+        self._waiting_for = ""
+        self._proofs = 0
+        self._proof_errors: list[Error] = []
+
+    def judge_all(self, claims: Iterable[Claim]) -> Iterator[Verdict]:
+        for line, claim in claims:
+            if isinstance(claim, dict) and "receipt" not in claim and "checkpoint" in claim:
+                self._proofs += 1
+                try:
+                    self._check_proof(claim)
+                except (Invalid, Unavailable) as error:
+                    self._proof_errors.append(error)
+            else:
+                yield judge(self._manifest, line, claim)
+
+    def record(self, verdict: Verdict) -> None:
+        self._counts[verdict.standing] += 1
+        if verdict.standing in _FAILED:
+            _show(verdict)
+        elif verdict.entry and len(self._listed) <= _LISTED_RECEIPTS:
+            self._listed.append(verdict)
+        if verdict.standing is Standing.PENDING:
+            self._waiting_for = verdict.reason
+
+    def conclude(self) -> None:
+        """Print the totals, and raise the gravest error that applies."""
+        counts = self._counts
+        without = sum(counts[standing] for standing in _NO_RECEIPT)
+        receipts = counts.total() - without
+        for verdict in self._listed if receipts <= _LISTED_RECEIPTS else []:
+            _show(verdict)
+        if receipts:
+            totals = self._totals(s for s in Standing if s not in _NO_RECEIPT)
+            click.echo(f"{counted(receipts, 'receipt')}: {totals}.")
+        if without:
+            click.echo(f"{counted(without, 'line')} with no receipt: {self._totals(_NO_RECEIPT)}.")
+        if counts[Standing.VALID]:
+            click.echo("Checked offline. To check that they are published, add --board.", err=True)
+
+        errors = list(self._proof_errors)
+        if any(counts[standing] for standing in _FAILED):
+            errors.append(Invalid(f"verification failed: {self._totals(_FAILED)}"))
+        if counts[Standing.PENDING]:
+            waiting = self._totals([Standing.PENDING])
+            errors.append(Unavailable(f"{waiting}, so try again later: {self._waiting_for}"))
+        if not receipts and not self._proofs:
+            kind = Invalid if counts[Standing.REFUSED] else Unavailable if without else InputError
+            errors.append(kind("there is no receipt to verify"))
+        if errors:
+            raise min(errors, key=lambda error: error.exit_status)
+
+    def _totals(self, standings: Iterable[Standing]) -> str:
+        return ", ".join(f"{self._counts[s]:,} {s.value}" for s in standings if self._counts[s])
+
+    def _check_proof(self, fields: dict[str, Any]) -> None:
+        answer, board = KeyProof.from_json(fields).verify(self._manifest), self._board
+        show_answer(self._manifest, answer)
+        if board is None:
+            return
+        if isinstance(board, Unavailable):
+            raise board
+        later = answer.checkpoint.head.size > board.size and answer.period > board.period
+        if later and not board.final:
+            raise Unavailable(f"the proof is valid, but the board is at period {board.period}")
+        board.check_extends(answer.checkpoint, "the proof's checkpoint")
+        now = prove(board, answer.key).verify(self._manifest)
+        if len(now.items) > len(answer.items):
+            warn("the proof is out of date: more has been published under its key")
+            click.echo("\nOn the board now:")
+            show_answer(self._manifest, now)
+
+
+def _show(verdict: Verdict) -> None:
+    parts = [f"line {verdict.line}", verdict.standing.value]
+    if verdict.entry:
+        entry = Entry.parse(verdict.entry)
+        parts.append(f"{entry.kind} {entry.key!r}, receipted in period {verdict.period}")
+    click.echo(": ".join(filter(None, [*parts, verdict.reason])))
