@@ -99,7 +99,7 @@ def start(
     steps = Ceremony(folder)
     path = steps.start(terms, name, address)
     _show_terms(steps.hello)
-    _hand_over(path, steps.hello, folder, "deal", ", who run `bb-mq ceremony join` on it")
+    _hand_over(path, steps.hello, folder, "deal", ", for `bb-mq ceremony join`")
 
 
 @ceremony.command()
@@ -108,7 +108,9 @@ def start(
 @_address_option
 @folder_option
 def join(hello: Path, name: str, address: Address, folder: Path) -> None:
-    """Step 1, for the others: take the terms in HELLO and make your keys.
+    """Step 1, for the others: take the terms and make your keys.
+
+    HELLO is the file that the starting party sent you.
 
     \b
     Example:

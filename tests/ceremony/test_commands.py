@@ -57,13 +57,8 @@ def boxes_of(party):
 
 def test_the_manual_gives_four_deployments_of_one_board_offline(tmp_path, monkeypatch):
     assert list(documented_commands()) == ["start", "join", "deal", "confirm", "finish"]
-    connect = socket.socket.connect
-
-    def offline(sock, address):
-        assert address[0] == "127.0.0.1"  # the deployment looks for a free web port
-        return connect(sock, address)
-
-    monkeypatch.setattr(socket.socket, "connect", offline)
+    for name in ("connect", "connect_ex", "sendto"):
+        monkeypatch.setattr(socket.socket, name, lambda *_: pytest.fail("used the network"))
     parties = organisations(tmp_path, through="confirm")
     (fingerprint,) = {party.step("finish").stdout for party in parties}
     assert len({(party.folder / "manifest.json").read_bytes() for party in parties}) == 1
