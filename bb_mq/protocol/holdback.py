@@ -68,7 +68,8 @@ class Holdback:
         if not positions:
             self.finished.append(submission)
             return
-        ready, contested = [], {}
+        ready: list[int] = []
+        contested: dict[str, None] = {}
         for position in positions:
             key = keys[position]
             if key in self._alone:
@@ -87,7 +88,7 @@ class Holdback:
     def settle(
         self, submission: Submission, positions: Sequence[int], outcomes: Iterable[Outcome]
     ) -> None:
-        contested = {}
+        contested: dict[str, None] = {}
         for position, outcome in zip(positions, outcomes, strict=False):
             submission.outcomes[position] = outcome
             if self._alone.pop(submission.keys[position], None) is None:

@@ -256,9 +256,10 @@ class Peer:
                 self._add_period(number, {})
         sealed = self._periods.get(current - 1)
         if sealed is not (self._closing.period if self._closing else None):
-            repair, fields = self._repairs.get(current - 1), stored.get(current - 1, {})
-            self._closing = sealed and repair and Closing(self.context, sealed, repair, fields)
-            self._beat_at = self.context.now
+            self._closing, self._beat_at = None, self.context.now
+            if sealed:
+                repair, fields = self._repairs[sealed.number], stored.get(sealed.number, {})
+                self._closing = Closing(self.context, sealed, repair, fields)
         for number, period in self._periods.items():
             period.frozen |= number < current - 1
 

@@ -89,7 +89,7 @@ class Period:
         return own.signed
 
     def offer(self, endorsement: Verified[Endorsement]) -> None:
-        """Take an endorsement on its signer's word, unless a liar could go on like this for ever."""
+        """Take an endorsement on its signer's word, unless a liar could go on so for ever."""
         signer = endorsement.signer
         if self._is_known(endorsement):
             return

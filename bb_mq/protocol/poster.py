@@ -211,7 +211,7 @@ class Poster:
         manifest, answering = self._manifest, self._answering(now)
         if len(answering) < manifest.threshold:
             submission.cut_off = True
-            why = f"{len(answering)} of {len(self._peers)} peers answer, and {manifest.threshold} must"
+            why = f"{len(answering)} peers answer, and a receipt takes {manifest.threshold}"
         elif self._busy:
             peer, reason = min(self._busy.items())
             why = f"{manifest.peers[peer].name} is busy ({reason})"

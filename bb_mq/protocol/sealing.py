@@ -128,7 +128,7 @@ class Sealing:
         if self.stopped:
             # Close until a period is final; ever more slowly, in case some peers never stop.
             doublings = min(state.period - state.stopped_in, _MAX_PAUSE_DOUBLINGS)
-            pause = (2**doublings - 1) * context.timing.heartbeat_seconds
+            pause = ((1 << doublings) - 1) * context.timing.heartbeat_seconds
             return context.now >= self._sealed_at + pause
         opened_at = wall if state.opened_at is None else state.opened_at
         return self._schedule is not None and wall >= self._schedule.due(opened_at)

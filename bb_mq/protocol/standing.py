@@ -88,11 +88,12 @@ class Standing:
             patient = context.now < self._started_at + context.timing.silence_seconds
             if len(context.heard_at) >= (context.n if patient else context.t) - 1:
                 self.state = State.SIGNING
-        elif self.state is State.RECOVERING and self.rejoins_after:
-            if period > published and (published >= self.rejoins_after or final):
-                # Stamps start again above any that an earlier life can have reached.
-                context.notary.set_stamp((published + 1) << _STAMP_BITS_PER_LIFE)
-                self._become(State.STARTING)
+        elif (
+            self.rejoins_after and period > published and (published >= self.rejoins_after or final)
+        ):
+            # Stamps start again above any that an earlier life can have reached.
+            context.notary.set_stamp((published + 1) << _STAMP_BITS_PER_LIFE)
+            self._become(State.STARTING)
 
     def _become(self, state: State, rejoins_after: int = 0) -> None:
         self.state, self.rejoins_after = state, rejoins_after
