@@ -147,13 +147,18 @@ class Board:
             return low
         if entry(high - 1) < target:
             return high
-        probe, stride = min(low + int(period.items * guess), high - 1), WIDTH
+        probe, stride = min(low + int(period.items * guess), high - 1), 1
         while low <= probe < high:
-            if entry(probe) < target:
-                low, probe = probe + 1, probe + stride
+            start = probe - probe % WIDTH
+            first, last = max(low, start), min(high, start + WIDTH) - 1
+            if entry(last) < target:
+                low, probe = last + 1, last + stride
+            elif entry(first) >= target:
+                high, probe = first, first - stride
             else:
-                high, probe = probe, probe - stride
-            stride *= 2
+                low, high = first, last
+                break
+            stride = max(2 * stride, 2 * WIDTH)
         return bisect_left(range(high), target, low, high, key=entry)
 
 

@@ -22,3 +22,9 @@ def vote(key, body=None, kind="vote"):
 
 def votes(count, prefix="K"):
     return [vote(f"{prefix}-{number:05}") for number in range(count)]
+
+
+def files_of(folder):
+    """Every file under `folder`, private ones too, by its path."""
+    paths = sorted(path for path in folder.rglob("*") if path.is_file())
+    return {str(path.relative_to(folder)): path.read_bytes() for path in paths}
