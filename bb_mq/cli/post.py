@@ -130,7 +130,7 @@ def _checked(
             if not spool:
                 raise InputError("the input holds no records")
         except InputError as error:
-            raise InputError(f"{error}\nNothing was posted.") from None
+            raise InputError(f"nothing was posted: {error}") from None
         yield spool
 
 

@@ -1,6 +1,8 @@
 """The options of `post` that describe its input, from what the user typed."""
 
+import codecs
 import re
+from contextlib import suppress
 
 from bb_mq.errors import InputError
 from bb_mq.formats.item import key_fault, normalise_key, normalise_kind
@@ -10,6 +12,7 @@ from bb_mq.inputs.reader import Layout, as_typed
 from bb_mq.inputs.table_records import Lines
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";"}
+_NOT_FOR_FILES = {"idna", "punycode", "raw-unicode-escape", "unicode-escape", "utf-7"}
 _CONFLICTS = [
     ("key", "key_field"),
     ("kind", "kind_field"),
@@ -81,11 +84,10 @@ def _kind_map(text: str) -> dict[str, str]:
 
 
 def _encoding(name: str) -> str:
-    try:
-        if "\\u0041".encode(name).decode(name) == "\\u0041" and "escape" not in name.lower():
+    with suppress(LookupError, ValueError):
+        "".encode(name)  # raises for a codec such as rot13 or base64
+        if codecs.lookup(name).name not in _NOT_FOR_FILES:
             return name
-    except (LookupError, ValueError):
-        pass
     raise InputError(
         f"--encoding: expected a name such as utf-8, windows-1250 or shift_jis, not {quoted(name)}"
     )

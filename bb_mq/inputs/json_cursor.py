@@ -90,11 +90,15 @@ class Cursor:
     def peek(self) -> bytes:
         """The first byte after any white space, or none at the end."""
         while True:
-            space = _SPACE.match(self._data, self._at)
-            at = self._at = space.end() if space else self._at
-            if at < len(self._data):
-                self._mark = (self._first_line, self._data, at)
-                return self._data[at : at + 1]
+            data, at = self._data, self._at
+            if data[at : at + 2] == b"\n{":
+                at += 1
+            elif data[at : at + 1] not in b"{," and (space := _SPACE.match(data, at)):
+                at = space.end()
+            self._at = at
+            if at < len(data):
+                self._mark = (self._first_line, data, at)
+                return data[at : at + 1]
             if not self._load():
                 return b""
 

@@ -1,7 +1,9 @@
 """The value of a named field in a JSON record. Numbers stay text, so none is ever rounded."""
 
 import operator
+import re
 from functools import cached_property
+from typing import NamedTuple
 
 import msgspec
 
@@ -10,6 +12,7 @@ from bb_mq.inputs.names import Name
 
 _REMEMBERED_SHAPES = 64
 _REMEMBERED_SHAPE_CHARACTERS = 16_384
+_HAS_SHORT_ESCAPE = re.compile(r'["\\/\x00-\x1f]')
 _NOT_SCALAR = {b"n": "null", b"{": "an object", b"[": "a list"}
 
 
@@ -20,12 +23,30 @@ class _Member(str):
     __hash__ = object.__hash__
 
 
-Members = dict[_Member, msgspec.Raw]
-
 # Each checks the syntax of all that it is given, but builds only the top level.
-parse_object = msgspec.json.Decoder(Members, dec_hook=operator.call).decode
-parse_string = msgspec.json.Decoder(str).decode
+_parse_dict = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
+_parse_with_repeats = msgspec.json.Decoder(
+    dict[_Member, msgspec.Raw], dec_hook=operator.call
+).decode
 _parse_list = msgspec.json.Decoder(list[msgspec.Raw]).decode
+parse_string = msgspec.json.Decoder(str).decode
+
+Members = tuple[dict[str, msgspec.Raw], bytes]  # an object's members, and its text
+
+
+def parse_object(text: bytes) -> Members:
+    return _parse_dict(text), text
+
+
+class _Step(NamedTuple):
+    """The member to take, and what to look for inside it.
+
+    `spelling` is its name in JSON, if there is no other way to write that but with a \\u escape.
+    """
+
+    name: str
+    spelling: bytes | None
+    rest: "Field | None"
 
 
 class Field:
@@ -34,7 +55,7 @@ class Field:
     def __init__(self, path: str, whole_path: str | None = None) -> None:
         self._path = path
         self._whole_path = whole_path or path
-        self._steps: dict[tuple[str, ...], tuple[int, Field | None]] = {}
+        self._steps: dict[tuple[str, ...], _Step] = {}
 
     def key_text(self, members: Members) -> str:
         value = self._find(members)
@@ -59,23 +80,31 @@ class Field:
         return parse_string(value) if value.startswith(b'"') else value.decode()
 
     def _find(self, members: Members) -> bytes:
-        shape = tuple(map(str, members))
-        position, rest = self._steps.get(shape) or self._step(shape, members)
-        value = bytes(list(members.values())[position])
-        return rest._within(value, shape[position]) if rest else value
+        values, text = members
+        name, spelling, rest = self._steps.get(tuple(values)) or self._step(members)
+        # A dict forgets the first of a repeated pair. One mention of the name rules a pair out.
+        if not spelling or text.count(spelling) != 1 or (b"\\" in text and b"\\u" in text):
+            self._refuse_repeat(name, text)
+        value = bytes(values[name])
+        return rest._within(value, name) if rest else value
+
+    def _refuse_repeat(self, name: str, text: bytes) -> None:
+        if text and list(_parse_with_repeats(text)).count(_Member(name)) > 1:
+            raise Fault(f"the field {quoted(name)} is repeated; expected it once")
 
     def _within(self, value: bytes, name: str) -> bytes:
         if value.startswith(b"{"):
             return self._find(parse_object(value))
         if value.startswith(b"["):
-            return self._find({_Member(at): part for at, part in enumerate(_parse_list(value))})
+            return self._find(({str(at): part for at, part in enumerate(_parse_list(value))}, b""))
         what = "null" if value == b"null" else "not an object"
         raise Fault(f"the field {quoted(self._whole_path)} is missing: {quoted(name)} is {what}")
 
-    def _step(self, shape: tuple[str, ...], members: Members) -> tuple[int, "Field | None"]:
-        """Which member to take from records of this shape, and what to look for inside it."""
+    def _step(self, members: Members) -> _Step:
+        """Worked out once for all objects of one shape: the same names in the same order."""
+        shape = tuple(members[0])
         steps = [
-            (position, rest)
+            (shape[position], rest)
             for name, rest in self._readings
             if (position := name.position(shape)) is not None
         ]
@@ -88,13 +117,16 @@ class Field:
         if len(steps) > 1:
             raise Fault(
                 f"the field {quoted(self._whole_path)} is repeated: it could be reached through "
-                f"any of {listed([shape[position] for position, _ in steps])}"
+                f"any of {listed([member for member, _ in steps])}"
             )
+        member, inside = steps[0]
+        spelling = None if _HAS_SHORT_ESCAPE.search(member) else f'"{member}"'.encode()
+        step = _Step(member, spelling, inside)
         if len(self._steps) >= _REMEMBERED_SHAPES:
             self._steps.clear()
         if len(shape) + sum(map(len, shape)) <= _REMEMBERED_SHAPE_CHARACTERS:
-            self._steps[shape] = steps[0]
-        return steps[0]
+            self._steps[shape] = step
+        return step
 
     @cached_property
     def _readings(self) -> list[tuple[Name, "Field | None"]]:
@@ -111,7 +143,7 @@ def readings(path: str) -> list[tuple[str, str]]:
 
 
 def records_hint(members: Members) -> str:
-    for name, value in members.items():
+    for name, value in members[0].items():
         if b"".join(bytes(memoryview(value)[:200]).split()).startswith(b"[{"):
             return f". If the records are the list in {quoted(name)}, name it with --records"
     return ""

@@ -44,10 +44,10 @@ class JsonRecords:
             except msgspec.DecodeError as error:
                 raise self._malformed(body, error) from None
             if not has_key:
-                raise Fault(no_key_named(list(members)) + records_hint(members))
+                raise Fault(no_key_named(list(members[0])) + records_hint(members))
             if not met_return and b"\r" in body:
                 met_return = True
-                self._note(f"line {self.line}: CRLF inside a record is part of its body, and kept")
+                self._note(f"line {self.line}: a CRLF or CR inside a record stays in its body")
             yield [get(members) for get in getters], body
 
     def _starts(self) -> Iterator[bytes]:

@@ -9,10 +9,11 @@ import msgspec
 
 from bb_mq.errors import InputError
 from bb_mq.formats.item import Item
-from bb_mq.limits import MIB
+from bb_mq.limits import KIB
 
-_BLOCK_BYTES = MIB
-_BLOCK_ITEMS = 1024
+_BLOCK_BYTES = 64 * KIB
+_BLOCK_ITEMS = 256
+_IN_MEMORY_BYTES = 1024 * KIB
 _decode = msgspec.msgpack.Decoder(list[Item]).decode
 
 
@@ -55,5 +56,5 @@ class Spool:
 @contextmanager
 def spooled(items: Iterable[Item]) -> Iterator[Spool]:
     """Take all of `items` before giving any back."""
-    with tempfile.SpooledTemporaryFile(_BLOCK_BYTES) as file:
+    with tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES) as file:
         yield Spool(file, items)

@@ -12,6 +12,7 @@ from bb_mq.inputs.table_rows import Dialect, Row, split_rows
 from bb_mq.inputs.text import BYTE_ORDER_MARK
 
 _SEPARATORS = ",;\t|"
+_TOP_LINES = 20
 _SEP_LINE = re.compile(r'"?sep=([^"\w])"?[,;\t ]*', re.IGNORECASE)
 _JSON_LINE = re.compile(r'\s*(\{\s*("|$)|\[\s*(\{|$))')
 
@@ -39,6 +40,8 @@ def find_header(
             row = _choose(candidates)
             above = [other for other in rows if other.line < row.line]
             headers.append(Header(_dialect(head[row.line - 1], each), row, above))
+    if not separator:
+        _refuse_json(head[: headers[0].row.line if headers else _TOP_LINES])
     if not headers:
         raise _no_header(head, tables, fields, first_record_line)
     # Every separator finds the header of a single column, or a title that is a field's name.
@@ -104,16 +107,20 @@ def _dialect(header_line: str, separator: str) -> Dialect:
     return Dialect(separator, 0 < unquoted.count(separator) == unquoted.count(f"{separator} "))
 
 
+def _refuse_json(top: list[str]) -> None:
+    """JSON under a comment has commas too, and must not pass for a table."""
+    for line, text in enumerate(top, 1):
+        if _JSON_LINE.match(text):
+            raise Fault(
+                f"JSON seems to start on line {line}, after {quoted(top[0])}. Remove any comment "
+                "or title above it, or give --separator if this is a table",
+                1,
+            )
+
+
 def _no_header(
     head: list[str], tables: dict[str, list[Row]], fields: Sequence[str], before: int | None
 ) -> Fault:
-    for line, text in enumerate(head[:20], 1):
-        if _JSON_LINE.match(text):
-            return Fault(
-                f"expected JSON or a table, not {quoted(head[0])}. JSON seems to start on line "
-                f"{line}; remove any comment or title above it",
-                1,
-            )
     if any("\0" in text for text in head):
         return Fault("expected JSON or a table, but this is not text. --raw posts a file whole", 1)
     wanted = set(map(folded, fields))
@@ -122,7 +129,7 @@ def _no_header(
         names = set(map(folded, filled(row.cells)))
         return len(wanted & names), sum(name[:1].isalpha() for name in names)
 
-    best = max((row for rows in tables.values() for row in rows[:20]), key=likeness)
+    best = max((row for rows in tables.values() for row in rows[:_TOP_LINES]), key=likeness)
     if not fields:
         return Fault(no_key_named(filled(best.cells)), best.line)
     present = set(map(folded, best.cells))

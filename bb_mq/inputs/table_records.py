@@ -117,6 +117,7 @@ class _Table:
         self._header = header.row
         self._guessing = guessing
         self._has_records = False
+        self._starts_with_words = False
         self._names = body_names(cells)
         self._columns = [Name(name).position(cells) or 0 for name in labels.fields]
         self._keys = list(zip(labels.key_fields, self._columns, strict=False))
@@ -164,14 +165,20 @@ class _Table:
             )
             raise Fault(f"{cause}. If the row belongs to the header, give --lines {line + 1}-")
         first = cells[0] or filled(cells)[0]
-        if _FOOTER.fullmatch(first) or (
-            cells[0] in self._title_starts and _gist(cells) in self._titles
-        ):
+        if _FOOTER.fullmatch(first) or self._is_title(cells, first):
             leave_out = f"{start}-{line - 1}" if self._has_records else f"{line + 1}-"
             raise Fault(
                 f"the row that starts {quoted(first)} looks like a total, a footer or a title. "
                 f"Give --lines {leave_out} to leave it out, or --lines {start}- if it is a record"
             )
+
+    def _is_title(self, cells: list[str], first: str) -> bool:
+        """A title from above the header again, or words alone in a table that has none there."""
+        if not self._starts_with_words and " " in first.strip():
+            if self._has_records and self._width > 1 and len(filled(cells)) == 1:
+                return True
+            self._starts_with_words = True
+        return cells[0] in self._title_starts and _gist(cells) in self._titles
 
     def record(self, cells: list[str]) -> tuple[list[str], bytes]:
         self._has_records = True

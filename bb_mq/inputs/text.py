@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import NamedTuple
 
+import numpy as np
+
 from bb_mq.formats.files import marked_encoding
 from bb_mq.inputs.messages import Fault, Note
 
@@ -21,12 +23,13 @@ _NOT_TEXT = {
     b"\xfd7zXZ": "packed with xz: unpack it",
     b"\x28\xb5\x2f\xfd": "packed with zstd: unpack it",
 }
-# Windows-1252 takes nearly any bytes, so these signs must tell when a file is something else: a
-# UTF-8 character, a word with no ASCII letter (Cyrillic, Greek, Chinese), or an unassigned byte.
+# Windows-1252 takes nearly any bytes, so these signs must tell when a file is something else.
 _NOT_WESTERN = re.compile(
-    rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xf4][\x80-\xbf]{2}"
-    rb"|[\x80-\x84\x86-\x90\x98-\x9f\xa1-\xff]{4}"
-    rb"|[\x81\x8d\x8f\x90\x9d]"
+    rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xf4][\x80-\xbf]{2}"  # UTF-8
+    rb"|[\x80-\x84\x86-\x90\x98-\x9f\xa1-\xff]{4}"  # Cyrillic, Greek, Chinese
+    rb"|[\x83\x86-\x89\x98][\x80-\xff]|[\x80-\xff][\x83\x86-\x89\x98]"  # Shift JIS
+    rb"|[a-z][\x82\x88\x8a\x8c\x8e\x9f]"  # the accents of DOS and Mac Roman
+    rb"|[\x81\x8d\x8f\x90\x9d]"  # unassigned
 )
 _NOT_WESTERN_BYTES = 4  # the longest of those signs
 _SETTLE = "save the file as UTF-8, or name its encoding, as in --encoding windows-1252"
@@ -40,8 +43,13 @@ class Chunk(NamedTuple):
 
 
 def line_ends(text: str) -> int:
-    count = text.count("\n")
-    return count + text.count("\r") - text.count("\r\n") if "\r" in text else count
+    codes = np.frombuffer(text.encode(), np.uint8)  # several times quicker than `str.count`
+    ends = codes == ord("\n")
+    if "\r" in text:
+        returns = codes == ord("\r")
+        ends[1:] &= ~returns[:-1]
+        ends |= returns
+    return int(np.count_nonzero(ends))
 
 
 def decoded(blocks: Iterator[bytes], encoding: str | None, note: Note) -> Iterator[Chunk]:

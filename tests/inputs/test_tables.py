@@ -1,0 +1,153 @@
+import csv
+import io
+import json
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.inputs.support import keys, read, refusal
+
+HEADER, FIRST, SECOND = "name,id,note\n", '"Zoë, Jr",007,"say ""hi"""\n', "Al,É-2,\n"
+CLEAN = HEADER + FIRST + SECOND
+EXPECTED = [
+    ("007", '{"name":"Zoë, Jr","id":"007","note":"say \\"hi\\""}'),
+    ("É-2", '{"name":"Al","id":"É-2","note":""}'),
+]
+SEMICOLONS = 'name;id;note\nZoë, Jr;007;say "hi"\nAl;É-2;\n'
+FORMS = {
+    "clean": CLEAN,
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "CR": CLEAN.replace("\n", "\r"),
+    "no last line end": CLEAN.rstrip(),
+    "semicolons": SEMICOLONS,
+    "tabs": SEMICOLONS.replace(";", "\t"),
+    "bars": SEMICOLONS.replace(";", "|"),
+    "sep line": "sep=^\n" + SEMICOLONS.replace(";", "^"),
+    "quoted": '"name","id","note"\n"Zoë, Jr","007","say ""hi"""\n"Al","É-2",""\n',
+    "spaced": 'name, id, note\n"Zoë, Jr", 007, "say ""hi"""\nAl, É-2, \n',
+    "padded names": " name ,id ,note \n" + FIRST + SECOND,
+    "titles": '[Draft] "North" ward; all, final\n\nExported:,today\n' + CLEAN,
+    "title that is a field's name": "ID\n" + CLEAN,
+    "stacked headers": "Voter,Ballot,\n,Serial,Free text\n" + CLEAN,
+    "rule": HEADER + "----,--,----\n" + FIRST + SECOND + "==========\n",
+    "empty rows": "\n" + HEADER + "\n" + FIRST + ",,\n  \n" + SECOND + ",,,,,\n\n",
+    "short row": HEADER + FIRST + "Al,É-2\n",
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "trailing separators on rows": HEADER + (FIRST + SECOND).replace("\n", ",\n"),
+    "formulas": 'name,="id",note\n="Zoë, Jr",="007",="say ""hi"""\nAl,"=""É-2""",=""\n',
+    "two files joined": "\ufeff" + HEADER + FIRST + "\ufeff" + HEADER + SECOND,
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_each_saved_form_gives_the_clean_files_result(form, encoding):
+    items = read(FORMS[form].encode(encoding))
+    assert [(item.key, item.body.decode()) for item in items] == EXPECTED
+
+
+def test_the_bytes_of_a_body_are_fixed():
+    [item] = read('id,x\r\n1," /\\\t\x01\x7f\u2028😀\r\nb "\r\n')
+    assert item.body.decode() == '{"id":"1","x":" /\\\\\\t\\u0001\x7f\u2028😀\\nb "}'
+
+
+def test_no_cell_is_lost_to_a_repeated_or_missing_name():
+    first, second = read("id,a,a,a#2,,\n1,2,3,4,5,6\n7\n")
+    assert first.body == b'{"id":"1","a":"2","a#3":"3","a#2":"4","":"5","#2":"6"}'
+    assert json.loads(second.body).keys() == json.loads(first.body).keys()
+
+
+def test_a_late_value_in_an_unnamed_column_is_kept():
+    items = read("id,\n" + "1,\n" * 2000 + "2,late\n")
+    assert (items[0].body, items[-1].body) == (b'{"id":"1"}', b'{"id":"2","":"late"}')
+
+
+def test_names_match_without_case_or_spacing_and_stay_as_written():
+    [item] = read('" Ballot\nNo ","Last, First"\n1,x\n', key_field="ballotno,last\\,first")
+    assert (item.key, item.body) == ("1/x", b'{"Ballot\\nNo":"1","Last, First":"x"}')
+
+
+def test_a_short_row_may_hold_only_its_key():
+    assert keys("id,x\nA,1\nB\n") == ["A", "B"]
+    assert keys("id,x\nA 1,1\nB 2\n") == ["A 1", "B 2"]
+
+
+def test_a_single_column_is_a_table():
+    assert keys("id\n007\n7\n") == ["007", "7"]
+
+
+def test_skipped_rows_are_reported_with_their_lines():
+    notes = []
+    read('Title\nid,x\n--,-\n1,"a\nb"\n' + "\n" * 7 + "id,x\n2,c\n", notes=notes)
+    assert [note.split(": ", 1)[1] for note in notes] == [
+        "skipped 1 row (above the header): line 1",
+        "skipped 1 row (a rule of dashes): line 3",
+        "skipped 7 rows (empty): lines 6, 7, 8, 9, 10, ...",
+        "skipped 1 row (the header again): line 13",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "cause"),
+    [
+        ("Title\nserial;name\n1;a\n", 2, "has 'id'; the likeliest header has 'serial', 'name'"),
+        ("id,id\n1,2\n", 1, "'id' is repeated"),
+        ("a,id\nx,1\ny,\n", 3, "'id' is empty"),
+        ("a,id\nx,1\ny\n", 3, "'id' is empty"),
+        ("a,id\nx,1\nSmith, Jo,2\n", 3, "3 cells, and the header 2"),
+        ("a,id,b\nx,1,\nSmith, Jo,2,\n", 3, "4 cells, and the header 3"),
+        ('id,a\n1,"open\n2,b\n', 2, "never closes"),
+        ('id,a\n1,"open\n2,"b"\n', 2, "after a closing quote"),
+        ("id,a\n1,x\n1.23457E+11,y\n", 3, "damaged"),
+        ("id,a\n1,x\n#N/A,y\n", 3, "damaged"),
+        ('a,id\nx, "1"\n', 2, "damaged"),
+        ("id,a\n1,x\na,id\ny,2\n", 3, "could be the header"),
+        ("T,1\nid,a\n1,x\nT,1\nid,a\n2,y\n", 4, "a title"),
+        ("id,a\n1,x\nSouth ward,\n2,y\n", 3, "a title"),
+        ("id,a\n1,x\n(1 row affected)\n", 3, "a footer"),
+        ("ab\0\1\2\n", 1, "--raw"),
+    ],
+)
+def test_a_bad_table_is_refused_with_its_line_and_cause(text, line, cause):
+    message = refusal(text)
+    assert message.startswith(f"line {line}: ")
+    assert cause in message
+
+
+@pytest.mark.parametrize(
+    ("text", "option", "value", "expected"),
+    [
+        ("id,n\nA,1\nTotal,1\n", "lines", "2-2", ["A"]),
+        ("id,n\nA,1\nTotal,1\n", "lines", "2-", ["A", "Total"]),
+        ("id,n\n(text),[kg]\nA,1\n", "lines", "3-", ["A"]),
+        ("id,n\n,kg\nA,1\n", "lines", "3-", ["A"]),
+        ("ID,export 7\nn,id,x\n1,A,2\n", "lines", "3-", ["A"]),
+        ("id,n\nA,1\nid,2\n", "lines", "2-", ["A", "id"]),
+        ("a,id,b;id;c\n1,2,3;4;5\n", "separator", ";", ["4"]),
+    ],
+)
+def test_an_ambiguous_table_names_the_option_that_settles_it(text, option, value, expected):
+    assert f"--{option} {value if option == 'lines' else ''}".strip() in refusal(text)
+    assert keys(text, **{option: value}) == expected
+
+
+@settings(max_examples=150)
+@given(
+    st.lists(st.tuples(*[st.text('a,;\t"\n é-', max_size=5)] * 2), min_size=1, max_size=4),
+    st.sampled_from(",;\t"),
+    st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.integers(4, 40),
+)
+def test_any_cells_survive_any_dialect(pairs, separator, quoting, line_end, block_bytes):
+    rows = [{"x": x, "id": f"0{at}", "y": y} for at, (x, y) in enumerate(pairs)]
+    text = io.StringIO()
+    writer = csv.DictWriter(
+        text, ["x", "id", "y"], delimiter=separator, quoting=quoting, lineterminator="\n"
+    )
+    writer.writeheader()
+    writer.writerows(rows)
+    items = read(text.getvalue().replace("\n", line_end), block_bytes=block_bytes)
+    assert [json.loads(item.body) for item in items] == rows
+    assert [item.key for item in items] == [row["id"] for row in rows]
