@@ -18,7 +18,7 @@ from bb_mq.inputs.text import Chunk, line_ends
 from bb_mq.limits import MAX_BODY_BYTES, MIB
 
 # Files joined with `cat` keep their byte-order marks.
-_SPACE = re.compile(rb"[ \t\r\n]*+(?:\xef\xbb\xbf[ \t\r\n]*+)*+")
+_SPACE = re.compile(rb"[ \t\r\n]*+(?:\xef\xbb\xbf[ \t\r\n]*+)*")
 _AFTER_SCALAR = re.compile(rb"[\s,\]}]")
 _QUOTE, _OPEN, _CLOSE = b'"{}'
 _CASE_BIT = 0x20  # all that tells [ from {, and ] from }

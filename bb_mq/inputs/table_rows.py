@@ -10,7 +10,7 @@ from bb_mq.inputs.messages import Fault
 from bb_mq.inputs.text import BYTE_ORDER_MARK, Chunk
 
 # How exporters keep a spreadsheet from turning 007 into 7.
-_FORMULA = re.compile(r'="((?:[^"]|"")*+)"')
+_FORMULA = re.compile(r'="([^"]*+(?:""[^"]*+)*)"')
 _OPEN_FORMULA = re.compile(r'="[^"]*')
 _TOO_LONG = f"the row is longer than the limit of {MAX_ROW_CHARACTERS:,} characters"
 
