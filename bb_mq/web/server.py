@@ -34,12 +34,10 @@ class _BoundedHttp(HttpToolsProtocol):
     def data_received(self, data: bytes) -> None:
         was_in_head, self._head_bytes = self._in_head, self._head_bytes + len(data)
         super().data_received(data)
-        if not self._in_head:
-            return
-        if was_in_head and self._head_bytes > limits.MAX_HEAD_BYTES:
+        if was_in_head and self._in_head and self._head_bytes > limits.MAX_HEAD_BYTES:
             self._refuse(431, f"the headers pass the limit of {limits.MAX_HEAD_BYTES} bytes")
         elif self.cycle is None or self.cycle.response_complete:
-            self._await_head()
+            self._await_head()  # this also bounds the unread body of a request that was refused
 
     def on_headers_complete(self) -> None:
         self._in_head = False

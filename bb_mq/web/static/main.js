@@ -77,9 +77,10 @@ function explain(error) {
 
 /** Returns the arguments of `showPeriods`. */
 async function readPeriods() {
-  const [manifest, hosts] = [await pinned, chosenHosts()];
+  const hosts = chosenHosts();
   if (hosts.length === 0) return [[], NO_HOSTS];
   showAddress(hosts[0].url);
+  const manifest = await pinned;
   const inquiry = await Inquiry.open(manifest, hosts);
   if (inquiry.forked) return [[], `${FORKED.title}.`];
   const periods = await inquiry.fromNewest(async ({ log }) => {
@@ -111,7 +112,7 @@ byId("form").addEventListener("submit", (event) => {
   event.preventDefault();
   check();
 });
-// The field is a text area so that a pasted receipt is seen whole; Enter still submits.
+// The field is a text area, since an input would turn pasted line breaks into spaces.
 byId("question").addEventListener("keydown", (event) => {
   if (event.key !== "Enter" || event.shiftKey || event.isComposing) return;
   event.preventDefault();

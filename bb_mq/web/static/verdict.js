@@ -55,10 +55,9 @@ function judgeKey(manifest, { items, latest }) {
       "good",
       "Recorded",
       votes.length === 1
-        ? `A vote under this key was published in period ${votes[0].period}.`
-        : `${votes.length} votes are published under this key. ` +
+        ? `A vote under this key was published in period ${votes[0].period}, and is not cancelled.`
+        : `${votes.length} votes are published under this key, and no cancellation. ` +
             "The election’s rules decide which of them counts.",
-      "The board holds no cancellation of it.",
     );
   }
   if (items.length > 0) {
@@ -105,8 +104,7 @@ function judgeAbsentReceipt({ items, latest }, receipt) {
 export const currency = (latest) =>
   latest.final
     ? `This answer is final: the election ended with period ${latest.number}.`
-    : `This answer is current to period ${latest.number}. ` +
-      "Anything later, such as a cancellation, is not in it.";
+    : `This answer is current to period ${latest.number}. A later period may add to it.`;
 
 export const describeFailure = ({ host, error }) => `${host.name}: ${error.message}.`;
 

@@ -37,7 +37,10 @@ export function showVerdict({ tone, title, lines }, evidence) {
   }
   byId("result").replaceChildren(element("div", `verdict ${tone}`, heading, body));
   heading.tabIndex = -1;
-  heading.focus();
+  heading.focus({ preventScroll: true });
+  // On a phone the answer would otherwise lie below the form, out of sight.
+  const isLow = heading.getBoundingClientRect().top > innerHeight * 0.6;
+  heading.scrollIntoView({ block: isLow ? "start" : "nearest" });
 }
 
 function keyLines({ answer, typedKey }) {
@@ -69,7 +72,7 @@ function evidenceBlocks({ manifest, answer, receipt, inquiry, fingerprint }) {
       `${answer.latest.number}, and ${manifest.threshold} are needed: ${signers.join(", ")}.`,
     `The answer from ${answer.host.name} is part of what they signed, and leaves out nothing ` +
       "under this key.",
-    paragraph("The board’s fingerprint is ", element("code", "fingerprint", fingerprint), "."),
+    paragraph("What they signed has the fingerprint ", element("code", "fingerprint", fingerprint)),
   ];
   const unchecked = [
     receipt &&
