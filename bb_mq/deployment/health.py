@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from bb_mq.client.control import statuses
 from bb_mq.deployment.addresses import Endpoint
 from bb_mq.deployment.layout import Deployment
 from bb_mq.deployment.logs import printable
@@ -10,9 +9,10 @@ from bb_mq.formats.directory import Address
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.protocol.messages import Status
+from bb_mq.transport.switchboard import statuses
 
 LOST_STORE = ("empty store", "rolled back")
-_MAX_OFFENCE_CHARACTERS = 100
+_MAX_TEXT_CHARACTERS = 100
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Health:
 
     def state(self, index: int) -> str:
         status = self.peers[index]
-        return status.state if status else "no answer"
+        return printable(status.state[:_MAX_TEXT_CHARACTERS]) if status else "no answer"
 
     def in_state(self, *states: str) -> set[int]:
         return {index for index in range(len(self.peers)) if self.state(index) in states}
@@ -64,7 +64,7 @@ class Health:
         """Names and offences. The accuser may be the liar, so its words are made safe to print."""
         status = self.peers[index]
         return [
-            (self.name(accusation.peer), printable(accusation.offence[:_MAX_OFFENCE_CHARACTERS]))
+            (self.name(accusation.peer), printable(accusation.offence[:_MAX_TEXT_CHARACTERS]))
             for accusation in (status.accused if status else ())
             if 0 <= accusation.peer < len(self.peers)
         ]

@@ -15,6 +15,7 @@ from functools import cached_property
 from pathlib import Path
 from urllib.parse import quote
 
+from bb_mq.crypto import bls
 from bb_mq.deployment.access import AccessFile, token_hash
 from bb_mq.deployment.addresses import Endpoint, read_addresses
 from bb_mq.deployment.settings import PeerSettings, Settings
@@ -83,7 +84,8 @@ class LocalPeer:
 
     def keys(self) -> Keys:
         keys = Keys.load(self.key_file)
-        if (keys.sign_key, keys.link_key) != (self._member.sign_key, self._member.link_key):
+        share_key = bls.public_key(keys.share_secret)
+        if Member(self.name, keys.sign_key, share_key, keys.link_key) != self._member:
             raise InputError(f"{self.key_file} is not the key of {self.name} in the manifest")
         return keys
 

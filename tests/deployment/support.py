@@ -25,7 +25,9 @@ BLOCKS = {
 
 def cli(folder, *args, expect=0):
     environment = {"BB_MQ_DIR": str(folder)}
-    done = CliRunner().invoke(main, list(map(str, args)), env=environment, catch_exceptions=False)
+    done = CliRunner().invoke(
+        main, list(map(str, args)), env=environment, color=True, catch_exceptions=False
+    )
     assert done.exit_code == expect, done.output
     return done
 

@@ -1,0 +1,84 @@
+"""What `status` makes of the peers' answers, true or not."""
+
+import pytest
+from msgspec.structs import replace
+
+from bb_mq.deployment import health
+from bb_mq.deployment.create import create
+from bb_mq.protocol.messages import Accusation, Status
+from tests.deployment.support import cli, status
+
+WELL = Status(
+    state="signing",
+    period=6,
+    published=5,
+    view=None,
+    final=False,
+    busy=False,
+    only=None,
+    rejoins_after=0,
+    hears=tuple(range(7)),
+    accused=(),
+    checkpoint=b"",
+)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return create(tmp_path_factory.mktemp("seven"), peers=7).folder
+
+
+@pytest.fixture
+def answers(monkeypatch):
+    answers = [WELL] * 7
+    monkeypatch.setattr(health, "statuses", lambda *_: answers)
+    return answers
+
+
+def test_the_last_line_counts_down_the_failures_that_the_board_can_take(folder, answers):
+    failures = [None, replace(WELL, state="empty store"), replace(WELL, state="catching up")]
+    endings = ["2 more failures.", "1 more failure.", "no more failures.", "nor publish."]
+    for count, ending in enumerate(endings):
+        answers[:count] = failures[:count]
+        assert cli(folder, "status").stdout.endswith(ending + "\n")
+        assert status(folder)["spare"] == 2 - count
+    assert "peer2 has an empty store" in cli(folder, "status").stdout
+
+
+def test_an_accusation_is_shown_with_both_names(folder, answers):
+    answers[0] = replace(WELL, accused=(Accusation(3, "bad share"),))
+    assert "peer1 accuses peer4: bad share." in cli(folder, "status").stdout
+    assert status(folder)["peers"][0]["accused"] == [{"peer": "peer4", "offence": "bad share"}]
+
+
+def test_what_needs_attention_is_noted(folder, answers):
+    answers[:] = [replace(WELL, only=("cancel",))] * 7
+    answers[0] = replace(answers[0], busy=True, view=2, hears=(1, 2, 3, 4, 5))
+    answers[1] = replace(answers[1], state="recovering", rejoins_after=7, published=2)
+    shown = cli(folder, "status").stdout
+    for note in (
+        "'busy'",
+        "view 2",
+        "peer1 does not hear peer7.",
+        "once period 7",
+        "open: cancel.",
+    ):
+        assert note in shown
+    assert [peer["lag"] for peer in status(folder)["peers"]] == [0, 3, 0, 0, 0, 0, 0]
+
+
+def test_lying_peers_cannot_write_to_the_terminal_or_speak_for_the_board(folder, answers):
+    answers[0] = answers[1] = replace(
+        WELL,
+        state="fine\n\x1b[2J",
+        published=10**9,
+        final=True,
+        only=("\x1b[2J",),
+        hears=(15,),
+        accused=(Accusation(15, "nobody"), Accusation(2, "a\n\x1b[2J")),
+    )
+    shown = cli(folder, "status").stdout
+    assert "\x1b" not in shown + cli(folder, "status", "--json").stdout
+    assert "has ended" not in shown
+    assert "Only these kinds" not in shown
+    assert {peer["lag"] for peer in status(folder)["peers"]} == {0}
