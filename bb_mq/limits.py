@@ -40,6 +40,11 @@ MIN_REQUEST_COST_BYTES = 64 * KIB  # what even an empty answer counts for
 MAX_REMEMBERED_STATEMENTS = 512
 
 # ZeroMQ's queues, for each connection.
-MAX_QUEUED_REQUESTS = 32
+MAX_QUEUED_REQUESTS = 8  # at the peer that receives them
+MAX_UNSENT_REQUESTS = 128
 MAX_QUEUED_REPLIES = 256
 MAX_QUEUED_BROADCASTS = 256
+
+# What a peer reads from one socket before it turns to the others.
+MAX_READ_MESSAGES = 256
+MAX_READ_SECONDS = 0.02

@@ -1,0 +1,48 @@
+from pathlib import Path
+
+import click
+
+from bb_mq.board.fingerprint import fingerprint
+from bb_mq.cli.options import folder_option, timeout_option
+from bb_mq.client.control import DEFAULT_TIMEOUT_SECONDS, close_period
+from bb_mq.deployment import Deployment
+from bb_mq.errors import InputError
+from bb_mq.formats.item import normalise_kind
+
+
+@click.command()
+@click.option("--final", is_flag=True, help="End the election. This cannot be undone.")
+@click.option("--then-only", metavar="KIND[,KIND...]", help="Afterwards take only these kinds.")
+@click.option("--then-all", is_flag=True, help="Afterwards take all kinds again.")
+@timeout_option(DEFAULT_TIMEOUT_SECONDS, "How long to wait for the checkpoint.")
+@folder_option
+def close(folder: Path, final: bool, then_only: str | None, then_all: bool, timeout: float) -> None:
+    """End the period, wait until it is published, and print its checkpoint.
+
+    Posting goes on meanwhile, in the next period. The checkpoint's fingerprint,
+    which is short enough for a newspaper, goes to standard error.
+
+    \b
+    Example:
+      bb-mq close > monday.checkpoint
+      bb-mq close --then-only cancel
+      bb-mq close --final
+    """
+    if final + then_all + (then_only is not None) > 1:
+        raise click.UsageError("give at most one of --final, --then-only and --then-all")
+    deployment = Deployment.open(folder)
+    manifest = deployment.manifest
+    only: list[str] | None = [] if then_all else None
+    if then_only is not None:
+        only = sorted(set(map(normalise_kind, then_only.split(","))))
+        for kind in only:
+            if kind not in manifest.rules.kinds:
+                known = ", ".join(manifest.rules.kinds)
+                raise InputError(f"unknown kind {kind[:40]!r}: this board takes {known}")
+    period, checkpoint = close_period(deployment, final=final, only=only, timeout_seconds=timeout)
+    click.echo(checkpoint.note, nl=False)
+    ended = " The election has ended." if final else ""
+    click.echo(f"Period {period} is published.{ended}", err=True)
+    click.echo(f"Fingerprint: {fingerprint(manifest, checkpoint.head)}", err=True)
+    if only:
+        click.echo(f"From now on the board takes only: {', '.join(only)}.", err=True)

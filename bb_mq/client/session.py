@@ -1,0 +1,217 @@
+"""The shell round `protocol.poster`: its sockets and timers, on one asyncio loop."""
+
+import asyncio
+import logging
+import math
+import os
+import secrets
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent import futures
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import zmq
+
+from bb_mq.client.stream import Chunk
+from bb_mq.deployment import Deployment
+from bb_mq.errors import InputError, NoReceipt, Unknown
+from bb_mq.formats.item import Item
+from bb_mq.formats.keys import Keys
+from bb_mq.formats.receipt import Receipt
+from bb_mq.limits import MAX_BATCH_ITEMS
+from bb_mq.protocol.holdback import Submission
+from bb_mq.protocol.messages import Reply, encode
+from bb_mq.protocol.poster import Poster
+from bb_mq.transport.link import Context, Link, is_readable
+
+StrPath = str | os.PathLike[str]
+AnyFuture = asyncio.Future[Any] | futures.Future[Any]
+DEFAULT_TIMEOUT_SECONDS = 30.0
+DEFAULT_BATCH_ITEMS = 2048
+_MERGED_IN_FLIGHT = 2  # while these are out, single posts gather into the next batch
+_STALLED_SECONDS = 0.2  # after which a batch no longer keeps the next one waiting
+_CHORES_SECONDS = 0.5
+_log = logging.getLogger("bb_mq")
+
+
+@dataclass(frozen=True)
+class Options:
+    deployment: Deployment
+    keys: Keys
+    timeout_seconds: float
+    batch_items: int
+
+    @classmethod
+    def load(
+        cls, folder: StrPath, key: StrPath | None, timeout: float, batch_items: int
+    ) -> "Options":
+        if not 0 < timeout < math.inf:
+            raise InputError("timeout must be a positive number of seconds")
+        if not 1 <= batch_items <= MAX_BATCH_ITEMS:
+            raise InputError(f"batch_items must be from 1 to {MAX_BATCH_ITEMS}")
+        deployment = Deployment.open(folder)
+        keys = Keys.load(Path(key)) if key else deployment.poster_keys()
+        return cls(deployment, keys, timeout, batch_items)
+
+
+class Session:
+    """Make it, and call it, on its loop's thread."""
+
+    def __init__(self, options: Options) -> None:
+        self._options, self._manifest = options, options.deployment.manifest
+        self.loop = asyncio.get_running_loop()
+        self._poster = Poster(self._manifest, options.keys, secrets.token_bytes(32))
+        self._context: Context = zmq.Context()
+        self._links = [
+            Link(self._context, zmq.DEALER, address.requests, peer.link_key, options.keys)
+            for peer, address in zip(
+                self._manifest.peers, options.deployment.addresses, strict=True
+            )
+        ]
+        self._waiting: dict[Submission, Callable[[Submission], None]] = {}
+        self._singles: deque[tuple[Item, AnyFuture, float]] = deque()
+        self._merged: dict[Submission, float] = {}
+        self._stirred: set[int] = set()
+        self._soon: asyncio.Handle | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = math.inf
+        self._chores = self.loop.call_later(_CHORES_SECONDS, self._do_chores)
+        self._closed = False
+        for peer in range(len(self._links)):
+            self._watch(peer)
+
+    def post(self, item: Item, future: AnyFuture) -> None:
+        self._singles.append((item, future, time.monotonic()))
+        self._wake()
+
+    def submit(self, items: Sequence[Item], patient: bool, future: AnyFuture) -> None:
+        now = time.monotonic()
+        submission = self._poster.submit(items, now, now + self._options.timeout_seconds, patient)
+        self._waiting[submission] = lambda done: _resolve(future, done)
+        self._wake()
+
+    def close(self) -> None:
+        self._closed = True
+        for handle in filter(None, (self._soon, self._timer, self._chores)):
+            handle.cancel()
+        for peer, link in enumerate(self._links):
+            self._unwatch(peer)
+            link.close()
+        self._context.term()
+        self._abandon()
+
+    def _abandon(self) -> None:
+        closed = Unknown("the client was closed")
+        while self._singles:
+            _resolve(self._singles.popleft()[1], closed)
+        while self._waiting:
+            submission, finish = self._waiting.popitem()
+            submission.outcomes = [outcome or closed for outcome in submission.outcomes]
+            finish(submission)
+
+    def _wake(self, peer: int | None = None) -> None:
+        if peer is not None:
+            self._stirred.add(peer)
+        if self._closed:
+            self._abandon()
+        elif self._soon is None:
+            self._soon = self.loop.call_soon(self._turn)
+
+    def _turn(self) -> None:
+        self._soon = None
+        stirred, self._stirred = self._stirred, set()
+        for peer in stirred:
+            for message in self._links[peer].messages():
+                if isinstance(message, Reply):
+                    self._poster.on_reply(peer, message, time.monotonic())
+        self._merge_singles()
+        output = self._poster.turn(time.monotonic())
+        for peers, request in output.sends:
+            data = encode(request)
+            stirred.update(peers)
+            for peer in peers:
+                self._links[peer].send(data)
+        for peer in output.liars:
+            _log.warning("%s sent a bad share; the peers are told", self._manifest.peers[peer].name)
+        for submission in output.finished:
+            self._waiting.pop(submission)(submission)
+        # A socket's descriptor signals only changes, and using the socket can swallow one.
+        for peer in stirred:
+            if is_readable(self._links[peer].socket):
+                self._wake(peer)
+        self._set_timer()
+
+    def _merge_singles(self) -> None:
+        now, singles = time.monotonic(), self._singles
+        while singles and sum(now < at for at in self._merged.values()) < _MERGED_IN_FLIGHT:
+            chunk, deadline = (
+                Chunk(self._options.batch_items),
+                singles[0][2] + self._options.timeout_seconds,
+            )
+            waiters: list[AnyFuture] = []
+            while singles and chunk.add(singles[0][0]):
+                waiters.append(singles.popleft()[1])
+            submission = self._poster.submit(chunk.items, now, deadline)
+            self._merged[submission] = now + _STALLED_SECONDS
+            self._waiting[submission] = lambda done, waiters=waiters: self._answer(done, waiters)  # type: ignore[misc]
+
+    def _answer(self, submission: Submission, waiters: list[AnyFuture]) -> None:
+        del self._merged[submission]
+        for future, outcome in zip(waiters, submission.outcomes, strict=True):
+            _resolve(future, outcome)
+        if self._singles:
+            self._wake()
+
+    def _set_timer(self) -> None:
+        now, due = time.monotonic(), self._poster.deadline()
+        if self._singles:
+            due = min(due, now + _STALLED_SECONDS)
+        if due < self._timer_at:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_at, self._timer = due, self.loop.call_later(due - now, self._on_timer)
+
+    def _on_timer(self) -> None:
+        self._timer_at = math.inf
+        self._wake()
+
+    def _on_link_change(self, peer: int) -> None:
+        for change in self._links[peer].changes():
+            (self._poster.on_connected if change == "connected" else self._poster.on_denied)(peer)
+            self._wake(peer)
+
+    def _do_chores(self) -> None:
+        self._chores = self.loop.call_later(_CHORES_SECONDS, self._do_chores)
+        for peer, link in enumerate(self._links):
+            if link.is_stuck:
+                endpoint = link.endpoint
+                with suppress(InputError):  # the peer may have moved
+                    endpoint = self._options.deployment.read_addresses()[peer].requests
+                self._unwatch(peer)
+                link.rebuild(endpoint)
+                self._watch(peer)
+
+    def _watch(self, peer: int) -> None:
+        link = self._links[peer]
+        self.loop.add_reader(link.socket.fileno(), self._wake, peer)
+        self.loop.add_reader(link.monitor.fileno(), self._on_link_change, peer)
+        self._on_link_change(peer)
+
+    def _unwatch(self, peer: int) -> None:
+        self.loop.remove_reader(self._links[peer].socket.fileno())
+        self.loop.remove_reader(self._links[peer].monitor.fileno())
+
+
+def receipt_or_raise(outcome: Receipt | NoReceipt) -> Receipt:
+    if isinstance(outcome, NoReceipt):
+        raise outcome.with_traceback(None)
+    return outcome
+
+
+def _resolve(future: AnyFuture, result: object) -> None:
+    if not future.done():  # its caller may have been cancelled
+        future.set_result(result)

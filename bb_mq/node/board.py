@@ -1,0 +1,80 @@
+"""The peer worker's use of its own board's folder, which only the publisher writes."""
+
+import os
+import time
+from collections.abc import Iterator
+from itertools import chain, islice
+from pathlib import Path
+
+from bb_mq.board import layout
+from bb_mq.board.reader import Board
+from bb_mq.board.sources import FolderSource, Missing
+from bb_mq.board.writer import staged
+from bb_mq.errors import InputError, Invalid
+from bb_mq.formats.manifest import Manifest
+from bb_mq.limits import MAX_FILE_PART_BYTES
+from bb_mq.protocol.messages import FilePart, WantFile
+from bb_mq.protocol.peer import Peer
+
+_LOOK_SECONDS = 0.04
+_BUNDLES_PER_STEP = 8
+
+
+class BoardWatch:
+    """Tells the protocol what the publisher has done. A restart replays the board the same way."""
+
+    def __init__(self, manifest: Manifest, folder: Path, peer: Peer) -> None:
+        self._manifest, self._folder, self._peer = manifest, folder, peer
+        self._size = 0
+        self._note = b""
+        self._reading: tuple[Board, Iterator[list[bytes]]] | None = None
+        self._look_at = 0.0
+
+    def look(self) -> bool:
+        """Take one short step, so that posts are not held up. True if more is left to read."""
+        try:
+            if self._reading is None and time.monotonic() >= self._look_at:
+                self._look_at = time.monotonic() + _LOOK_SECONDS
+                self._look_for_news()
+            if self._reading:
+                self._read_on(*self._reading)
+        except (Invalid, Missing) as error:
+            raise InputError(
+                f"this peer's board is damaged ({error}). Stop the peer and delete {self._folder}; "
+                "it then copies the board from the others"
+            ) from None
+        return self._reading is not None
+
+    def _look_for_news(self) -> None:
+        if waiting := staged(self._folder):
+            self._peer.on_staged(*waiting)
+        try:
+            note = (self._folder / layout.CHECKPOINT).read_bytes()
+        except FileNotFoundError:
+            return
+        if note != self._note:
+            board = Board.open(self._manifest, FolderSource(self._folder))
+            self._note = board.checkpoint.note
+            if board.size > self._size:
+                self._reading = board, board.bundles(self._size)
+
+    def _read_on(self, board: Board, bundles: Iterator[list[bytes]]) -> None:
+        entries = list(chain.from_iterable(islice(bundles, _BUNDLES_PER_STEP)))
+        self._peer.on_entries(entries)
+        self._size += len(entries)
+        if self._size == board.size:
+            self._peer.on_published(board.period, board.checkpoint, board.final)
+            self._reading = None
+
+
+def file_part(folder: Path, want: WantFile) -> FilePart:
+    """Part of a public file, for a peer that is catching up."""
+    try:
+        if layout.is_public_path(want.path):
+            with (folder / want.path).open("rb") as file:
+                size = os.fstat(file.fileno()).st_size
+                file.seek(min(want.offset, size))
+                return FilePart(want.path, want.offset, size, file.read(MAX_FILE_PART_BYTES))
+    except OSError:
+        pass
+    return FilePart(want.path, want.offset, None, b"")

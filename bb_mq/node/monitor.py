@@ -1,0 +1,132 @@
+"""What the person on call sees of a peer worker: log lines, metrics, and files of evidence."""
+
+import logging
+import time
+from contextlib import suppress
+
+import orjson
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    disable_created_metrics,
+    write_to_textfile,
+)
+
+from bb_mq.board.layout import CHECKPOINT
+from bb_mq.deployment import LocalPeer
+from bb_mq.formats.files import write_durably
+from bb_mq.formats.manifest import Manifest
+from bb_mq.protocol.messages import Status
+from bb_mq.protocol.outbox import Offence, Output
+
+EVIDENCE_VERSION = 1
+_BUCKETS_SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+_GAUGES = {
+    "period": "The open period",
+    "published_period": "The last period on this peer's board",
+    "lag_periods": "Periods that have ended and are not on this peer's board yet",
+    "view": "The view of the period being closed; above 0 in a fallback",
+    "seconds_since_checkpoint": "Since the last checkpoint, or else since the worker started",
+    "store_memory_bytes": "Memory that the store uses",
+    "store_memory_budget_bytes": "Store memory from which posts are answered with busy",
+    "signing": "1 if this peer signs",
+    "peers_heard": "Other peers heard in the last seconds",
+    "accused_peers": "Peers against which this one holds evidence",
+    "updated_timestamp_seconds": "When these figures were written",
+}
+_log = logging.getLogger(__name__)
+
+
+class Monitor:
+    def __init__(self, manifest: Manifest, local: LocalPeer) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        self._manifest, self._local = manifest, local
+        self._registry = registry = CollectorRegistry()
+        self._started = time.time()
+        self._logged: dict[str, object] = {}
+        items = Counter("bb_mq_items", "Items, by outcome", ["peer", "outcome"], registry=registry)
+        self._items = {
+            o: items.labels(local.name, o) for o in ("endorsed", "refused", "busy", "shared")
+        }
+        self._latency = self._histogram(
+            "post_latency_seconds", "From a batch's arrival to its share"
+        )
+        self.commit_seconds = self._histogram("store_commit_seconds", "One synced store commit")
+        self._gauges = {
+            name: Gauge(f"bb_mq_{name}", text, ["peer"], registry=registry).labels(local.name)
+            for name, text in _GAUGES.items()
+        }
+
+    def record(self, output: Output) -> None:
+        for outcome, count in output.items:
+            if count:
+                self._items[outcome].inc(count)
+        for seconds in output.latencies:
+            self._latency.observe(seconds)
+        for offence in output.offences:
+            self._keep(offence)
+
+    def report(self, status: Status, used_bytes: int, budget_bytes: int) -> None:
+        news: dict[str, object] = {
+            name: getattr(status, name) for name in ("state", "period", "published", "view", "busy")
+        }
+        news["hears"] = [self._manifest.peers[peer].name for peer in status.hears]
+        if news != self._logged:
+            self._logged = news
+            _log.info("%s in period %d", status.state, status.period, extra=news)
+        checkpoint_at = self._started
+        with suppress(OSError):
+            checkpoint_at = (self._local.board / CHECKPOINT).stat().st_mtime
+        values = {
+            "period": status.period,
+            "published_period": status.published,
+            "lag_periods": max(0, status.period - 1 - status.published),
+            "view": status.view or 0,
+            "seconds_since_checkpoint": time.time() - checkpoint_at,
+            "store_memory_bytes": used_bytes,
+            "store_memory_budget_bytes": budget_bytes,
+            "signing": status.state == "signing",
+            "peers_heard": len(status.hears),
+            "accused_peers": len({accusation.peer for accusation in status.accused}),
+            "updated_timestamp_seconds": time.time(),
+        }
+        for name, value in values.items():
+            self._gauges[name].set(value)
+        with suppress(OSError):  # a full disk shows as a timestamp that has stopped
+            write_to_textfile(str(self._local.run / "metrics.prom"), self._registry)
+
+    def _histogram(self, name: str, text: str) -> Histogram:
+        family = Histogram(
+            f"bb_mq_{name}", text, ["peer"], registry=self._registry, buckets=_BUCKETS_SECONDS
+        )
+        return family.labels(self._local.name)
+
+    def _keep(self, offence: Offence) -> None:
+        name = self._manifest.peers[offence.peer].name
+        path = self._local.evidence / f"{name}-{offence.offence.replace(' ', '-')}.json"
+        _log.error(
+            "caught %s: %s", name, offence.offence, extra={"accused": name, "evidence": path}
+        )
+        fields = {
+            "version": EVIDENCE_VERSION,
+            "board": self._manifest.board_id.hex(),
+            "accused": name,
+            "offence": offence.offence,
+            "statements": [
+                {
+                    "signer": each.signer,
+                    "stamp": each.stamp,
+                    "payload": each.payload.hex(),
+                    "signature": each.signature.hex(),
+                }
+                for each in offence.statements
+            ],
+        }
+        try:
+            write_durably(path, orjson.dumps(fields, option=orjson.OPT_INDENT_2))
+        except OSError as error:
+            _log.error(
+                "cannot write %s, but the store keeps the evidence: %s", path, error.strerror
+            )

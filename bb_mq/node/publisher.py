@@ -1,0 +1,98 @@
+"""The publisher: it does the job that the peer worker leaves in the store, and signs nothing.
+
+Whether a job is done is read from the board's folder, so a crash at any point only repeats work.
+"""
+
+import logging
+import time
+from typing import NoReturn
+
+from bb_mq.board.writer import Writer, staged
+from bb_mq.deployment import Deployment, LocalPeer
+from bb_mq.errors import Error, InputError
+from bb_mq.formats.checkpoint import Checkpoint
+from bb_mq.node.assembly import Assembly
+from bb_mq.node.process import open_store, release_memory
+from bb_mq.protocol.outbox import LASTING
+from bb_mq.protocol.publishing import JOB, RELEASED, Build, Copy, Install, Job, decode_job
+from bb_mq.store.connection import Connection, StoreLost
+from bb_mq.store.store import Store
+from bb_mq.transport.switchboard import PeerSource, Switchboard
+
+_POLL_SECONDS = 0.05
+_RETRY_SECONDS = 1.0
+_log = logging.getLogger(__name__)
+
+
+class Publisher:
+    def __init__(self, deployment: Deployment, local: LocalPeer) -> None:
+        self._deployment, self._local, self._manifest = deployment, local, deployment.manifest
+        self._store = Store(Connection(local.store), self._manifest.board_id, local.name)
+        self._writer = Writer(self._manifest, local.board)
+
+    def run(self) -> NoReturn:
+        while True:
+            try:
+                open_store(self._store, lambda: False)
+                self._serve()
+            except StoreLost as error:
+                _log.error("%s", error)
+                time.sleep(_POLL_SECONDS)
+
+    def _serve(self) -> NoReturn:
+        done = swept = None
+        while True:
+            job, released = self._store.fields(LASTING, [JOB, RELEASED])
+            if job and job != done and self._attempt(decode_job(job)):
+                done = job
+                release_memory()
+            if released and released != swept:
+                self._store.sweep(int.from_bytes(released))
+                swept = released
+            time.sleep(_POLL_SECONDS)
+
+    def _attempt(self, job: Job) -> bool:
+        """What cannot be made from our own store may still be copied from the others."""
+        for way in (self._do, self._copy):
+            try:
+                if not self._is_done(job):
+                    way(job)
+            except (StoreLost, InputError):
+                raise
+            except (Error, OSError) as error:
+                _log.error("cannot %s yet: %s", type(job).__name__.lower(), error)
+        if not (done := self._is_done(job)):
+            time.sleep(_RETRY_SECONDS)
+        return done
+
+    def _is_done(self, job: Job) -> bool:
+        match job:
+            case Build():
+                waiting = staged(self._local.board)
+                return max(self._writer.period, waiting[0] if waiting else 0) >= job.period
+            case Install():
+                return self._writer.size >= Checkpoint.verify(self._manifest, job.note).head.size
+            case Copy():
+                return self._writer.size >= job.size
+
+    def _do(self, job: Job) -> None:
+        match job:
+            case Build():
+                assembly = Assembly(self._store, self._writer, job)
+                self._writer.stage(job.period, assembly.entries, assembly.bodies(), job.final)
+                _log.info("staged period %d with %d new items", job.period, len(assembly.entries))
+            case Install():
+                self._writer.install(Checkpoint.verify(self._manifest, job.note))
+                _log.info("published period %d", self._writer.period)
+
+    def _copy(self, _: Job) -> None:
+        manifest, local = self._manifest, self._local
+        with Switchboard(manifest, self._deployment.read_addresses(), local.keys()) as switchboard:
+            sources = [
+                PeerSource(switchboard, index, manifest.peers[index].name)
+                for index, status in enumerate(switchboard.statuses(_RETRY_SECONDS))
+                if status and index != local.index
+            ]
+            if sources:
+                self._writer.copy(sources, warn=lambda error: _log.warning("%s", error))
+                _log.info("copied the board up to period %d", self._writer.period)

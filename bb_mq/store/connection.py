@@ -1,0 +1,133 @@
+"""One connection to a store, which never repeats a command behind our back."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import redis
+import tenacity
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from bb_mq.errors import InputError, Unavailable
+from bb_mq.store.settings import StoreSettings
+
+Command = Sequence[str | bytes | int]
+
+_REPLY_TIMEOUT_SECONDS = 30.0
+_DURABLE = {
+    "appendonly": "yes",
+    "appendfsync": "always",
+    "no-appendfsync-on-rewrite": "no",
+    "maxmemory-policy": "noeviction",
+}
+_MIN_MAJOR_VERSION = 7
+
+
+class StoreLost(Unavailable):
+    """The store did not confirm a command, which it may or may not have carried out."""
+
+
+class _Declined(StoreLost):
+    """The store answered with an error."""
+
+
+class Connection:
+    def __init__(self, settings: StoreSettings) -> None:
+        self.settings = settings
+        options: dict[str, Any] = {"password": settings.password} if settings.password else {}
+        if settings.url.startswith("rediss:"):
+            files = (settings.ca_file, settings.cert_file, settings.key_file)
+            names = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
+            options |= {name: str(file) for name, file in zip(names, files, strict=True) if file}
+            options |= {"ssl_cert_reqs": "required", "ssl_check_hostname": True}
+        try:
+            pool = redis.ConnectionPool.from_url(
+                settings.url,
+                protocol=2,
+                retry=Retry(NoBackoff(), 0),
+                socket_timeout=_REPLY_TIMEOUT_SECONDS,
+                socket_connect_timeout=5,
+                socket_read_size=1 << 18,
+                **options,
+            )
+            self._wire: Any = pool.make_connection()
+        except (ValueError, TypeError) as error:
+            raise InputError(f"the store's URL is not usable: {error}") from None
+        self._is_open = False
+
+    def open(self, on_wait: Callable[[BaseException | None], None]) -> None:
+        """Wait for as long as the store is away or loading. `on_wait` may raise to give up."""
+        for attempt in tenacity.Retrying(
+            retry=tenacity.retry_if_exception_type(StoreLost),
+            wait=tenacity.wait_exponential(multiplier=0.02, max=0.5),
+            stop=tenacity.stop_never,
+            before_sleep=lambda state: on_wait(
+                state.outcome.exception() if state.outcome else None
+            ),
+        ):
+            with attempt:
+                self.close()
+                self._is_open = True
+                self.run(["PING"], ["EXISTS", "bb-mq:identity"])  # the latter fails while loading
+
+    def close(self) -> None:
+        self._is_open = False
+        self._wire.disconnect()
+
+    def run(self, *commands: Command) -> list[Any]:
+        """Send the commands together, and return their replies."""
+        if not self._is_open:  # redis-py would reconnect, and our WATCH would be gone
+            raise StoreLost("the connection to the store is closed")
+        try:
+            self._wire.send_packed_command(self._wire.pack_commands(commands), check_health=False)
+            return [self._reply() for _ in commands]
+        except redis.AuthenticationError as error:
+            self.close()
+            raise InputError(f"the store refuses the password: {error}") from None
+        except redis.ResponseError as error:
+            self.close()
+            raise _Declined(f"the store answers: {error}") from None
+        except (redis.RedisError, OSError) as error:
+            self.close()
+            if "CERTIFICATE_VERIFY_FAILED" in str(error):
+                raise InputError(f"the store's TLS certificate is not trusted: {error}") from None
+            raise StoreLost(f"the store does not answer: {error}") from None
+
+    def attempt(self, command: Command) -> Any:
+        """The reply, or None if the store declines: hosted ones forbid some commands."""
+        try:
+            return self.run(command)[0]
+        except _Declined:
+            self._is_open = True
+            return None
+
+    def info(self, section: str) -> dict[str, str]:
+        lines = self.run(["INFO", section])[0].decode().splitlines()
+        return dict(line.split(":", 1) for line in lines if ":" in line)
+
+    def check_durable(self) -> None:
+        version = self.info("server").get("redis_version", "0")
+        if int(version.partition(".")[0]) < _MIN_MAJOR_VERSION:
+            raise InputError(f"the store is Redis {version}; a peer needs 7.0 or later, or Valkey")
+        reply = self.attempt(["CONFIG", "GET", *_DURABLE]) or []
+        found = {
+            name.decode(): value.decode()
+            for name, value in zip(reply[::2], reply[1::2], strict=True)
+        }
+        for name, needed in _DURABLE.items():
+            if name not in found and not self.settings.assume_durable:
+                raise InputError(
+                    f"the store will not show its setting {name}, so it may not be durable. If you "
+                    "know that it syncs every write and evicts nothing, set assume_durable = true"
+                )
+            if found.get(name, needed) != needed:
+                raise InputError(
+                    f"the store is not durable: its {name} is {found[name]}, and must be {needed}"
+                )
+
+    def _reply(self) -> Any:
+        reply = self._wire.read_response()
+        for part in reply if isinstance(reply, list) else ():
+            if isinstance(part, Exception):  # from inside a transaction
+                raise part
+        return reply

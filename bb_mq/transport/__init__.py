@@ -1,0 +1,1 @@
+"""ZeroMQ links, all under CURVE. A message is one frame, and sending never waits."""

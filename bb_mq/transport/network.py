@@ -1,0 +1,125 @@
+"""A peer's sockets: PUB and ROUTER that admit listed keys only, and links to each other peer.
+
+Broadcasts go from PUB to SUB. All else for a peer, answers included, goes from the sender's
+DEALER to that peer's ROUTER. Posters, operators and publishers are answered on the ROUTER.
+"""
+
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import zmq
+
+from bb_mq import limits
+from bb_mq.errors import InputError
+from bb_mq.formats.directory import Access, Address
+from bb_mq.formats.keys import Keys
+from bb_mq.formats.manifest import Manifest
+from bb_mq.protocol.messages import Fields, Message, encode
+from bb_mq.protocol.outbox import Caller
+from bb_mq.transport.link import Context, Link, Socket, is_readable, new_socket, read, send
+
+_PEERS, _EVERYONE = b"peers", b"everyone"
+_SILENCE_SECONDS = 5.0
+
+
+class Network:
+    def __init__(
+        self, manifest: Manifest, me: int, keys: Keys, bind: Address, addresses: Sequence[Address]
+    ) -> None:
+        self._context: Context = zmq.Context()
+        self._keys = keys
+        self.peer_by_key = {peer.link_key: index for index, peer in enumerate(manifest.peers)}
+        self._admitted = {_PEERS: set(self.peer_by_key), _EVERYONE: set(self.peer_by_key)}
+        # Without this handler, bound first, CURVE would admit any key.
+        self._gate: Socket = self._context.socket(zmq.REP)
+        self._gate.bind("inproc://zeromq.zap.01")
+        self._pub = self._listen(zmq.PUB, bind.broadcasts, _PEERS, 0)
+        self._router = self._listen(zmq.ROUTER, bind.requests, _EVERYONE, limits.MAX_REQUEST_BYTES)
+        others = {i: peer.link_key for i, peer in enumerate(manifest.peers) if i != me}
+        self._subs = {
+            i: Link(self._context, zmq.SUB, addresses[i].broadcasts, key, keys)
+            for i, key in others.items()
+        }
+        self._dealers = {
+            i: Link(self._context, zmq.DEALER, addresses[i].requests, key, keys)
+            for i, key in others.items()
+        }
+        self._heard_at = dict.fromkeys(others, time.monotonic())
+        self._poller = self._new_poller()
+
+    def admit(self, access: Access) -> None:
+        listed = {each.link_key for each in (*access.posters, *access.operators)}
+        self._admitted[_EVERYONE] = listed | self._admitted[_PEERS]
+
+    def receive(self, wait_seconds: float) -> Iterator[tuple[int | Caller, Message]]:
+        """A broadcast comes with its peer's index, and all else with its caller."""
+        ready = dict(self._poller.poll(max(0, int(wait_seconds * 1000 + 0.999))))
+        if self._gate in ready:
+            self._answer_gate()
+        for peer, link in self._subs.items():
+            if link.socket in ready:
+                self._heard_at[peer] = time.monotonic()
+                for message in link.messages():
+                    yield peer, message
+        if self._router in ready:
+            for route, frame, message in read(self._router, frames=2):
+                yield Caller(bytes.fromhex(frame.get("User-Id")), route.bytes), message
+
+    def broadcast(self, message: Fields) -> None:
+        send(self._pub, encode(message))
+
+    def send(self, peer: int, message: Fields) -> None:
+        self._dealers[peer].send(encode(message))
+
+    def reply(self, caller: Caller, message: Fields) -> None:
+        route: Any = caller.route
+        send(self._router, encode(message), route)
+
+    def maintain(self, addresses: Sequence[Address]) -> None:
+        """Rebuild the links that are stuck, have fallen silent, or whose peer has moved."""
+        now = time.monotonic()
+        for peer, sub in self._subs.items():
+            silent = now > self._heard_at[peer] + _SILENCE_SECONDS and not is_readable(sub.socket)
+            if silent:
+                self._heard_at[peer] = now
+            for link, endpoint in zip((self._dealers[peer], sub), addresses[peer], strict=True):
+                list(link.changes())
+                if silent or link.is_stuck or link.endpoint != endpoint:
+                    link.rebuild(endpoint)
+        self._poller = self._new_poller()
+
+    def close(self) -> None:
+        for link in (*self._subs.values(), *self._dealers.values()):
+            link.close()
+        self._context.destroy(linger=200)
+
+    def _listen(self, kind: int, endpoint: str, domain: bytes, max_frame_bytes: int) -> Socket:
+        socket = new_socket(self._context, kind, endpoint, max_frame_bytes)
+        socket.curve_server, socket.curve_secretkey = 1, self._keys.link_secret
+        socket.zap_domain, socket.zap_enforce_domain = domain, 1
+        socket.rcvhwm, socket.backlog = limits.MAX_QUEUED_REQUESTS, 1024
+        socket.sndhwm = (
+            limits.MAX_QUEUED_BROADCASTS if kind == zmq.PUB else limits.MAX_QUEUED_REPLIES
+        )
+        try:
+            socket.bind(endpoint)
+        except zmq.ZMQError as error:
+            self._context.destroy(linger=0)
+            raise InputError(f"cannot listen on {endpoint}: {error.strerror}") from None
+        return socket
+
+    def _answer_gate(self) -> None:
+        for _ in range(limits.MAX_READ_MESSAGES):
+            if not is_readable(self._gate):
+                return
+            version, request, domain, _, _, mechanism, *credentials = self._gate.recv_multipart()
+            key = credentials[0] if mechanism == b"CURVE" and credentials else b""
+            code = b"200" if key in self._admitted.get(domain, ()) else b"400"
+            self._gate.send_multipart([version, request, code, b"", key.hex().encode(), b""])
+
+    def _new_poller(self) -> zmq.Poller:
+        poller = zmq.Poller()
+        for socket in (self._gate, self._router, *(link.socket for link in self._subs.values())):
+            poller.register(socket, zmq.POLLIN)
+        return poller

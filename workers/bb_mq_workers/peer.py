@@ -1,0 +1,21 @@
+"""`python -m bb_mq_workers.peer DIR NAME`: endorses posts, gives shares, and closes periods."""
+
+import gc
+import signal
+
+from bb_mq.deployment import Deployment, LocalPeer
+from bb_mq.node.process import run_program
+from bb_mq.node.worker import Worker
+
+
+def main(deployment: Deployment, local: LocalPeer) -> None:
+    signals: list[int] = []
+    for number in (signal.SIGTERM, signal.SIGINT):  # the turn in hand is finished first
+        signal.signal(number, lambda number, _: signals.append(number))
+    worker = Worker(deployment, local)
+    gc.freeze()
+    worker.run(stopping=lambda: bool(signals))
+
+
+if __name__ == "__main__":
+    run_program("peer", main)

@@ -1,0 +1,22 @@
+"""`python -m bb_mq_workers.publisher DIR NAME`: writes one peer's copy of the board."""
+
+import os
+import signal
+import sys
+
+from bb_mq.deployment import Deployment, LocalPeer
+from bb_mq.node.process import run_program
+from bb_mq.node.publisher import Publisher
+
+_NICENESS = 5  # a voter who waits for a receipt goes first
+
+
+def main(deployment: Deployment, local: LocalPeer) -> None:
+    for number in (signal.SIGTERM, signal.SIGINT):  # any job can be taken up again
+        signal.signal(number, lambda *_: sys.exit(0))
+    os.nice(_NICENESS)
+    Publisher(deployment, local).run()
+
+
+if __name__ == "__main__":
+    run_program("publisher", main)
