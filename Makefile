@@ -1,0 +1,45 @@
+# Each target installs what it needs into .venv, and nothing outside it.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo install test lint simulate bench clean
+
+demo: .venv/installed
+	@$(BIN)/bb-mq demo
+
+install: .venv/installed
+
+test: .venv/installed-tools
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+lint: .venv/installed-tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+SEEDS ?= 20000
+simulate: .venv/installed-tools
+	$(BIN)/python -m tests.simulator --seeds $(SEEDS)
+
+bench: .venv/installed-tools
+	$(BIN)/python -m benchmarks $(ARGS)
+
+clean:
+	rm -rf .venv build dist
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"bb-mq needs Python 3.11 or later; name one with: make PYTHON=python3.11")'
+	@$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	@echo "Installing bb-mq into .venv ..."
+	@$(PIP) --editable .
+	@touch $@
+
+.venv/installed-tools: pyproject.toml | $(BIN)/python
+	@echo "Installing bb-mq and its development tools into .venv ..."
+	@$(PIP) --editable '.[test,lint,bench]'
+	@touch $@ .venv/installed
