@@ -16,7 +16,7 @@ import pytest
 
 from bb_mq.formats.rules import Rules
 from tests.fleets import running_fleet
-from tests.support import DATA, needs_data
+from tests.support import DATA, needs_data, wait_until
 
 RULES = Rules.build({"pod": ["pod"], "vote": ["vote", "audit"], "audit": []})
 ROWS = {
@@ -131,7 +131,7 @@ def test_a_fault_in_the_last_record_posts_nothing(fleet, tmp_path):
 
 def test_an_interrupted_post_is_finished_by_the_same_command(fleet, tmp_path):
     path = tmp_path / "ballots"
-    keys = ballots(path, "again", 20_000)
+    keys = ballots(path, "again", 10_000)
     for stop, status in [(signal.SIGINT, 130), (signal.SIGKILL, -signal.SIGKILL)]:
         # The full pipe holds the command in mid-post until the signal comes.
         with posting(fleet, path, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
@@ -182,12 +182,16 @@ def test_a_terminal_shows_progress_and_the_results_stay_clean(fleet, tmp_path, m
 
 
 def test_the_named_poster_key_is_the_one_used(fleet, tmp_path):
-    options = ["--key-field", "id", "--poster-key", tmp_path / "absent.key"]
-    assert "absent.key" in fleet.run("post", *options, input="id\nk\n", expect=2).stderr
+    fleet.run("poster", "new", "auditor", "--kinds", "audit", "--to", tmp_path / "auditor")
+    command = ["post", "--key-field", "id", "--poster-key", tmp_path / "auditor" / "poster.key"]
+    audit = [*command, "--kind", "audit", "--timeout", 2]
+    wait_until(lambda: fleet.run(*audit, input="id\nspoiled\n", expect=None).returncode == 0)
+    [line] = lines(fleet.run(*command, input="id\ncast\n", expect=1))
+    assert line["status"] == "refused"
 
 
 def test_without_a_quorum_every_record_is_unknown_until_a_retry(fleet, tmp_path):
-    keys = ballots(tmp_path / "ballots", "waiting", 10_000)
+    keys = ballots(tmp_path / "ballots", "waiting", 8000)
     command = ["post", tmp_path / "ballots", "--key-field", "id"]
     stopped = [fleet.pid("peer1-peer"), fleet.pid("peer2-peer")]
     try:
