@@ -8,6 +8,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from bb_mq.web.copies import Copies
 from bb_mq.web.monitoring import Health, Metrics
@@ -22,13 +23,13 @@ def make_app(
     metrics_files: Sequence[Path] = (),
     posting: Posting | None = None,
     count_signing: Callable[[], int] | None = None,
-) -> Starlette:
+) -> ASGIApp:
     """Without `posting` the application is read-only."""
     board, page = Files(copies), Page(copies.manifest)
     served = {"content-security-policy": page.served_policy}
     download = {**served, "content-disposition": 'attachment; filename="check.html"'}
     routes = [
-        Route("/v1/items", posting or _read_only, methods=["POST"]),
+        Route("/v1/items", _read_only, methods=["POST"]),
         Route("/v1/lookup", Lookups(copies).lookup),
         Route("/healthz", Health(copies, count_signing).healthz),
         Route("/metrics", Metrics(metrics_files, copies, posting).metrics),
@@ -44,6 +45,16 @@ def make_app(
     handlers = dict.fromkeys([Problem, HTTPException, Exception], _as_problem)
     app = Starlette(routes=routes, exception_handlers=handlers)
     app.router.redirect_slashes = False
+    return _posts_first(posting, app) if posting else app
+
+
+def _posts_first(posting: Posting, others: ASGIApp) -> ASGIApp:
+    """Starlette's layers and routing would be paid for once for every ballot."""
+
+    def app(scope: Scope, receive: Receive, send: Send) -> Awaitable[None]:
+        is_post = scope["path"] == "/v1/items" and scope["method"] == "POST"
+        return (posting if is_post else others)(scope, receive, send)
+
     return app
 
 

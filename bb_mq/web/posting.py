@@ -54,6 +54,7 @@ class Posting:
         self._poster = poster
         self._rules = rules
         self._token_kinds = token_kinds
+        self._just_authorised: dict[bytes, frozenset[str]] = {}
         self._bytes = Allowance(limits.MAX_IN_FLIGHT_BYTES, "bytes")
         self.items = Allowance(limits.MAX_IN_FLIGHT_ITEMS, "items")
         self.outcomes = Counter[object]()
@@ -62,6 +63,9 @@ class Posting:
         try:
             answer = await self._answer(dict(scope["headers"]), receive)
         except ClientDisconnect:
+            return
+        except Problem as problem:
+            await problem.response()(scope, receive, send)
             return
         headers = [_JSON, (b"content-length", b"%d" % len(answer))]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
@@ -98,12 +102,17 @@ class Posting:
             self.items.held -= held_items
 
     def _authorise(self, header: bytes) -> frozenset[str]:
+        if kinds := self._just_authorised.get(header):
+            return kinds
         scheme, _, token = header.decode("latin-1").partition(" ")
         if scheme.lower() != "bearer":
             raise Problem(401, "posting needs the header 'Authorization: Bearer TOKEN'")
         kinds = self._token_kinds(token.strip())
         if kinds is None:
             raise Problem(401, "the token is unknown or has been revoked")
+        # Requests that arrived together share one look at the list. Any later one looks again.
+        self._just_authorised[header] = kinds
+        asyncio.get_running_loop().call_soon(self._just_authorised.clear)
         return kinds
 
     async def _post_one(self, item: Item) -> bytes:

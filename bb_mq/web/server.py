@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import resource
 import socket
+from typing import cast
 
 import uvicorn
 from starlette.types import ASGIApp
@@ -17,6 +18,35 @@ _BACKLOG_CONNECTIONS = 2048
 _STOP_SECONDS = 5
 
 
+class _HeadWithBody:
+    """A transport that sends an answer's head and body in one packet, where uvicorn sends two."""
+
+    def __init__(self, transport: asyncio.Transport, loop: asyncio.AbstractEventLoop) -> None:
+        self._transport = transport
+        self._loop = loop
+        self._head = b""
+        self.is_closing = transport.is_closing
+
+    def write(self, data: bytes) -> None:
+        if not self._head and data[:13] == b"HTTP/1.1 200 ":
+            self._head = data
+            self._loop.call_soon(self._flush)  # the body may be slow, or there may be none
+        else:
+            self._transport.write(self._head + data)
+            self._head = b""
+
+    def close(self) -> None:
+        self._flush()
+        self._transport.close()
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._transport, name)
+
+    def _flush(self) -> None:
+        if self._head and not self.is_closing():
+            self.write(b"")
+
+
 class _BoundedHttp(HttpToolsProtocol):
     """uvicorn's httptools protocol would wait for ever, for headers of any length."""
 
@@ -25,7 +55,7 @@ class _BoundedHttp(HttpToolsProtocol):
     _head_timer: asyncio.TimerHandle | None = None
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        super().connection_made(transport)
+        super().connection_made(cast(asyncio.Transport, _HeadWithBody(transport, self.loop)))
         if len(self.connections) > limits.MAX_OPEN_CONNECTIONS:
             self._refuse(503, f"busy: the limit is {limits.MAX_OPEN_CONNECTIONS} connections")
         else:
@@ -82,6 +112,7 @@ def make_server(app: ASGIApp) -> uvicorn.Server:
     config = uvicorn.Config(
         app,
         http=_BoundedHttp,
+        interface="asgi3",
         ws="none",
         lifespan="off",
         access_log=False,  # it would tie a ballot's key to a voter's address and time

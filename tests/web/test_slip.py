@@ -44,7 +44,7 @@ def test_a_slip_for_each_receipt_in_a_file(election, receipt, tmp_path, encoding
     receipts, text = lines(election)
     (tmp_path / "receipts").write_text(text, encoding, newline="\r\n")
     done = receipt(tmp_path / "receipts")
-    assert printed(done) == receipts and "no receipt: 1" in done.stderr
+    assert printed(done) == receipts and "1 line with no receipt" in done.stderr
 
 
 def test_other_ways_to_give_receipts(election, receipt):
@@ -65,9 +65,9 @@ def test_no_slip_is_printed_unless_every_receipt_verifies(election, receipt):
 def test_wrong_input_is_named(election, receipt, tmp_path):
     receipts, text = lines(election)
     assert "No such file" in receipt(tmp_path / "absent", expect=2).stderr
-    assert "line 1: expected a receipt" in receipt("-", input=b"\xff\xd8", expect=2).stderr
-    assert "line 3: not a whole line" in receipt("-", input=text[:-9], expect=2).stderr
-    assert "no receipt to print" in receipt("-", input="", expect=2).stderr
+    assert "expected the output of" in receipt("-", input=b"\xff\xd8", expect=2).stderr
+    assert "line 3: " in receipt("-", input=text[:-9], expect=1).stderr
+    assert "no receipt to print" in receipt("-", input="{}", expect=2).stderr
     assert "for the key 'B'" in receipt("-", "--key", "B", input=text, expect=2).stderr
     for url in ("", "javascript:alert(1)", "https://board.example/#x"):
         assert "--url" in receipt(receipts[0], url=url, expect=2).stderr

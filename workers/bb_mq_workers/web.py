@@ -22,7 +22,8 @@ from bb_mq.web.server import listen, make_server
 log = logging.getLogger("bb_mq.web")
 
 _POST_TIMEOUT_SECONDS = 20
-_STATUS_TIMEOUT_SECONDS = 0.5
+_STATUS_TIMEOUT_SECONDS = 1
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000  # the default would walk the waiting requests over and over
 
 
 async def serve(deployment: Deployment) -> None:
@@ -45,13 +46,14 @@ async def serve(deployment: Deployment) -> None:
         for stop in (signal.SIGTERM, signal.SIGINT):
             signal.signal(stop, server.handle_exit)
         gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         log.info("serving", extra={"url": settings.url, "read_only": posting is None})
         await server.serve([listener])
     log.info("stopped")
 
 
 def _count_signing(deployment: Deployment, keys: Keys) -> int:
-    from bb_mq.client.control import statuses
+    from bb_mq.transport.switchboard import statuses
 
     try:
         addresses = deployment.read_addresses()

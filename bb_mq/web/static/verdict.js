@@ -15,13 +15,15 @@ export function judge(manifest, answer, receipt) {
   const item = answer.items.find((each) => isReceipted(each, receipt));
   if (!item) return judgeAbsentReceipt(answer, receipt);
   const result = judgeKey(manifest, answer);
+  if (item.period <= receipt.period) {
+    result.lines.push("The item on your receipt is on the board, unchanged.");
+    return result;
+  }
   result.lines.push(
-    item.period <= receipt.period
-      ? "The item on your receipt is on the board, unchanged."
-      : `The item on your receipt is on the board, but only from period ${item.period}, and the ` +
-          `receipt promises period ${receipt.period}. Please tell the election’s officials.`,
+    `The item on your receipt is on the board, but only from period ${item.period}, and the ` +
+      `receipt promises period ${receipt.period}. Please tell the election’s officials.`,
   );
-  return result;
+  return { ...result, tone: "notice" };
 }
 
 function judgeKey(manifest, { items, latest }) {
