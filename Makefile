@@ -2,15 +2,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# A fleet is many processes. Where Python may not write bytecode itself, each would compile all anew.
+COMPILE := $(BIN)/python -m compileall -q bb_mq workers
 
 .PHONY: demo install test lint simulate bench clean
 
 demo: .venv/installed
+	@$(COMPILE)
 	@$(BIN)/bb-mq demo
 
 install: .venv/installed
 
 test: .venv/installed-tools
+	@$(COMPILE)
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: .venv/installed-tools
@@ -24,6 +28,7 @@ simulate: .venv/installed-tools
 	$(BIN)/python -m tests.simulator --seeds $(SEEDS)
 
 bench: .venv/installed-tools
+	@$(COMPILE)
 	$(BIN)/python -m benchmarks $(ARGS)
 
 clean:
