@@ -125,7 +125,7 @@ class Writer:
             if at and offer.checkpoint.head == offers[at - 1].checkpoint.head:
                 continue
             try:
-                self._copy(offers[at:], hosts, progress)
+                self._copy(offers[at:], hosts, warn, progress)
                 break
             except Fork:
                 raise
@@ -134,13 +134,15 @@ class Writer:
         if failure:
             raise failure
 
-    def _copy(self, offers: list[Offer], hosts: Hosts, progress: Progress) -> None:
+    def _copy(self, offers: list[Offer], hosts: Hosts, warn: Warn, progress: Progress) -> None:
         own, newest = self._installed(), offers[0].checkpoint
         if own and own.size >= newest.head.size:
-            own.reconcile(offers)
+            own.reconcile(offers, warn)
             return
         board = Board(self._manifest, newest, hosts)
-        board.reconcile([*offers, Offer(self._source, own.checkpoint)] if own else offers)
+        board.reconcile(offers, warn)
+        if own:
+            board.check_extends(own.checkpoint, f"the checkpoint of {self._source.name}")
         for period in board.periods(after=self.period):
             checkpoint = newest if period.head == newest.head else board.checkpoint_of(period)
             if staged(self._folder) != (period.number, period.head):
