@@ -1,0 +1,183 @@
+"""All that goes wrong in a run, apart from lying peers. Each method is one fault."""
+
+from dataclasses import replace
+
+from bb_mq.protocol import messages as m
+from tests.simulator.host import FAILED, FAILED_YET_STORED, Store
+from tests.simulator.oracle import NO_FALSE_BLAME, Violation
+from tests.simulator.reading import statements_in
+
+_WEIGHTS = {
+    "bad_weather": 4,
+    "partition": 4,
+    "censor": 4,
+    "calm": 3,
+    "ambush": 4,
+    "crash": 2,
+    "crash_all": 0.3,
+    "fail_a_write": 5,
+    "move_a_clock": 2,
+    "slow_a_publisher": 1,
+    "fill_a_store": 0.5,
+    "revoke_a_poster": 0.7,
+    "wipe": 1,
+    "roll_back": 1,
+}
+_STEPS = [m.Endorsement, m.Call, m.Vote, m.Commit, m.Commit, m.Proposal, m.Cosignature]
+
+
+class Faults:
+    def __init__(self, world):
+        self._world, self._rng = world, world.rng
+        # Leaving some faults out of each run lets the others go deeper.
+        self._weights = {name: w for name, w in _WEIGHTS.items() if self._rng.random() < 0.7}
+        self._weights["calm"] = _WEIGHTS["calm"]
+        self._is_over = False
+        self.damaged = {}  # the peers whose stores count against f: how far each has recovered
+
+    def strike(self):
+        (name,) = self._rng.choices(list(self._weights), list(self._weights.values()))
+        self._world.log(f"fault: {name.replace('_', ' ')}")
+        getattr(self, name)(self._rng.choice(self._world.honest))
+
+    def end(self):
+        """Clocks stay wrong, and lost stores stay lost."""
+        world, self._is_over = self._world, True
+        world.log("the network heals")
+        world.network.heal()
+        world.on_sent = None
+        for host in world.honest:
+            host.doom, host.lag_seconds = None, 0.0
+            host.start()
+            host.admit(world.access)
+            host.peer.set_store_full(False)
+
+    def tend(self):
+        """As each organisation does, about once a second: `recover`, when `status` says so."""
+        world = self._world
+        for host in world.running():
+            state, progress = host.peer.status().state, self.damaged.get(host)
+            if state in ("empty store", "rolled back"):
+                if progress is None:
+                    raise Violation(NO_FALSE_BLAME, f"peer {host.index} wrongly says {state!r}")
+                world.reached[f"noticed: {state}"] += 1
+                world.log(f"{host.index} is told to recover")
+                host.peer.recover()
+                self.damaged[host] = "asked"
+            elif state == "recovering" and progress == "asked":
+                self.damaged[host] = "recovering"
+            elif state == "signing" and progress == "recovering":
+                world.reached["recovery"] += 1
+                del self.damaged[host]
+            elif state == "signing" and progress == "asked":
+                self.damaged[host] = "unnoticed"  # a crash lost the order, and the discovery too
+        world.after(1, self.tend)
+
+    # The network
+
+    def bad_weather(self, _):
+        network, choice = self._world.network, self._rng.choice
+        network.loss, network.jitter_ticks = choice([0, 0.05, 0.2, 0.4]), choice([0, 1, 3, 8])
+        network.repeats, network.stragglers = choice([0, 0.1]), choice([0, 0.05, 0.2])
+
+    def partition(self, host):
+        world, rng = self._world, self._rng
+        side = rng.sample(world.everyone, rng.randint(1, world.n // 2))
+        rest = [peer for peer in world.everyone if peer not in side]
+        world.network.cuts = set()
+        match rng.randrange(4):
+            case 0:
+                world.network.isolate(*side)
+            case 1:
+                world.network.cut(side, rest)
+            case 2:
+                world.network.cuts = {(a, b) for a in rest for b in side}
+            case 3:  # the liars stay in touch with both sides
+                honest = [each.index for each in world.honest]
+                world.network.cut(set(side) & set(honest), set(rest) & set(honest))
+        world.log(f"  between {side} and {rest}")
+        world.reached["partition"] += 1
+
+    def censor(self, _):
+        world, rng = self._world, self._rng
+        targets = rng.sample(world.everyone, rng.randint(world.n // 2, world.n))
+        world.network.lose_statements(kind := rng.choice(_STEPS), targets)
+        world.log(f"  no {kind.__name__} reaches {targets}")
+
+    def calm(self, _):
+        self._world.network.heal()
+
+    def ambush(self, _):
+        """The next peer to take a certain step is cut off or killed, just as it does."""
+        world, rng = self._world, self._rng
+        kind, kills = rng.choice(_STEPS), rng.random() < 0.3
+
+        def spring(host, message):
+            if type(message) is m.Signed and type(next(statements_in(message))) is kind:
+                world.on_sent = None
+                world.log(f"{host.index} is ambushed")
+                if kills:
+                    host.crash(rng.uniform(0, 3))
+                else:
+                    world.network.isolate(host.index)
+
+        world.on_sent = spring
+
+    # Hosts
+
+    def crash(self, host):
+        host.crash(self._rng.choice([0, 1, 3, 10]))
+
+    def crash_all(self, _):
+        self._world.reached["all peers killed at once"] += 1
+        for host in self._world.honest:
+            host.crash(self._rng.uniform(0, 2))
+
+    def fail_a_write(self, _):
+        rng = self._rng
+        for host in rng.sample(self._world.honest, rng.randint(1, 2)):
+            how = rng.choice([FAILED, FAILED_YET_STORED])
+            host.doom = host.commits + rng.randint(1, 6), how, rng.choice([0, 0, 0.5, 2])
+
+    def move_a_clock(self, host):
+        change = self._rng.choice([-86400, -30, -3, 3, 30, 86400])
+        host.skew_seconds += change
+        self._world.reached["clock rewound" if change < 0 else "clock advanced"] += 1
+
+    def slow_a_publisher(self, host):
+        host.lag_seconds = self._rng.uniform(0, 3)
+
+    def fill_a_store(self, host):
+        if host.peer:
+            host.peer.set_store_full(True)
+
+    def revoke_a_poster(self, _):
+        """At some peers, and not for long."""
+        world, rng = self._world, self._rng
+        fewer = replace(world.access, posters=tuple(rng.sample(world.access.posters, 1)))
+        for host in rng.sample(world.honest, rng.randint(1, len(world.honest))):
+            host.admit(fewer)
+            world.after(rng.uniform(1, 5), lambda host=host: host.admit(world.access))
+
+    def wipe(self, host):
+        if self._damage(host, Store()) and self._rng.random() < 0.5:
+            host.publisher.erase()
+
+    def roll_back(self, host):
+        backup = host.store.copy()
+
+        def restore():
+            if not self._is_over and self._damage(host, backup):
+                self._world.oracle.excused.add(host.index)
+
+        self._world.after(self._rng.uniform(0, 4), restore)
+
+    def _damage(self, host, store):
+        world = self._world
+        if len(self.damaged.keys() | {host}) + world.n - len(world.honest) > world.f:
+            return False
+        world.log(f"{host.index} gets {'an older' if store.tables else 'an empty'} store")
+        self.damaged[host] = "unnoticed" if store.tables else "empty"
+        host.replace_store(store)
+        world.after(self._rng.uniform(0, 2), host.start)
+        return True

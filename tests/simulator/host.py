@@ -1,0 +1,178 @@
+"""The shell round one real `Peer`: it commits each turn's writes, and only then sends."""
+
+from dataclasses import dataclass, field
+from math import inf
+
+from bb_mq.protocol import messages as m
+from bb_mq.protocol.outbox import LASTING, Caller
+from bb_mq.protocol.peer import Peer
+from bb_mq.protocol.publishing import JOB
+from tests.simulator.publisher import Publisher
+
+FAILED, FAILED_YET_STORED = "failed", "failed, yet stored"
+_EPOCH_SECONDS = 1_800_000_000
+
+
+@dataclass
+class Store:
+    tables: dict = field(default_factory=dict)
+    bodies: dict = field(default_factory=dict)  # by period and name
+
+    def commit(self, writes):
+        for period in writes.drops:
+            self.tables.pop(period, None)
+            self.bodies = {at: bodies for at, bodies in self.bodies.items() if at[0] != period}
+        for table, fields in writes.puts.items():
+            self.tables.setdefault(table, {}).update(fields)
+        for period, name, bodies in writes.bodies:
+            self.bodies[period, name] = bodies
+
+    def copy(self):
+        return Store({n: dict(fields) for n, fields in self.tables.items()}, dict(self.bodies))
+
+    def load(self, rng):
+        """A real store gives a table's fields back in no particular order."""
+        return {n: dict(rng.sample(list(t.items()), len(t))) for n, t in self.tables.items()}
+
+
+class Host:
+    lies = False
+
+    def __init__(self, world, index):
+        self.world, self.index = world, index
+        self.others = [peer for peer in range(world.n) if peer != index]
+        self.store, self.publisher = Store(), Publisher(world, self)
+        self.access = world.access
+        self.inbox, self.wake_at, self.peer = [], inf, None
+        self.skew_seconds = 0.0  # of the wall clock
+        self.lag_seconds = 0.0  # of the publisher, and of the shell's look at the folder
+        self.commits = 0
+        self.doom = None  # (number of the commit that will go wrong, how, seconds until restart)
+        self._may_be_new = True
+        self._turn_at = self._look_at = inf
+
+    @property
+    def published(self):
+        return self.publisher.board.period
+
+    def start(self):
+        if self.peer:
+            return
+        world = self.world
+        self._origin = world.rng.randrange(1000)  # a monotonic clock's means nothing
+        self.peer = Peer(
+            world.manifest,
+            self.index,
+            world.keys[self.index],
+            self.store.load(world.rng),
+            now=world.now + self._origin,
+            nonce=world.rng.randbytes(16),
+            new_store=self._may_be_new,
+            schedule=world.schedule,
+            timing=world.timing,
+        )
+        self.peer.admit(self.access)
+        self._shown_entries = 0
+        self._turn_at = self.wake_at = world.now
+        self._look_at = self.publisher.wake_at = world.now + self.lag_seconds
+        world.log(f"{self.index} starts")
+        for poster in world.posters:
+            poster.on_connected(self.index)
+
+    def crash(self, restart_seconds=None):
+        self.peer, self.doom = None, None
+        self._turn_at = self._look_at = inf
+        self.world.log(f"{self.index} crashes")
+        if restart_seconds is not None:
+            self.world.after(restart_seconds, self.start)
+
+    def restart(self):
+        self.crash()
+        self.start()
+
+    def replace_store(self, store):
+        self.crash()
+        self.store, self._may_be_new = store, False
+
+    def admit(self, access):
+        self.access = access
+        if self.peer:
+            self.peer.admit(access)
+
+    def run(self):
+        now, publisher = self.world.now, self.publisher
+        if now >= publisher.wake_at:
+            publisher.run()
+            self._look_at = min(self._look_at, now + self.lag_seconds)
+        inbox, self.inbox = self.inbox, []
+        if self.peer and (inbox or now >= self._turn_at or now >= self._look_at):
+            if now >= self._look_at:
+                self._look()
+            for source, message in inbox:
+                self.receive(source, message)
+            output = self.peer.turn(now + self._origin, _EPOCH_SECONDS + now + self.skew_seconds)
+            self._turn_at = self.peer.deadline() - self._origin
+            self.finish(output)
+        self.wake_at = min(self._turn_at, publisher.wake_at, self._look_at if self.peer else inf)
+
+    def receive(self, source, message):
+        now = self.world.now + self._origin
+        if source < self.world.n:
+            self.peer.on_peer(source, message, now)
+        else:
+            caller = Caller(self.world.nodes[source].keys.link_key, source)
+            self.peer.on_request(caller, message, now)
+
+    def finish(self, output):
+        if self.commit(output.writes):
+            self.release(output)
+
+    def commit(self, writes):
+        """False if the process died of it."""
+        if writes is None:
+            return True
+        self.commits += 1
+        at, how, restart_seconds = self.doom or (0, None, None)
+        if at != self.commits or how == FAILED_YET_STORED:
+            self.store.commit(writes)
+            self._may_be_new = False
+            if JOB in writes.puts.get(LASTING, ()):
+                self.publisher.wake_at = self.world.now + self.lag_seconds
+        if at == self.commits:
+            self.world.reached[f"write {how}"] += 1
+            self.world.log(f"{self.index} has a write that {how}")
+            self.crash(restart_seconds)
+        return at != self.commits
+
+    def release(self, output):
+        for message in output.broadcasts:
+            self.send(self.others, message)
+        for peer, message in output.sends:
+            self.send([peer], message)
+        for caller, reply in output.replies:
+            self.send([caller.route], reply)
+        for peer, period, batches in output.lendings:
+            bodies = self.store.bodies
+            loans = [each.lend(bodies[period, n]) for n, each in batches if (period, n) in bodies]
+            self.send([peer], m.Batches(period, tuple(loans)))
+            self.world.reached["batch fetched"] += 1
+        for offence in () if self.lies else output.offences:
+            self.world.oracle.on_offence(offence)
+
+    def send(self, targets, message):
+        world = self.world
+        world.oracle.on_sent(self.index, message)
+        world.network.send(self.index, targets, message)
+        if world.on_sent:
+            world.on_sent(self, message)
+
+    def _look(self):
+        publisher, board = self.publisher, self.publisher.board
+        self._look_at = inf
+        if len(board.log) > self._shown_entries:
+            for start in range(self._shown_entries, len(board.log), 256):
+                self.peer.on_entries(board.log[start : start + 256])
+            self._shown_entries = len(board.log)
+            self.peer.on_published(board.period, publisher.checkpoint, board.final)
+        if publisher.staged:
+            self.peer.on_staged(publisher.staged.period, publisher.staged.head)

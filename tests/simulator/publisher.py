@@ -1,0 +1,91 @@
+"""A peer's board folder, and the process that fills it from the jobs in the peer's store."""
+
+from math import inf
+
+from bb_mq.crypto import merkle
+from bb_mq.formats.checkpoint import Checkpoint, Head
+from bb_mq.formats.item import PeriodEnd
+from bb_mq.protocol import masks
+from bb_mq.protocol.batch import decode_listing
+from bb_mq.protocol.outbox import LASTING
+from bb_mq.protocol.period import LISTING
+from bb_mq.protocol.publishing import JOB, Build, Copy, Install, decode_job
+from bb_mq.protocol.records import PAGE, decode_page, rows_of
+from tests.simulator.oracle import ONE_HISTORY, Staged, Violation
+
+_EMPTY = Staged(0, Head(0, merkle.EMPTY_ROOT), (), False, {})
+_COPY_RETRY_SECONDS = 0.5
+
+
+class Publisher:
+    def __init__(self, world, host):
+        self._world, self._host = world, host
+        self.wake_at = inf
+        self.erase()
+
+    def erase(self):
+        self.board, self.checkpoint, self.staged = _EMPTY, None, None
+
+    def run(self):
+        self.wake_at = inf
+        job = self._host.store.tables.get(LASTING, {}).get(JOB)
+        match job and decode_job(job):
+            case Build() as build if build.period == self.board.period + 1 and not self.staged:
+                self._build(build)
+            case Install(note=note) if self.staged:
+                checkpoint = Checkpoint.verify(self._world.manifest, note)
+                if checkpoint.head.size > self.board.head.size:
+                    self._install(checkpoint)
+            case Copy(size=size) if size > self.board.head.size:
+                self._copy()
+                if size > self.board.head.size:
+                    self.wake_at = self._world.now + _COPY_RETRY_SECONDS
+
+    def _build(self, job):
+        world, store = self._world, self._host.store
+        if job.period not in store.tables:
+            return  # the job is older than a recovery, or than the loss of the folder
+        fields = store.tables[job.period]
+        pages = rows_of(job.digest, lambda digest: decode_page(fields[PAGE + digest]))
+        rows = {name: masks.unpack(mask) for name, mask in pages}
+        entries = set()
+        for name, mask in rows.items():
+            if (job.period, name) not in store.bodies:
+                raise Violation("bodies", f"period {job.period} is to be built without a batch")
+            listed = decode_listing(fields[LISTING + name]).entries()
+            entries.update(listed[position] for position in masks.positions(mask))
+        old = self.board.log
+        end = PeriodEnd(job.period, len(old), world.manifest.board_id, job.final)
+        log = (*old, *sorted(entries.difference(old)), end.encode())
+        head = Head(len(log), merkle.root(merkle.leaf_hashes(log)))
+        self.staged = Staged(job.period, head, log, job.final, rows)
+        world.oracle.on_staged(self.staged)
+        world.reached["item in the records of two periods"] += not entries.isdisjoint(old)
+        world.log(f"{self._host.index} stages period {job.period}, with {len(log)} entries in all")
+
+    def _install(self, checkpoint):
+        if checkpoint.head != self.staged.head:
+            raise Violation(ONE_HISTORY, f"peer {self._host.index} staged another board")
+        self._world.oracle.on_installed(self.staged)
+        self._take(self.staged, checkpoint)
+
+    def _copy(self):
+        world, me = self._world, self._host.index
+        sources = [
+            host.publisher
+            for host in world.honest
+            if host.peer
+            and (host.index, me) not in world.network.cuts
+            and host.publisher.board.period > self.board.period
+        ]
+        if sources:
+            source = world.rng.choice(sources)
+            world.reached["board copied"] += 1
+            world.reached["several periods copied"] += source.board.period > self.board.period + 1
+            self._take(source.board, source.checkpoint)
+
+    def _take(self, board, checkpoint):
+        if board.log[: len(self.board.log)] != self.board.log:
+            raise Violation(ONE_HISTORY, f"peer {self._host.index} must rewrite its board")
+        self.board, self.checkpoint, self.staged = board, checkpoint, None
+        self._world.log(f"{self._host.index} publishes period {board.period}")

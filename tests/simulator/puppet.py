@@ -1,0 +1,65 @@
+"""A faulty peer that says what it is told to say, and nothing else."""
+
+from hashlib import sha256
+
+from bb_mq.formats.receipt import receipt_message
+from bb_mq.protocol import masks
+from bb_mq.protocol import messages as m
+from bb_mq.protocol.notary import statement_message
+from bb_mq.protocol.records import page_digest
+from tests.simulator.host import Host
+
+
+class Puppet(Host):
+    lies = True
+
+    def __init__(self, world, index):
+        super().__init__(world, index)
+        self.keys = world.keys[index]
+        self.pages = {}
+        self._numbered = 0
+
+    def start(self):
+        """No real peer runs here."""
+
+    def run(self):
+        inbox, self.inbox = self.inbox, []
+        for source, message in inbox:
+            self.serve_page(source, message)
+
+    def send(self, targets, message):
+        self.world.network.send(self.index, targets, message)
+
+    def sign(self, body):
+        payload = m.encode(body)
+        message = statement_message(self.world.manifest, self.index, 0, sha256(payload).digest())
+        return m.Signed(self.index, 0, payload, self.keys.sign(message))
+
+    def say(self, targets, body):
+        self.send(targets, signed := self.sign(body))
+        return signed
+
+    def endorsement(self, name, mask=None, number=None):
+        period, entries = self.world.oracle.batches[name]
+        self._numbered += 1
+        row = name, masks.pack(masks.full(len(entries)) if mask is None else mask)
+        return m.Endorsement(period, self._numbered - 1 if number is None else number, (row,))
+
+    def share(self, period, size, root, bad=False):
+        message = receipt_message(self.world.manifest, period, size, root)
+        return m.Share(period, size, root, self.keys.share(b"bad" if bad else message))
+
+    def cosignature(self, period, head, bad=False):
+        manifest = self.world.manifest
+        share = self.keys.share(b"bad" if bad else head.group_message(manifest))
+        return m.Cosignature(period, *head, self.keys.sign(head.text(manifest)), share)
+
+    def record(self, period, rows=(), final=False):
+        """A record of one page, which we will hand to whoever asks."""
+        page = m.Page(period, tuple((name, masks.pack(mask)) for name, mask in rows), b"")
+        self.pages[page_digest(page)] = page
+        return m.Value(page_digest(page), final)
+
+    def serve_page(self, source, message):
+        if type(message) is m.WantPage and message.digest in self.pages:
+            self.send([source], self.pages[message.digest])

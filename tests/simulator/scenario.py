@@ -1,0 +1,171 @@
+"""One run: a seed picks a board and its faults; then the network heals, and all must go well."""
+
+import random
+import traceback
+from collections import Counter
+from contextlib import ExitStack
+from typing import NamedTuple
+from unittest.mock import patch
+
+from bb_mq.errors import Refused, Unknown
+from bb_mq.formats.manifest import default_threshold
+from bb_mq.formats.receipt import Receipt
+from bb_mq.protocol.schedule import Schedule
+from tests.simulator.faults import Faults
+from tests.simulator.liar import Liar
+from tests.simulator.oracle import PROGRESS, Violation
+from tests.simulator.posters import item
+from tests.simulator.variants import REAL
+from tests.simulator.workload import Workload
+from tests.simulator.world import World
+
+_SIZES = {4: 70, 5: 14, 7: 12, 10: 4}  # how often each n comes up
+_SMALL_LIMITS = {
+    "bb_mq.protocol.records.MAX_PAGE_ROWS": 1,
+    "bb_mq.protocol.period.MAX_UNBACKED_ROWS": 1,
+    "bb_mq.protocol.period.MAX_EVIDENCE_BYTES": 1,
+    "bb_mq.protocol.repair.MAX_LIST_ENTRIES": 1,
+    "bb_mq.protocol.repair.MAX_LOAN_BYTES": 1,
+    "bb_mq.protocol.posting.MAX_DENIED_POSTS": 1,
+    "bb_mq.protocol.notary.MAX_REMEMBERED_STATEMENTS": 8,
+    "bb_mq.protocol.index._RECENT_ENTRIES": 3,
+    "bb_mq.limits.MAX_ENDORSEMENT_ROWS": 1,
+    "bb_mq.limits.MAX_WAITING_POSTS": 1,
+}
+
+
+class Result(NamedTuple):
+    seed: int
+    reached: Counter
+    claim: str | None = None  # the one that was broken
+    detail: str = ""
+
+
+def run_seed(seed, variant=REAL, trace=None):
+    rng, reached = random.Random(f"scenario {seed}"), Counter()
+    with ExitStack() as patches:
+        changes = dict(variant.patches)
+        if rng.random() < 0.25:
+            changes |= {name: value for name, value in _SMALL_LIMITS.items() if rng.random() < 0.6}
+            reached["small limits"] += 1
+        for name, value in changes.items():
+            patches.enter_context(patch(name, value))
+        world = _make_world(seed, rng, variant, trace)
+        try:
+            _play(world)
+        except Violation as violation:
+            return Result(seed, reached + world.reached, violation.claim, str(violation))
+        except Exception:
+            return Result(seed, reached + world.reached, "no exception", traceback.format_exc())
+    return Result(seed, reached + world.reached)
+
+
+def _make_world(seed, rng, variant, trace):
+    (n,) = rng.choices(list(_SIZES), list(_SIZES.values()))
+    n, t = variant.size or (n, default_threshold(n))
+    liars = rng.sample(range(n), rng.choice([n - t, n - t, rng.randrange(n - t)]))
+    schedule = Schedule(rng.choice([4, 6, 9])) if rng.random() < 0.4 else None
+    world = World(
+        n,
+        t,
+        seed=seed,
+        liars=liars,
+        liar=Liar,
+        host=variant.host,
+        schedule=schedule,
+        encoded=rng.random() < 0.1,
+        trace=trace,
+    )
+    world.log(f"n = {n}, t = {t}, liars {liars}, {schedule or 'no schedule'}")
+    world.log(f"nodes {n} to {n + 4} are: poster, booth, rogue, stranger, operator")
+    world.reached[f"n = {n}"] += 1
+    world.reached["lying peers"] += bool(liars)
+    return world
+
+
+def _play(world):
+    rng, faults, workload = world.rng, Faults(world), Workload(world)
+    seconds = rng.choice([6, 10, 16])
+    rates = {
+        faults.strike: rng.choice([0.4, 0.8, 1.5]),
+        workload.post: 0.4,
+        workload.race: 0.1,
+        workload.equivocate: 0.2,
+        workload.claim: 0.2,
+        workload.intrude: 0.1,
+        workload.close: 0.1 if world.schedule else 0.3,
+    }
+    for action, per_second in rates.items():
+        for _ in range(int(per_second * seconds + rng.random())):
+            world.after(rng.uniform(0, seconds - 0.5), action)
+    if rng.random() < 0.2:
+        world.after(rng.uniform(seconds / 3, seconds - 0.5), workload.close_for_good)
+    faults.tend()
+    world.run(seconds)
+    faults.end()
+    _demand_progress(world, faults, workload)
+
+
+def _demand_progress(world, faults, workload):
+    """The liars carry on. A peer whose rollback nobody can see is asked for nothing."""
+
+    def sound():
+        return [host for host in world.honest if faults.damaged.get(host) != "unnoticed"]
+
+    if workload.final_ordered:
+        world.reached["final order racing the schedule"] += bool(world.schedule)
+        _end_the_election(world, sound())
+    elif world.rng.random() < 0.15:
+        _take_only_cancellations(world, sound(), workload)
+        _end_the_election(world, sound())
+    else:
+        if workload.kinds_ordered:
+            _open_kinds(world, sound(), ())
+        _demand(world, item("vote", "fresh"), Receipt)
+        world.close(sound())
+    world.run_until(lambda: not any(p.unfinished for p in world.posters), "the posts' outcomes")
+
+    deadline = world.now + 120
+    while any(progress != "unnoticed" for progress in faults.damaged.values()):
+        if world.now > deadline:
+            raise Violation(PROGRESS, "a peer that lost its store does not sign again")
+        world.close(sound())
+        world.run(1)
+    # Checkpoints are judged as they appear, so leave no receipt whose period has none.
+    while max(world.oracle.receipted.values(), default=0) > len(world.oracle.checkpoints):
+        world.close(sound())
+
+
+def _open_kinds(world, hosts, only):
+    world.close(hosts, only=only)
+    world.run_until(
+        lambda: all((host.peer.status().only or ()) == only for host in hosts), "the order of kinds"
+    )
+
+
+def _take_only_cancellations(world, hosts, workload):
+    _open_kinds(world, hosts, ("cancel",))
+    in_doubt = {
+        key: item("cancel", key)
+        for submission in workload.submissions
+        for key, outcome in zip(submission.keys, submission.outcomes, strict=True)
+        if outcome is None or isinstance(outcome, Unknown)
+    }
+    _demand(world, item("vote", "too late"), Refused)
+    outcomes = world.post(item("cancel", "fresh"), *in_doubt.values())
+    if not all(isinstance(outcome, Receipt) for outcome in outcomes):
+        raise Violation(PROGRESS, f"cancellations ended as {outcomes}")
+    world.reached["cancel-only period"] += 1
+
+
+def _end_the_election(world, hosts):
+    world.close(hosts, final=True)
+    world.reached["final period"] += 1
+    _demand(world, item("vote", "after the end"), Refused)
+
+
+def _demand(world, fresh, expected):
+    submission = world.poster.submit([fresh], 60)
+    world.run_until(lambda: submission.outcomes[0] is not None, "a post's outcome")
+    if not isinstance(submission.outcomes[0], expected):
+        raise Violation(PROGRESS, f"{fresh.key!r} ended as {submission.outcomes[0]!r}")

@@ -1,0 +1,129 @@
+"""Peers, posters and a network on one simulated clock. All chance comes from `rng`."""
+
+import random
+from collections import Counter
+
+from bb_mq.formats.directory import Access
+from bb_mq.formats.manifest import default_threshold
+from bb_mq.protocol.context import Timing
+from tests.simulator.host import Host
+from tests.simulator.network import Network
+from tests.simulator.oracle import PROGRESS, Oracle, Violation
+from tests.simulator.posters import HonestPoster, RawCaller
+from tests.simulator.puppet import Puppet
+from tests.simulator.signatures import cheap_board, listed
+
+TICK_SECONDS = 0.125
+PATIENCE_SECONDS = 300
+# Heartbeats are most of the cost of a run, so they are few.
+TIMING = Timing(
+    heartbeat_seconds=1.0,
+    tick_seconds=0.5,
+    silence_seconds=2.5,
+    fetch_seconds=0.5,
+    freeze_seconds=0.5,
+    view_seconds=1.5,
+    view_growth=1.25,
+    copy_after_seconds=1.0,
+)
+ACCESS = Access(
+    posters=(listed("poster"), listed("booth", ["vote", "cancel"]), listed("rogue")),
+    operators=(listed("operator"),),
+)
+
+
+class World:
+    """Nodes are numbered: the peers from 0, and then the callers in the order below."""
+
+    def __init__(
+        self,
+        peers=4,
+        threshold=None,
+        *,
+        seed=0,
+        liars=(),
+        liar=Puppet,
+        host=Host,
+        schedule=None,
+        encoded=True,
+        trace=None,
+    ):
+        self.n, self.t = peers, threshold or default_threshold(peers)
+        self.f, self.everyone = self.n - self.t, range(peers)
+        self.manifest, self.keys = cheap_board(self.n, self.t)
+        self.rng, self.trace = random.Random(seed), trace
+        self.access, self.schedule, self.timing = ACCESS, schedule, TIMING
+        self.tick, self.now, self._agenda = 0, 0.0, {}
+        self.reached = Counter()
+        self.on_sent = None  # (host, message), for faults that wait for their moment
+        self.oracle = Oracle(self.manifest, liars, self.reached)
+        self.network = Network(self, encoded)
+        self.hosts = [(liar if i in liars else host)(self, i) for i in self.everyone]
+        self.honest = [each for each in self.hosts if not each.lies]
+        self.nodes = list(self.hosts)
+        self.posters = [HonestPoster(self, "poster"), HonestPoster(self, "booth")]
+        self.poster, self.booth = self.posters
+        self.rogue, self.stranger = RawCaller(self, "rogue"), RawCaller(self, "stranger")
+        self.operator = RawCaller(self, "operator")
+        for each in self.hosts:
+            each.start()
+
+    def log(self, text):
+        if self.trace:
+            self.trace(f"{self.now:8.3f}  {text}")
+
+    def after(self, seconds, action):
+        self._agenda.setdefault(self.tick + 1 + int(seconds / TICK_SECONDS), []).append(action)
+
+    def step(self):
+        self.tick += 1
+        self.now = now = self.tick * TICK_SECONDS
+        for action in self._agenda.pop(self.tick, ()):
+            action()
+        self.network.deliver()
+        for node in self.nodes:
+            if node.inbox or now >= node.wake_at:
+                node.run()
+
+    def run(self, seconds):
+        for _ in range(int(seconds / TICK_SECONDS)):
+            self.step()
+
+    def run_until(self, condition, what="the condition"):
+        deadline = self.now + PATIENCE_SECONDS
+        while not condition():
+            if self.now > deadline:
+                raise Violation(PROGRESS, f"still waiting for {what} after {PATIENCE_SECONDS} s")
+            self.step()
+
+    # Whole steps of an election
+
+    def running(self):
+        return [host for host in self.honest if host.peer]
+
+    def open_period(self):
+        return max((host.peer.status().period for host in self.running()), default=1)
+
+    def wait_for_start(self):
+        self.run_until(lambda: all(h.peer.status().state != "starting" for h in self.running()))
+        return self
+
+    def post(self, *items, poster=None, timeout_seconds=30.0):
+        poster = poster or self.poster
+        submission = poster.submit(items, timeout_seconds)
+        self.run_until(lambda: not poster.unfinished, "a post's outcome")
+        return submission.outcomes
+
+    def close(self, hosts=None, final=False, only=None):
+        """End the open period, and return the board once these hosts have all published it."""
+        hosts, period = hosts or self.running(), self.open_period()
+        self.operator.order(self.everyone, period, final, only)
+
+        def is_published():
+            if self.tick % 16 == 0:
+                self.operator.order(self.everyone, period, final, only)
+            boards = (host.publisher.board for host in hosts)
+            return all(each.final or (each.period >= period and not final) for each in boards)
+
+        self.run_until(is_published, "the final period" if final else f"period {period}")
+        return hosts[0].publisher.board
