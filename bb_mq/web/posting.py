@@ -67,6 +67,10 @@ class Posting:
         except Problem as problem:
             await problem.response()(scope, receive, send)
             return
+        except asyncio.CancelledError:  # only uvicorn cancels, when it will wait no longer to stop
+            stopping = Problem(503, "this host is stopping; post again", {"outcome": "unknown"})
+            await stopping.response()(scope, receive, send)
+            return
         headers = [_JSON, (b"content-length", b"%d" % len(answer))]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
         await send({"type": "http.response.body", "body": answer})

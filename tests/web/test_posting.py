@@ -58,10 +58,7 @@ def posting_host(election, **options):
     posting = Posting(poster, RULES, TOKENS.get)
     with serving_boards(election.manifest, election.board, posting=posting, **options) as url:
         poster.url = url
-        try:
-            yield poster
-        finally:
-            poster.holding = False
+        yield poster
 
 
 @pytest.fixture(scope="module")
@@ -213,6 +210,14 @@ def test_what_is_in_flight_is_limited_and_given_back(election, monkeypatch):
         assert b"bb_mq_web_in_flight_items 2" in fetch(poster.url, "/metrics").body
         poster.holding = False
         assert slow.result().status == post(poster, [item(), item()]).status == 200
+
+
+def test_a_post_that_outlasts_the_worker_ends_as_unknown(election, monkeypatch):
+    monkeypatch.setattr("bb_mq.web.server._STOP_SECONDS", 0.01)
+    with ThreadPoolExecutor() as pool, posting_host(election) as poster:
+        slow = pool.submit(post, poster, item("slow"))
+        wait_until(lambda: poster.posted)
+    assert slow.result().problem(503) and slow.result().json()["outcome"] == "unknown"
 
 
 def test_a_posting_host_is_not_ready_without_enough_peers(election):

@@ -77,8 +77,8 @@ def test_posting_lookup_and_monitoring(fleet, tmp_path):
     lines = post(["K-1", "NEW"], body=b"another").json()
     assert [line["status"] for line in lines] == ["refused", "receipted"]
 
-    metrics = fetch(url, "/metrics").body.decode()
-    assert all(f'bb_mq_period{{peer="peer{n}"}}' in metrics for n in range(1, 5))
+    names = [b'bb_mq_period{peer="peer%d"}' % number for number in range(1, 5)]
+    wait_until(lambda: all(name in fetch(url, "/metrics").body for name in names))
 
     for program in ("peer1-peer", "peer1-publisher"):
         fleet.supervisor("stop", program)
