@@ -34,6 +34,7 @@ from bb_mq.formats.checkpoint import Checkpoint, Head
 from bb_mq.formats.files import check_version
 from bb_mq.formats.item import PeriodEnd
 from bb_mq.formats.manifest import Manifest
+from bb_mq.limits import MAX_NOTE_BYTES
 
 VERSION = 1
 _STAGED = ".staged"
@@ -201,6 +202,11 @@ class Writer:
                 disk.write(layout.MANIFEST, self._manifest.encode())
             if (waiting := staged(self._folder)) and waiting[0] <= self.period:
                 disk.remove(_STAGED)
+        if waiting := staged(self._folder):
+            # A reader may have seen a `checkpoint` that a power cut then took back.
+            with suppress(Missing):
+                note = self._source.read(layout.checkpoint_path(waiting[0]), MAX_NOTE_BYTES)
+                self.install(Checkpoint.verify(self._manifest, note))
 
 
 class _GrowingLog:

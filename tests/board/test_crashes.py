@@ -91,6 +91,7 @@ def test_after_a_kill_or_a_power_cut_at_any_step_the_same_code_finishes(story, t
             (folder / path).parent.mkdir(parents=True, exist_ok=True)
             (folder / path).write_bytes(data)
         with Writer(DEALER.manifest, folder) as writer:
+            assert writer.period == (2 if "checkpoints/2" in files else 1)
             getattr(story, action)(writer, folder)
         assert files_of(folder) == story.after
 

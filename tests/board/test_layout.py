@@ -45,9 +45,10 @@ def test_a_finished_board_holds_only_public_files(election):
 
 def test_no_other_name_is_public():
     names = """.staged .scratch/0 /checkpoint ../peer.key tile/0/../../x tile/0 tile/0/0
-        tile/00/000
-        tile/0/x000/001 tile/0/000.p/0 tile/0/000.p/256 tile/0/000.p/01 tile/0/000.p checkpoints/0
-        checkpoints/01 checkpoints/\u0661 bodies/0/0 bodies/1/00 bodies/1 manifestXjson Checkpoint"""
+        tile/00/000 tile/0/x000/001
+        tile/0/000.p/0 tile/0/000.p/256 tile/0/000.p/01 tile/0/000.p checkpoints/0
+        checkpoints/01 checkpoints/\u0661
+        bodies/0/0 bodies/1/00 bodies/1 manifestXjson Checkpoint"""
     assert not list(filter(layout.is_public_path, [*names.split(), "", "checkpoint\n"]))
 
 
