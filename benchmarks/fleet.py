@@ -10,11 +10,12 @@ from itertools import chain
 from pathlib import Path
 
 import uvloop
-from bb_mq.client.control import close_period
 
 from bb_mq.board.reader import Board, NotPublished, read_checkpoint
 from bb_mq.board.sources import FolderSource
 from bb_mq.client import AsyncClient, Client
+from bb_mq.client.control import close_period
+from bb_mq.client.session import DEFAULT_BATCH_ITEMS
 from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.deployment.access import Grant, new_token, public_key, token_hash
 from bb_mq.deployment.create import create
@@ -47,15 +48,11 @@ class Fleet:
         self._running = list(deployment.peers)
         self._checked = Head(0, b"")  # the board up to here is accounted for
 
-    def stream(self, run: Run, batch_items: int | None = None) -> None:
-        folder = self.folder
-        client = (
-            Client.open(folder, batch_items=batch_items) if batch_items else Client.open(folder)
-        )
-        with client:
+    def stream(self, run: Run, batch_items: int = DEFAULT_BATCH_ITEMS) -> None:
+        with Client.open(self.folder, batch_items=batch_items) as client:
             drivers.stream(run, client)
 
-    def measure_stream(self, run: Run, batch_items: int | None = None) -> Figures:
+    def measure_stream(self, run: Run, batch_items: int = DEFAULT_BATCH_ITEMS) -> Figures:
         self.stream(run, batch_items)
         return self.conclude(run)
 
@@ -88,7 +85,7 @@ class Fleet:
         return seconds
 
     def close(self) -> Head:
-        return close_period(self.deployment, timeout_seconds=_CLOSE_SECONDS).head
+        return close_period(self.deployment, timeout_seconds=_CLOSE_SECONDS).checkpoint.head
 
     def wait_until_published(self, head: Head) -> None:
         for peer in self._running:

@@ -11,6 +11,7 @@ import uvloop
 
 from bb_mq.cli.options import folder_option, timeout_option
 from bb_mq.client import AsyncClient, Client
+from bb_mq.client.session import DEFAULT_BATCH_ITEMS, DEFAULT_TIMEOUT_SECONDS
 from bb_mq.deployment import Deployment
 from bb_mq.errors import InputError, Refused, Unknown
 from bb_mq.formats.item import normalise_kind
@@ -59,7 +60,7 @@ class _Amount(click.FloatRange):
 @click.option(
     "--batch-items",
     type=click.IntRange(1, MAX_BATCH_ITEMS),
-    default=2048,
+    default=DEFAULT_BATCH_ITEMS,
     metavar="N",
     help="The largest batch.",
 )
@@ -71,7 +72,7 @@ class _Amount(click.FloatRange):
     help="The share of items that take an earlier item's key.",
 )
 @click.option("--kind", default="vote", metavar="K", help="The kind of the items.")
-@timeout_option(30, "How long to wait for each receipt.")
+@timeout_option(DEFAULT_TIMEOUT_SECONDS, "How long to wait for each receipt.")
 @click.option("--json", "as_json", is_flag=True, help="Print the figures as one JSON object.")
 @click.option("--yes", is_flag=True, help="Write to a board that is not throw-away without asking.")
 def bench(

@@ -11,7 +11,7 @@ from bb_mq.load.workload import Workload
 UNKNOWN, RECEIPTED, REFUSED = range(3)
 WARM_UP = 0  # the number of the item that opens the connections, before the clock starts
 _PERCENTILES = {"p50_ms": 500, "p99_ms": 990, "p999_ms": 999}  # in thousandths
-_SAMPLE_EVERY_ITEMS = 1000
+SAMPLE_EVERY_ITEMS = 1000
 
 
 class Run:
@@ -66,7 +66,7 @@ class Run:
                 self.first_failure = outcome
             return
         self.outcomes[number] = RECEIPTED
-        if number % _SAMPLE_EVERY_ITEMS == 0 or number == WARM_UP + 1:
+        if number % SAMPLE_EVERY_ITEMS == 0 or number == WARM_UP + 1:
             self.samples[number] = (time.perf_counter(), outcome)
 
     def figures(self) -> dict[str, float]:

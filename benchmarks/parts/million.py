@@ -10,7 +10,7 @@ import uvloop
 from bb_mq.client import AsyncClient
 from bb_mq.errors import Invalid
 from bb_mq.load.drivers import open_loop
-from bb_mq.load.run import Run
+from bb_mq.load.run import SAMPLE_EVERY_ITEMS, Run
 from bb_mq.load.workload import Workload
 from benchmarks.fleet import Fleet, running_fleet
 from benchmarks.processes import SAMPLE_SECONDS, in_background, resident_bytes, time_command
@@ -65,9 +65,12 @@ def _require_all_receipted(run: Run) -> None:
 
 
 def _rates_by_tenth(run: Run, items: int) -> list[float]:
-    step = items // _TENTHS
-    times = [run.started, *(run.samples[n][0] for n in range(step, items + 1, step))]
-    return [step / (end - start) for start, end in pairwise(times)]
+    """Without the first and last 1%: a filling pipeline looks slow, and a draining one fast."""
+    step, margin = items // _TENTHS, items // 100
+    margin -= margin % SAMPLE_EVERY_ITEMS
+    marks = [margin, *range(step, items, step), items - margin]
+    times = {mark: run.samples[mark][0] if mark else run.started for mark in marks}
+    return [(end - start) / (times[end] - times[start]) for start, end in pairwise(marks)]
 
 
 async def _close_under_light_load(

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import NullFormatter, NullLocator
 
 from benchmarks.results import Results
 
@@ -61,12 +61,14 @@ def _throughput(results: Results, figure: Figure) -> bool:
                 va="center",
             )
         row += 1.2
+    if not ticks:
+        return False
     axes.set_yticks(list(ticks), list(ticks.values()))
     axes.set_ylim(row - 0.5, -0.5)
     axes.margins(x=0.13)
     axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.set_xlabel(results.machine.get("Processor", "") + ", shared by servers and client")
-    return bool(ticks)
+    return True
 
 
 def _latency(results: Results, figure: Figure) -> bool:
@@ -96,6 +98,7 @@ def _latency(results: Results, figure: Figure) -> bool:
         _log_x(axes, [results.median("latency", case, "offered") for case in cases])
         axes.set(yscale="log", xlabel="offered posts a second", ylabel="milliseconds")
         axes.yaxis.set_major_formatter("{x:,g}")
+        axes.yaxis.set_minor_formatter(NullFormatter())
         figure.legend(frameon=False, loc="outside right center")
     return bool(cases)
 
