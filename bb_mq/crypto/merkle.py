@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from hashlib import sha256
+from operator import add
 
 from bb_mq.errors import Invalid
 
@@ -14,17 +15,27 @@ def leaf_hash(entry: bytes) -> bytes:
 
 
 def leaf_hashes(entries: Iterable[bytes]) -> list[bytes]:
-    return [sha256(b"\0" + entry).digest() for entry in entries]
+    return _hashes(b"\0", entries)
 
 
 def node_hash(left: bytes, right: bytes) -> bytes:
     return sha256(b"\1" + left + right).digest()
 
 
+def _hashes(prefix: bytes, messages: Iterable[bytes]) -> list[bytes]:
+    # Copying a started hash is cheaper than starting one, and this is the hottest loop there is.
+    start, hashes = sha256(prefix).copy, []
+    for message in messages:
+        state = start()
+        state.update(message)
+        hashes.append(state.digest())
+    return hashes
+
+
 def _parents(level: Sequence[bytes]) -> list[bytes]:
     # Carrying an odd node up unchanged gives the same tree as the RFC's split at a power of two.
     nodes = iter(level)
-    parents = [sha256(b"\1%b%b" % pair).digest() for pair in zip(nodes, nodes, strict=False)]
+    parents = _hashes(b"\1", map(add, nodes, nodes))
     if len(level) % 2:
         parents.append(level[-1])
     return parents

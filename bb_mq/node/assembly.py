@@ -34,7 +34,7 @@ class Assembly:
         self._names: list[bytes] = []
         entries, places = self._read_record(job.digest)
         order = np.array(sorted(range(len(entries)), key=entries.__getitem__), np.int64)
-        entries.sort()
+        entries = np.array(entries, object)[order].tolist()
         wanted = np.ones(len(entries), np.bool_)
         wanted[1:] = np.fromiter(map(ne, entries, islice(entries, 1, None)), np.bool_)
         wanted &= writer.unpublished(entries)

@@ -2,8 +2,9 @@
 
 import struct
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from hashlib import sha256
+from io import BytesIO
 from itertools import accumulate, pairwise
 from operator import lt
 from typing import NamedTuple
@@ -27,9 +28,18 @@ def unpack_numbers(data: bytes) -> tuple[int, ...]:
     return struct.unpack(f"<{len(data) // 4}I", data)
 
 
+def entries_of(labels: Iterable[bytes], bodies: Iterable[bytes]) -> list[bytes]:
+    """A label is `key NUL kind`."""
+    return list(map(b"\0".join, zip(labels, [sha256(b).digest() for b in bodies], strict=True)))
+
+
+def labels_of(entries: Iterable[bytes]) -> bytes:
+    return b"\n".join([entry[:-_AFTER_LABEL_BYTES] for entry in entries])
+
+
 def key_hashes(entries: Sequence[bytes]) -> list[int]:
     """Python keys this hash afresh in each process, so a poster cannot aim for collisions."""
-    return [hash(entry[: entry.index(0)]) for entry in entries]
+    return [hash(entry.partition(b"\0")[0]) for entry in entries]
 
 
 def kind_of(entry: bytes) -> str:
@@ -76,8 +86,7 @@ class Listing(Fields, frozen=True):
         return len(self.joined_entries) + sum(unpack_numbers(self.body_lengths))
 
     def lend(self, bodies: bytes) -> Loan:
-        labels = b"\n".join([entry[:-_AFTER_LABEL_BYTES] for entry in self.entries().all()])
-        return Loan(self.salt, labels, self.body_lengths, bodies)
+        return Loan(self.salt, labels_of(self.entries().all()), self.body_lengths, bodies)
 
 
 decode_listing = decoder(Listing)
@@ -125,13 +134,7 @@ def open_batch(manifest: Manifest, period: int, sent: Loan) -> Batch:
     labels = sent.labels.split(b"\n")
     if not manifest.rules.all_plain(sent.labels):
         _check_labels(manifest.rules, labels)
-    bodies = memoryview(sent.bodies)
-    entries = [
-        b"%b\0%b" % (label, sha256(bodies[start:end]).digest())
-        for label, (start, end) in zip(
-            labels, pairwise(accumulate(lengths, initial=0)), strict=True
-        )
-    ]
+    entries = entries_of(labels, map(BytesIO(sent.bodies).read, lengths))
     if not all(map(lt, entries, entries[1:])):
         raise Invalid("the batch is not sorted, or repeats an item")
     root = merkle.root(merkle.leaf_hashes(entries))

@@ -15,8 +15,9 @@ from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.outcome import Outcome
 from bb_mq.formats.receipt import BOARD_HINT_BYTES, Receipt, SignedBatch, receipt_message
+from bb_mq.formats.rules import Rules
 from bb_mq.protocol import clashes, masks
-from bb_mq.protocol.batch import kind_of, name_of, pack_numbers, post_message, salt_of
+from bb_mq.protocol.batch import kind_of, labels_of, name_of, pack_numbers, post_message, salt_of
 from bb_mq.protocol.holdback import Submission, clash_reason
 from bb_mq.protocol.messages import (
     Claim,
@@ -79,7 +80,7 @@ class Flight:
             len(entries),
             tree.root,
             keys.sign(post_message(self.name)),
-            b"\n".join([entry[:-33] for entry in entries]),
+            labels_of(entries),
             pack_numbers(list(map(len, bodies))),
             b"".join(bodies),
         )
@@ -220,22 +221,27 @@ class Flight:
 
     def _cause(self, position: int) -> tuple[str, bool]:
         """The reason that most of the refusing peers give, and whether it is a clash."""
-        entry = self._entries[position]
+        entry, rules = self._entries[position], self._manifest.rules
         causes = Counter(
-            (answer.reason, False) if answer.reason else _describe(refusal, entry)
+            (answer.reason, False) if answer.reason else _describe(rules, refusal, entry)
             for answer in self.answers.values()
             if (refusal := answer.refusals.get(position))
         )
         return causes.most_common(1)[0][0]
 
 
-def _describe(refusal: Refusal, entry: bytes) -> tuple[str, bool]:
+def _is_rival(rules: Rules, named: bytes, entry: bytes) -> bool:
+    """What a peer names goes into a message for the user, so it must be what it is said to be."""
+    key = entry[: entry.index(0)]
+    return named[:-32] in [b"%b\0%b\0" % (key, k.encode()) for k in rules.kinds[kind_of(entry)]]
+
+
+def _describe(rules: Rules, refusal: Refusal, entry: bytes) -> tuple[str, bool]:
     kind = kind_of(entry)
     if refusal.cause == clashes.CLASH:
-        try:
+        if _is_rival(rules, refusal.clash, entry):
             return clash_reason(refusal.clash), True
-        except Invalid:
-            return "clashes with another item", True
+        return "clashes with another item", True
     reason = {
         clashes.FORBIDDEN: f"this poster may not post items of kind {kind}",
         clashes.CLOSED: f"the board takes no items of kind {kind} at present",

@@ -7,6 +7,7 @@ from bb_mq.errors import Refused
 from bb_mq.formats.item import Entry, Item, normalise_key, normalise_kind
 from bb_mq.formats.rules import Rules
 from bb_mq.limits import MAX_BODY_BYTES
+from bb_mq.protocol.batch import entries_of
 from bb_mq.protocol.holdback import Submission
 
 
@@ -17,10 +18,7 @@ def prepare(
     keys, bodies = [item.key for item in items], [item.body for item in items]
     submission = Submission(keys, [], bodies, [None] * len(items), deadline)
     if labels := _plain_labels(rules, items, bodies):
-        submission.entries = [
-            b"%b\0%b" % (label, sha256(body).digest())
-            for label, body in zip(labels, bodies, strict=True)
-        ]
+        submission.entries = entries_of(labels, bodies)
         return submission, range(len(items))
     for position, item in enumerate(items):
         try:
