@@ -30,13 +30,12 @@ groups:
         annotations:
           summary: "{{ $labels.peer }} holds evidence that another peer lied."
 
-      # A period is sealed and not published.
-      - alert: BbMqCloseStalled
-        expr: bb_mq_period - bb_mq_published_period > 1
+      - alert: BbMqPeriodNotPublished
+        expr: bb_mq_lag_periods > 0 and changes(bb_mq_published_period[15m]) == 0
         for: 15m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.peer }} has been closing a period for 15 minutes."
+          summary: "A period ended 15 minutes ago, and {{ $labels.peer }} has not published it."
 
       - alert: BbMqPeerLost
         expr: bb_mq_peers_heard < max_over_time(bb_mq_peers_heard[7d])
@@ -44,13 +43,6 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.peer }} hears fewer peers than it did."
-
-      - alert: BbMqPeerLagging
-        expr: bb_mq_lag_periods > 0
-        for: 15m
-        labels: {severity: warning}
-        annotations:
-          summary: "{{ $labels.peer }} lacks periods that the others have published."
 
       # For daily periods. Set this a little above the length of yours.
       - alert: BbMqNoCheckpoint

@@ -8,6 +8,7 @@ never be started on one log.
 import fcntl
 import http.client
 import os
+import resource
 import signal
 import socket
 import subprocess
@@ -29,6 +30,7 @@ POLL_SECONDS = 0.03
 _CALL_SECONDS = 20
 _STOP_SECONDS = 60  # longer than supervisord gives the workers and then the stores
 _ORPHAN_SECONDS = 10
+_WANTED_DESCRIPTORS = 10240  # one for each connected poster; the most that macOS always grants
 
 
 class Process(NamedTuple):
@@ -73,6 +75,7 @@ class Supervisord:
 
     def launch(self, deployment: Deployment) -> None:
         """Start supervisord, which starts every program. Nothing may be running."""
+        _allow_more_descriptors()
         make_socket_folder(self._run)
         environment = os.environ | configure(deployment)
         environment["BB_MQ_SUPERVISOR_SOCKET"] = str(self._socket)
@@ -197,6 +200,13 @@ def _wait(condition: Callable[[], bool], seconds: float) -> bool:
             return False
         time.sleep(POLL_SECONDS)
     return True
+
+
+def _allow_more_descriptors() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = min(_WANTED_DESCRIPTORS, hard if hard >= 0 else _WANTED_DESCRIPTORS)
+    if 0 <= soft < wanted:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def _all_pids() -> list[int]:

@@ -45,6 +45,7 @@ from bb_mq.protocol.period import Period, Tally
 from bb_mq.protocol.sealing import Sealing
 
 _UNLISTED = "the poster's key is not listed"
+_FULL = "the store is full until this period is published"
 _OVERLOADED = "too many posts are waiting"
 
 
@@ -125,6 +126,9 @@ class Posting:
         tally = period.tallies.get(claim.name) if period else None
         if period and tally and tally.listing and (mask := masks.unpack(claim.mask)):
             if period.uncertified(claim.name, mask):
+                if self.store_full:  # the attached endorsements would have to be stored
+                    self._reply(caller, Busy(claim.name, _FULL))
+                    return
                 period.weigh(claim.endorsements)
             self._share(caller, period, claim.name, tally.listing, mask)
         elif not self._has_news(caller, claim.period, claim.name, obstacle):
@@ -187,7 +191,7 @@ class Posting:
 
     def _why_busy(self, caller: Caller, period: Period) -> str | None:
         if self.store_full or len(period.tallies) >= MAX_PERIOD_BATCHES:
-            return "the store is full until this period is published"
+            return _FULL
         return None if self.intake.has_room(caller.link_key) else _OVERLOADED
 
     def _deny(self, caller: Caller, period: Period, name: bytes) -> None:

@@ -4,9 +4,7 @@ import json
 import re
 import shutil
 
-import pytest
-
-from bb_mq import Client, Receipt, Refused, Unknown
+from bb_mq import Client, Receipt, Refused
 from bb_mq.deployment import Deployment
 from bb_mq.deployment.ports import free_ports
 from tests.deployment.consortium import consortium
@@ -117,17 +115,16 @@ def lose_the_host(election, home):
 
 
 def limit_and_end(election):
-    """The probe is an item that is on the board already, so no attempt changes the board."""
+    def is_refused(item):
+        """Only for items that have a receipt already, so that no attempt changes the board."""
+        with Client.open(election.folder, timeout=5) as client:
+            return isinstance(next(client.post_many([item])), Refused)
 
-    def probe(timeout):
-        with Client.open(election.folder, timeout=timeout) as client:
-            return type(next(client.post_many([vote("first")])))
-
-    assert all("cancel" in listed for listed in follow("limit", *election.homes))
-    wait_until(lambda: probe(5) is Refused)
-    assert election.outcome(vote("first", kind="cancel")) is Receipt
+    cancellation = vote("first", kind="cancel")
+    assert all(out.endswith("  cancel\n") for out in follow("limit", *election.homes))
+    wait_until(lambda: is_refused(vote("first")))
+    assert election.outcome(cancellation) is Receipt
     follow("revoke", *election.homes)
-    with Client.open(election.folder, timeout=1) as client, pytest.raises((Refused, Unknown)):
-        wait_until(lambda: not client.post(vote("first", kind="cancel")))
+    wait_until(lambda: is_refused(cancellation))
     follow("end", election.commission)
     wait_until(lambda: "The election has ended" in cli(election.folder, "status").stdout)

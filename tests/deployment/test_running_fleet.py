@@ -7,6 +7,7 @@ import shutil
 import threading
 from base64 import b64encode
 from concurrent.futures import ThreadPoolExecutor
+from hashlib import sha256
 from pathlib import Path
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, Request, build_opener
@@ -14,6 +15,9 @@ from urllib.request import ProxyHandler, Request, build_opener
 import pytest
 
 from bb_mq import Client, Receipt
+from bb_mq.protocol.messages import Accuse, Share, Signed, encode
+from bb_mq.protocol.notary import statement_message
+from bb_mq.transport.switchboard import Switchboard
 from tests.deployment.support import (
     MANUAL,
     cli,
@@ -168,13 +172,22 @@ def test_workers_log_json_that_holds_no_secret_and_no_body(fleet):
             assert all({"time", "level", "program", "message"} <= line.keys() for line in lines)
 
 
-def test_periods_close_on_a_schedule(fleet):
-    cli(fleet.folder, "down")
-    edit_settings(fleet.folder, 'period = "manual"', 'period = "2s"')
-    cli(fleet.folder, "up")
-    with Client.open(fleet.folder) as client:
-        period = client.post(vote("scheduled")).period
-    wait_until_published(fleet.folder, period + 1)
-    found = json.loads(cli(fleet.folder, "lookup", "scheduled", "--json").stdout)
-    assert [item["kind"] for item in found["items"]] == ["vote"]
-    assert wait_until(lambda: status(fleet.folder)["spare"] == 1)
+def test_status_shows_a_peer_that_signed_a_bad_share(fleet):
+    liar, manifest = fleet.deployment.peer("peer3"), fleet.manifest
+    payload = encode(Share(1, 1, bytes(32), liar.keys().share(b"something else")))
+    statement = statement_message(manifest, liar.index, 0, sha256(payload).digest())
+    accusation = Accuse(Signed(liar.index, 0, payload, liar.keys().sign(statement)))
+    poster = fleet.deployment.poster_keys()
+    with Switchboard(manifest, fleet.deployment.addresses, poster) as switchboard:
+        wait_until(lambda: all(switchboard.statuses(2)))
+        switchboard.tell(accusation)
+        wait_until(lambda: "peer1 accuses peer3: bad share." in status(fleet.folder)["notes"])
+    assert (fleet.deployment.peer("peer1").evidence / "peer3-bad-share.json").exists()
+
+
+def test_periods_close_on_a_schedule(tmp_path):
+    with running_fleet(tmp_path, period="2s") as fleet:
+        with Client.open(fleet.folder) as client:
+            period = client.post(vote("scheduled")).period
+        wait_until_published(fleet.folder, period + 1)
+        assert published_keys(fleet.folder) == ["scheduled"]

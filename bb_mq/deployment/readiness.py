@@ -1,0 +1,105 @@
+"""Watching programs that were just started, until they are ready or one has failed."""
+
+import http.client
+import time
+
+from bb_mq.deployment.addresses import Endpoint
+from bb_mq.deployment.health import LOST_STORE, Health
+from bb_mq.deployment.layout import Deployment
+from bb_mq.deployment.logs import last_words
+from bb_mq.deployment.programs import WEB, Program
+from bb_mq.deployment.supervisord import POLL_SECONDS, Process, Supervisord
+from bb_mq.errors import Error
+
+MIN_ASK_SECONDS = 0.5
+MAX_ASK_SECONDS = 3.0
+_WEB_POLL_SECONDS = 0.1
+
+
+class Start:
+    """`before` is how supervisord's programs were just before, and empty if it is new itself."""
+
+    def __init__(
+        self,
+        deployment: Deployment,
+        programs: list[Program],
+        before: dict[str, Process],
+        timeout_seconds: float,
+    ) -> None:
+        self._deployment = deployment
+        self._programs = programs
+        self._peers = [program for program in programs if program.job == "peer"]
+        self._before = before
+        self._pids: dict[str, int] = {}
+        self._timeout_seconds = timeout_seconds
+        self._began = time.monotonic()
+
+    def finish(self, patience_seconds: float) -> Health:
+        """Every program must answer. A peer that the board can do without has that long to sign."""
+        web = Endpoint(self._deployment.web.host, self._deployment.web.port).from_inside()
+        while WEB in self._programs and not _serves(web):
+            self._check([WEB])
+            time.sleep(_WEB_POLL_SECONDS)
+        patient_until = None
+        while True:
+            # Each question takes a handshake, for which a busy machine needs longer.
+            ask_seconds = min(MAX_ASK_SECONDS, MIN_ASK_SECONDS + self._elapsed_seconds() / 10)
+            health = Health.ask(self._deployment, ask_seconds)
+            waiting = self._peers_in(health, "no answer")
+            if not waiting:
+                patient_until = patient_until or time.monotonic() + patience_seconds
+                waiting = self._awaited(health, patient=time.monotonic() < patient_until)
+            self._check(waiting)
+            if not waiting:
+                return health
+            time.sleep(POLL_SECONDS)
+
+    def _awaited(self, health: Health, patient: bool) -> list[Program]:
+        """All of our peers answer. Which of them must still begin to sign?"""
+        threshold, count = health.manifest.threshold, len(health.peers)
+        on_their_way = self._peers_in(health, "starting", "catching up")
+        if len(self._peers) < count:  # the other peers are not ours to start
+            enough_are_up = count - len(health.in_state("no answer")) >= threshold
+            return on_their_way if enough_are_up and patient else []
+        if count - len(health.in_state("recovering", *LOST_STORE)) < threshold:
+            states = "; ".join(f"{health.name(i)}: {health.state(i)}" for i in range(count))
+            raise Error(f"it takes {threshold} peers to sign, and too few can ({states})")
+        return on_their_way if patient or health.spare < 0 else []
+
+    def _peers_in(self, health: Health, *states: str) -> list[Program]:
+        return [p for p in self._peers if p.peer and health.state(p.peer.index) in states]
+
+    def _check(self, waiting: list[Program]) -> None:
+        """Raise if a program has ended, or if time is up for those that are still `waiting`."""
+        processes = Supervisord(self._deployment.folder).processes()
+        for program in self._programs:
+            now, before = processes[program.name], self._before.get(program.name)
+            if now.pid:
+                self._pids.setdefault(program.name, now.pid)
+            # `ended` is in whole seconds, so the pid also tells of an exit right after a stop.
+            has_ended = now.ended > (before.ended if before else 0)
+            if has_ended or now.pid != self._pids.get(program.name, 0) or (before and not now.pid):
+                raise self._failure(program, "failed")
+            if not now.pid and now.spawn_error:
+                raise Error(f"{program.name} failed: {now.spawn_error}")
+        if waiting and self._elapsed_seconds() > self._timeout_seconds:
+            raise self._failure(waiting[0], f"was not ready in {self._timeout_seconds:g} s")
+
+    def _elapsed_seconds(self) -> float:
+        return time.monotonic() - self._began
+
+    def _failure(self, program: Program, what: str) -> Error:
+        log = self._deployment.logs / f"{program.name}.log"
+        return Error(f"{program.name} {what}: {last_words(log)} (see {log})")
+
+
+def _serves(web: Endpoint) -> bool:
+    connection = http.client.HTTPConnection(*web, timeout=MAX_ASK_SECONDS)
+    try:
+        connection.request("GET", "/manifest.json")
+        connection.getresponse().read()
+    except (OSError, http.client.HTTPException):
+        return False
+    finally:
+        connection.close()
+    return True
