@@ -1,5 +1,6 @@
 """Run many seeds and count what they reached, or replay one with its trace."""
 
+import gc
 import sys
 import time
 from collections import Counter
@@ -28,6 +29,7 @@ def main(seeds, start, jobs, replay, variant):
         click.echo(result.detail or "Every promise held.")
         sys.exit(bool(result.claim))
 
+    gc.freeze()  # or each collection walks all that was imported
     began, reached, broken = time.monotonic(), Counter(), Counter()
     with ProcessPoolExecutor(jobs) as pool:
         for result in pool.map(run, range(start, start + seeds), chunksize=20):

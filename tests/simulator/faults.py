@@ -11,6 +11,7 @@ _WEIGHTS = {
     "bad_weather": 4,
     "partition": 4,
     "censor": 4,
+    "single_out": 5,
     "calm": 3,
     "ambush": 4,
     "crash": 2,
@@ -103,6 +104,23 @@ class Faults:
         targets = rng.sample(world.everyone, rng.randint(world.n // 2, world.n))
         world.network.lose_statements(kind := rng.choice(_STEPS), targets)
         world.log(f"  no {kind.__name__} reaches {targets}")
+
+    def single_out(self, host):
+        """One peer alone sees a view succeed, and cannot tell the others, who then move on."""
+        world, kind = self._world, self._rng.choice([m.Vote, m.Commit, m.Commit])
+        views = self._rng.choice([1, 1, 2])
+
+        def censor(source, target, message):
+            if source == host.index and type(message) is m.Heartbeat and message.decision:
+                return True
+            return target != host.index and any(
+                type(body) is kind and body.view < views for body in statements_in(message)
+            )
+
+        world.network.heal()
+        world.network.censor = censor
+        world.operator.order(world.everyone, world.open_period())
+        world.log(f"  only {host.index} gets each {kind.__name__} before view {views}")
 
     def calm(self, _):
         self._world.network.heal()

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from bb_mq.crypto import merkle
 from bb_mq.formats.checkpoint import Head
+from bb_mq.limits import MAX_LIST_ENTRIES
 from bb_mq.protocol import clashes, masks
 from bb_mq.protocol import messages as m
 from bb_mq.protocol.batch import name_of, salt_of
@@ -45,12 +46,19 @@ class Liar(Puppet):
         if kind is m.Post or kind is m.Claim:
             if self._on_request(source, message):
                 return
+        elif kind is m.WantEvidence and "forges records" in self.tricks:
+            proof = [e for name, _ in message.rows for e in self.world.endorsements_of(name)]
+            self.send([source], m.Evidence(message.period, tuple(proof[:MAX_LIST_ENTRIES])))
+            return
         elif kind is m.Signed or kind is m.Heartbeat:
             for signed in signed_in(message):
                 if signed.signer == source and signed not in self._met:
                     self._met.add(signed)
                     if not self.world.hosts[source].lies:
                         self._on_statement(source, body_of(signed))
+        if kind is m.Claim or kind is m.Evidence:  # the peer inside must not meet our forgeries
+            genuine = tuple(e for e in message.endorsements if e.signer != self.index or e.stamp)
+            message = replace(message, endorsements=genuine)
         self.serve_page(source, message)
         super().receive(source, message)
 
@@ -146,9 +154,11 @@ class Liar(Puppet):
                 self._lead_badly(period, body.view)
 
     def _forged_change(self, period, view):
-        rng, batches = self.rng, self.world.oracle.batches
-        known = [(n, masks.full(len(e))) for n, (p, e) in batches.items() if p == period]
-        rows = rng.choice([[], [], [], sorted(self._some(known)), self._some(known) * 2])
+        rng, oracle = self.rng, self.world.oracle
+        names = sorted(name for name, (number, _) in oracle.batches.items() if number == period)
+        provable = [(name, mask) for name in names if (mask := oracle.certifiable(name))]
+        unproven = [(name, 1) for name in names]
+        rows = rng.choice([[], [], provable, provable, self._some(provable), unproven, provable * 2])
         record = self.record(period, rows, final=rng.random() < 0.5)
         if rng.random() < 0.15:
             record = m.Value(rng.randbytes(32), False)  # which nobody can obtain

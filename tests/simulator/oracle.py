@@ -4,7 +4,7 @@ The adversary counts as holding whatever it could assemble: the liars sign anyth
 or a checkpoint exists as soon as the other peers' shares and theirs would make t.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
 from bb_mq.crypto import merkle
@@ -22,6 +22,7 @@ NO_CLASH = "promise 3"
 ONE_HISTORY = "promise 4"
 ONCE_ONLY = "promise 5"
 PROGRESS = "promise 6"
+AGREEMENT = "agreement"
 REFUSAL_HOLDS = "refusal"
 SIGNS_ONCE = "signing once"
 NO_FALSE_BLAME = "blame"
@@ -63,6 +64,17 @@ class Oracle:
         self._refused = defaultdict(int)  # by batch name: must never be in a published record
         self._ruled_out = defaultdict(int)  # by batch name: must never have t endorsements
         self._seen, self._said = set(), {}
+
+    def certifiable(self, name):
+        """The items of a batch that have t endorsements, if the liars add theirs."""
+        missing = self._manifest.threshold - len(self._liars)
+        return masks.in_at_least(missing, self._endorsed[name].values())
+
+    def check_agreement(self):
+        """Stronger than promise 4: not even a board that was never signed may differ."""
+        for period, count in Counter(each.period for each in self._staged.values()).items():
+            if count > 1:
+                raise Violation(AGREEMENT, f"period {period} was decided in {count} ways")
 
     # What posters do
 
@@ -199,8 +211,7 @@ class Oracle:
         if name not in self._refused:
             return
         period, entries = self.batches[name]
-        missing = self._manifest.threshold - len(self._liars)
-        broken = self._ruled_out[name] & masks.in_at_least(missing, self._endorsed[name].values())
+        broken = self._ruled_out[name] & self.certifiable(name)
         if period in self.checkpoints:
             broken |= self._refused[name] & self.checkpoints[period].rows.get(name, 0)
         if broken:

@@ -19,7 +19,7 @@ from tests.simulator.variants import REAL
 from tests.simulator.workload import Workload
 from tests.simulator.world import World
 
-_SIZES = {4: 70, 5: 14, 7: 12, 10: 4}  # how often each n comes up
+_SIZES = {4: 80, 5: 10, 7: 7, 10: 3}  # how often each n comes up
 _SMALL_LIMITS = {
     "bb_mq.protocol.records.MAX_PAGE_ROWS": 1,
     "bb_mq.protocol.period.MAX_UNBACKED_ROWS": 1,
@@ -85,13 +85,14 @@ def _make_world(seed, rng, variant, trace):
 
 def _play(world):
     rng, faults, workload = world.rng, Faults(world), Workload(world)
-    seconds = rng.choice([6, 10, 16])
+    seconds = rng.choice([4, 6, 8, 14])
     rates = {
         faults.strike: rng.choice([0.4, 0.8, 1.5]),
-        workload.post: 0.4,
+        workload.post: 0.3,
         workload.race: 0.1,
-        workload.equivocate: 0.2,
-        workload.claim: 0.2,
+        workload.equivocate: 0.15,
+        workload.leave_short: 0.2,
+        workload.claim: 0.15,
         workload.intrude: 0.1,
         workload.close: 0.1 if world.schedule else 0.3,
     }
@@ -104,6 +105,7 @@ def _play(world):
     world.run(seconds)
     faults.end()
     _demand_progress(world, faults, workload)
+    world.oracle.check_agreement()
 
 
 def _demand_progress(world, faults, workload):
@@ -121,7 +123,7 @@ def _demand_progress(world, faults, workload):
     else:
         if workload.kinds_ordered:
             _open_kinds(world, sound(), ())
-        _demand(world, item("vote", "fresh"), Receipt)
+        _demand(world, item("vote", "fresh"), Receipt, item("vote", "k0", "contested"))
         world.close(sound())
     world.run_until(lambda: not any(p.unfinished for p in world.posters), "the posts' outcomes")
 
@@ -164,8 +166,8 @@ def _end_the_election(world, hosts):
     _demand(world, item("vote", "after the end"), Refused)
 
 
-def _demand(world, fresh, expected):
-    submission = world.poster.submit([fresh], 60)
+def _demand(world, fresh, expected, *beside):
+    submission = world.poster.submit([fresh, *beside], 60)
     world.run_until(lambda: submission.outcomes[0] is not None, "a post's outcome")
     if not isinstance(submission.outcomes[0], expected):
         raise Violation(PROGRESS, f"{fresh.key!r} ended as {submission.outcomes[0]!r}")

@@ -5,7 +5,6 @@ from msgspec.structs import replace
 from bb_mq.protocol import masks
 from bb_mq.protocol import messages as m
 from tests.simulator.posters import item
-from tests.simulator.reading import body_of
 
 _KINDS = ["vote"] * 6 + ["audit", "audit", "cancel", "file"]
 
@@ -43,6 +42,12 @@ class Workload:
             if rng.random() < 0.5:
                 world.after(rng.uniform(0, 6), lambda p=post: world.rogue.send(world.everyone, p))
 
+    def leave_short(self):
+        """Post to so few that the liars can choose if, when and for whom the item reaches t."""
+        world = self._world
+        peers = self._rng.sample([host.index for host in world.honest], world.t - max(world.f, 1))
+        world.rogue.post(peers, [item("file", self._key(), str(world.tick))], world.open_period())
+
     def claim(self, name=None):
         """Ask for shares on part of anybody's batch, with all the endorsements that can be had."""
         world, rng, batches = self._world, self._rng, self._world.oracle.batches
@@ -50,9 +55,7 @@ class Workload:
             return
         name = name or rng.choice(list(batches)[-6:])
         period, entries = batches[name]
-        heard = world.oracle.overheard[m.Endorsement, period]
-        proof = [signed for signed in heard if name in dict(body_of(signed).rows)]
-        proof += [host.sign(host.endorsement(name)) for host in world.hosts if host.lies]
+        proof = world.endorsements_of(name)
         mask = rng.choice([masks.full(len(entries)), rng.randrange(1, 2 << len(entries))])
         peers = rng.sample(world.everyone, rng.randint(1, world.n))
         world.rogue.send(peers, m.Claim(period, name, masks.pack(mask), tuple(proof[:16])))

@@ -6,11 +6,13 @@ from collections import Counter
 from bb_mq.formats.directory import Access
 from bb_mq.formats.manifest import default_threshold
 from bb_mq.protocol.context import Timing
+from bb_mq.protocol.messages import Endorsement
 from tests.simulator.host import Host
 from tests.simulator.network import Network
 from tests.simulator.oracle import PROGRESS, Oracle, Violation
 from tests.simulator.posters import HonestPoster, RawCaller
 from tests.simulator.puppet import Puppet
+from tests.simulator.reading import body_of
 from tests.simulator.signatures import cheap_board, listed
 
 TICK_SECONDS = 0.125
@@ -95,6 +97,12 @@ class World:
             if self.now > deadline:
                 raise Violation(PROGRESS, f"still waiting for {what} after {PATIENCE_SECONDS} s")
             self.step()
+
+    def endorsements_of(self, name):
+        """All that the adversary can show for a batch."""
+        heard = self.oracle.overheard[Endorsement, self.oracle.batches[name][0]]
+        forged = [host.sign(host.endorsement(name)) for host in self.hosts if host.lies]
+        return forged + [signed for signed in heard if name in dict(body_of(signed).rows)]
 
     # Whole steps of an election
 
