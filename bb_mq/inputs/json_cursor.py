@@ -164,7 +164,9 @@ class Cursor:
         while True:
             end = self._end(first)
             piece = self._data[self._at : end]
-            too_deep = self._at + len(piece) > self._outline.too_deep_at
+            if too_deep := self._at + len(piece) > self._outline.too_deep_at:
+                # What explains errors recurses, and would overrun the stack on the rest.
+                piece = self._data[self._at : self._outline.too_deep_at]
             self._at += len(piece)
             yield piece
             if too_deep:

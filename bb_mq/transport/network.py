@@ -64,7 +64,7 @@ class Network:
                     yield peer, message
         if self._router in ready:
             for route, frame, message in read(self._router, frames=2):
-                yield Caller(bytes.fromhex(frame.get("User-Id")), route.bytes), message
+                yield Caller(bytes.fromhex(str(frame.get("User-Id"))), route.bytes), message
 
     def broadcast(self, message: Fields) -> None:
         send(self._pub, encode(message))
