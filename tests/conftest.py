@@ -1,3 +1,5 @@
+import sys
+
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -8,3 +10,10 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+_RECURSION_LIMIT = sys.getrecursionlimit()
+
+
+def pytest_collection_finish():
+    # Importing py_ecc raises it so far that deep input would overrun the stack instead.
+    sys.setrecursionlimit(_RECURSION_LIMIT)

@@ -4,6 +4,7 @@ import random
 import subprocess
 import sys
 import time
+from hashlib import sha256
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,8 @@ from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest, Member, default_threshold
 from bb_mq.formats.receipt import BOARD_HINT_BYTES, Receipt, SignedBatch, receipt_message
 from bb_mq.formats.rules import DEFAULT_RULES
+from bb_mq.protocol.messages import Signed, encode
+from bb_mq.protocol.notary import statement_message
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = ROOT.parent / "shared" / "data"
@@ -52,6 +55,13 @@ class Dealer:
         hint = self.manifest.board_id[:BOARD_HINT_BYTES]
         batch = SignedBatch(hint, period, len(entries), bls.sign(self.secret, message), tree.path)
         return [Receipt(entry, i, batch) for i, entry in enumerate(entries)]
+
+
+def signed_as(manifest, index, keys, body):
+    """A statement that this peer's worker knows nothing of."""
+    payload = encode(body)
+    message = statement_message(manifest, index, 0, sha256(payload).digest())
+    return Signed(index, 0, payload, keys.sign(message))
 
 
 def bb_mq(*args, expect=0, **options):

@@ -1,6 +1,7 @@
 """Run many seeds and count what they reached, or replay one with its trace."""
 
 import gc
+import os
 import sys
 import time
 from collections import Counter
@@ -18,7 +19,7 @@ _SHOWN_FAILURES = 10
 @click.command()
 @click.option("--seeds", type=click.IntRange(1), default=500, help="How many seeds to run.")
 @click.option("--start", type=int, default=0, help="The first seed.")
-@click.option("--jobs", type=click.IntRange(1), default=1, help="How many processes to use.")
+@click.option("--jobs", type=click.IntRange(1), default=os.cpu_count(), help="How many processes.")
 @click.option("--replay", type=int, metavar="SEED", help="Run this seed alone, with its trace.")
 @click.option("--variant", type=click.Choice(list(VARIANTS)), help="Run a weakened protocol.")
 def main(seeds, start, jobs, replay, variant):

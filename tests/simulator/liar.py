@@ -108,7 +108,7 @@ class Liar(Puppet):
             self.send([poster], m.Verdict(name, endorsement, ()))
         bad = "sends bad shares" in self.tricks
         if bad or (endorses and rng.random() < 0.7):
-            chosen = [entry for i, entry in enumerate(entries) if not asked or asked >> i & 1]
+            chosen = [entry for i, entry in enumerate(entries) if asked >> i & 1] or entries
             share = self.share(period, len(chosen), merkle.root(merkle.leaf_hashes(chosen)), bad)
             self.send([poster], m.Shared(name, self.sign(share)))
         return endorses
@@ -158,7 +158,9 @@ class Liar(Puppet):
         names = sorted(name for name, (number, _) in oracle.batches.items() if number == period)
         provable = [(name, mask) for name in names if (mask := oracle.certifiable(name))]
         unproven = [(name, 1) for name in names]
-        rows = rng.choice([[], [], provable, provable, self._some(provable), unproven, provable * 2])
+        rows = rng.choice(
+            [[], [], provable, provable, self._some(provable), unproven, provable * 2]
+        )
         record = self.record(period, rows, final=rng.random() < 0.5)
         if rng.random() < 0.15:
             record = m.Value(rng.randbytes(32), False)  # which nobody can obtain

@@ -1,13 +1,13 @@
 """A faulty peer that says what it is told to say, and nothing else."""
 
-from hashlib import sha256
-
+from bb_mq.formats.checkpoint import Head
 from bb_mq.formats.receipt import receipt_message
 from bb_mq.protocol import masks
 from bb_mq.protocol import messages as m
-from bb_mq.protocol.notary import statement_message
 from bb_mq.protocol.records import page_digest
 from tests.simulator.host import Host
+from tests.simulator.reading import body_of
+from tests.support import signed_as
 
 
 class Puppet(Host):
@@ -31,13 +31,28 @@ class Puppet(Host):
         self.world.network.send(self.index, targets, message)
 
     def sign(self, body):
-        payload = m.encode(body)
-        message = statement_message(self.world.manifest, self.index, 0, sha256(payload).digest())
-        return m.Signed(self.index, 0, payload, self.keys.sign(message))
+        return signed_as(self.world.manifest, self.index, self.keys, body)
 
     def say(self, targets, body):
         self.send(targets, signed := self.sign(body))
         return signed
+
+    def beat(self, targets):
+        """Peers ask for pages only from those whom they hear."""
+        self.send(targets, m.Heartbeat(0, (), (), (), (), b"", (), ()))
+
+    def echo(self, peer):
+        """From now on, second each step that this peer takes to close a period."""
+
+        def on_sent(host, message):
+            if host.index == peer and type(message) is m.Signed:
+                match body := body_of(message):
+                    case m.Call() | m.Vote() | m.Commit():
+                        self.say([peer], body)
+                    case m.Cosignature():
+                        self.say([peer], self.cosignature(body.period, Head(body.size, body.root)))
+
+        self.world.on_sent = on_sent
 
     def endorsement(self, name, mask=None, number=None):
         period, entries = self.world.oracle.batches[name]

@@ -3,9 +3,7 @@
 import random
 import traceback
 from collections import Counter
-from contextlib import ExitStack
 from typing import NamedTuple
-from unittest.mock import patch
 
 from bb_mq.errors import Refused, Unknown
 from bb_mq.formats.manifest import default_threshold
@@ -43,13 +41,11 @@ class Result(NamedTuple):
 
 def run_seed(seed, variant=REAL, trace=None):
     rng, reached = random.Random(f"scenario {seed}"), Counter()
-    with ExitStack() as patches:
-        changes = dict(variant.patches)
-        if rng.random() < 0.25:
-            changes |= {name: value for name, value in _SMALL_LIMITS.items() if rng.random() < 0.6}
-            reached["small limits"] += 1
-        for name, value in changes.items():
-            patches.enter_context(patch(name, value))
+    if rng.random() < 0.25:
+        small = [each for each in _SMALL_LIMITS.items() if rng.random() < 0.6]
+        variant = variant._replace(patches=(*variant.patches, *small))
+        reached["small limits"] += 1
+    with variant.applied():
         world = _make_world(seed, rng, variant, trace)
         try:
             _play(world)

@@ -1,6 +1,8 @@
 """Weakened protocols. The simulator must catch each, or its silence would mean nothing."""
 
+from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
+from unittest.mock import patch
 
 from bb_mq.formats.receipt import receipt_message
 from bb_mq.protocol import masks
@@ -14,6 +16,13 @@ class Variant(NamedTuple):
     patches: tuple = ()  # a dotted name, and what stands in for it
     size: tuple[int, int] | None = None  # n and t
     host: type = Host
+
+    @contextmanager
+    def applied(self):
+        with ExitStack() as stack:
+            for name, value in self.patches:
+                stack.enter_context(patch(name, value))
+            yield
 
 
 class SharesAtOnce(Posting):

@@ -1,0 +1,78 @@
+import os
+import subprocess
+import sys
+from collections import Counter
+
+import pytest
+
+from tests.simulator import oracle
+from tests.simulator.scenario import run_seed
+from tests.simulator.variants import VARIANTS
+from tests.support import ROOT
+
+MUST_BE_REACHED = [
+    *(f"n = {n}" for n in (4, 5, 7, 10)),
+    *(f"outcome: {each}" for each in ("receipt", "refused", "unknown")),
+    "fallback",
+    "view 3",
+    "lock carried over",
+    "write failed",
+    "write failed, yet stored",
+    "all peers killed at once",
+    "partition",
+    "clock rewound",
+    "batch fetched",
+    "several periods copied",
+    "noticed: empty store",
+    "noticed: rolled back",
+    "recovery",
+    "evidence: bad share",
+    "evidence: conflicting proposals",
+    "item in the records of two periods",
+    "cancel-only period",
+    "final order racing the schedule",
+]
+
+
+def simulator(*arguments, hash_seed="0"):
+    command = [sys.executable, "-m", "tests.simulator", *arguments]
+    environment = os.environ | {"PYTHONHASHSEED": hash_seed}
+    return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+
+
+def test_every_promise_holds_in_500_seeds():
+    reached = Counter()
+    for result in map(run_seed, range(500)):
+        assert not result.claim, f"--replay {result.seed}: {result.detail}"
+        reached += result.reached
+    assert [name for name in MUST_BE_REACHED if not reached[name]] == []
+
+
+@pytest.mark.parametrize(
+    ("variant", "claim", "start"),
+    [
+        ("no-second-round", oracle.RECEIPTED_IS_PUBLISHED, 0),
+        ("low-threshold", oracle.RECEIPTED_IS_PUBLISHED, 0),
+        ("low-threshold", oracle.NO_CLASH, 0),
+        ("no-locks", oracle.AGREEMENT, 900),  # about one seed in a thousand finds this
+        ("send-before-store", oracle.SIGNS_ONCE, 0),
+    ],
+)
+def test_random_faults_catch_a_weakened_protocol(variant, claim, start):
+    seeds = range(start, start + 5000)
+    assert any(run_seed(seed, VARIANTS[variant]).claim == claim for seed in seeds)
+
+
+def test_a_replay_is_the_same_in_every_process():
+    first, second = (simulator("--replay", "7", hash_seed=each) for each in "12")
+    assert first.stdout.endswith("Every promise held.\n")
+    assert "publishes period 1" in first.stdout
+    assert first.stdout == second.stdout
+
+
+def test_the_command_fails_and_names_the_seed():
+    done = simulator("--seeds", "20", "--jobs", "1", "--variant", "no-second-round")
+    assert done.returncode == 1
+    seed = done.stderr.split(":")[0].removeprefix("seed ")
+    replay = simulator("--replay", seed, "--variant", "no-second-round")
+    assert (replay.returncode, "promise 2 is broken" in replay.stdout) == (1, True)
