@@ -7,7 +7,6 @@ import shutil
 import threading
 from base64 import b64encode
 from concurrent.futures import ThreadPoolExecutor
-from hashlib import sha256
 from pathlib import Path
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, Request, build_opener
@@ -15,8 +14,7 @@ from urllib.request import ProxyHandler, Request, build_opener
 import pytest
 
 from bb_mq import Client, Receipt
-from bb_mq.protocol.messages import Accuse, Share, Signed, encode
-from bb_mq.protocol.notary import statement_message
+from bb_mq.protocol.messages import Accuse, Share
 from bb_mq.transport.switchboard import Switchboard
 from tests.deployment.support import (
     MANUAL,
@@ -29,7 +27,7 @@ from tests.deployment.support import (
     wait_until_published,
 )
 from tests.fleets import running_fleet
-from tests.support import ROOT, wait_until
+from tests.support import ROOT, signed_as, wait_until
 
 urlopen = build_opener(ProxyHandler({})).open
 
@@ -174,9 +172,8 @@ def test_workers_log_json_that_holds_no_secret_and_no_body(fleet):
 
 def test_status_shows_a_peer_that_signed_a_bad_share(fleet):
     liar, manifest = fleet.deployment.peer("peer3"), fleet.manifest
-    payload = encode(Share(1, 1, bytes(32), liar.keys().share(b"something else")))
-    statement = statement_message(manifest, liar.index, 0, sha256(payload).digest())
-    accusation = Accuse(Signed(liar.index, 0, payload, liar.keys().sign(statement)))
+    share = Share(1, 1, bytes(32), liar.keys().share(b"something else"))
+    accusation = Accuse(signed_as(manifest, liar.index, liar.keys(), share))
     poster = fleet.deployment.poster_keys()
     with Switchboard(manifest, fleet.deployment.addresses, poster) as switchboard:
         wait_until(lambda: all(switchboard.statuses(2)))

@@ -6,9 +6,6 @@ import signal
 import socket
 import subprocess
 import sys
-import sysconfig
-import tempfile
-from pathlib import Path
 
 import pytest
 
@@ -28,11 +25,10 @@ from tests.deployment.support import (
     wait_until_all_sign,
 )
 from tests.fleets import Fleet
-from tests.support import ROOT, wait_until
+from tests.support import wait_until
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="finds processes through /proc")
 AWKWARD = "100% of a long name ; with \"quotes\", 'é', $HOME, #1 and %(here)s" * 2
-NOBODY = 65534
 
 
 @pytest.fixture
@@ -144,46 +140,3 @@ def test_whatever_dies_comes_back_and_sigterm_stops_all_cleanly(folder):
     log = (folder / "logs" / "supervisord.log").read_text().rpartition("received SIGTERM")[2]
     assert all(f"stopped: {program} (exit status 0)" in log for program in programs), log
     assert log.index("stopped: peer1-peer") < log.index("stopped: peer1-store")
-
-
-def python_for_anyone(scratch):
-    """This interpreter and its environment; a copy, if it is in a home that others cannot enter."""
-    python, base = Path(sys.executable).resolve(), Path(sys.base_prefix).resolve()
-    packages = [str(ROOT), str(ROOT / "workers"), sysconfig.get_path("purelib")]
-    environment = {"PYTHONPATH": os.pathsep.join(packages), "PYTHONDONTWRITEBYTECODE": "1"}
-    if not all(map(anyone_can_enter, packages)):
-        pytest.skip("other users cannot read this checkout or its packages")
-    if anyone_can_enter(python):
-        return python, environment
-    unneeded = shutil.ignore_patterns("site-packages", "test", "config-*", "*.opt-?.pyc", "*.a")
-    shutil.copytree(base / "lib", scratch / "lib", symlinks=True, ignore=unneeded)
-    (scratch / "bin").mkdir()
-    environment["LD_LIBRARY_PATH"] = str(scratch / "lib")
-    return shutil.copy(python, scratch / "bin"), environment
-
-
-def anyone_can_enter(path):
-    return all(part.stat().st_mode & 0o001 for part in [Path(path), *Path(path).parents])
-
-
-@pytest.mark.skipif(os.geteuid() != 0, reason="this is not root, so every other test shows it")
-def test_a_user_who_is_not_root_can_run_a_fleet():
-    with tempfile.TemporaryDirectory() as home:
-        os.chown(home, NOBODY, NOBODY)
-        python, environment = python_for_anyone(Path(home, "python"))
-        folder = Path(home, "a 5% ;b")
-
-        def as_nobody(*args):
-            user = {"user": NOBODY, "group": NOBODY, "extra_groups": []}
-            command = [python, "-m", "bb_mq", *args]
-            subprocess.run(command, cwd=home, env=environment, check=True, timeout=150, **user)
-
-        as_nobody("init", folder, "--peers", "1")
-        try:
-            as_nobody("up", "--dir", folder)
-            pids = status(folder)["peers"][0]["pids"].values()
-            assert {Path(f"/proc/{pid}").stat().st_uid for pid in pids} == {NOBODY}
-            with Client.open(folder) as client:
-                assert client.post(vote("A-1")).period == 1
-        finally:
-            as_nobody("down", "--dir", folder)

@@ -1,0 +1,84 @@
+"""One board's periods in order, from an empty first to the final one."""
+
+from bb_mq import Item, Receipt, Refused
+from bb_mq.protocol.flight import Flight
+from bb_mq.protocol.messages import Endorsement, Shared
+from bb_mq.protocol.submitting import prepare
+from bb_mq.transport.switchboard import Switchboard
+from tests.deployment.support import cli
+from tests.fleet.support import (
+    check_boards,
+    check_promises,
+    close,
+    connect,
+    frozen,
+    kill,
+    post_all,
+    rival,
+    stopped,
+    votes,
+    wait_for_status,
+)
+from tests.support import signed_as, wait_until
+
+
+def test_an_empty_period_publishes_a_valid_checkpoint(fleet):
+    done = cli(fleet.folder, "close")
+    assert done.stdout.split("\n")[1] == "1"
+    assert check_boards(fleet, 1) == {}
+    fingerprint = done.stderr.partition("Fingerprint: ")[2].strip()
+    assert fingerprint and fingerprint in cli(fleet.folder, "audit").stdout
+
+
+def test_unequal_records_go_through_the_fallback(fleet):
+    """A vote is posted to two peers. peer4 shows peer1 alone a third endorsement, and is gone."""
+    manifest, addresses = fleet.manifest, fleet.deployment.addresses
+    poster, liar = fleet.deployment.poster_keys(), fleet.deployment.peer("peer4").keys()
+    (item,), period = votes(1), wait_for_status(fleet, "peer1", bool).period
+    flight = Flight(manifest, poster, *prepare(manifest.rules, [item], 0), period, b"nonce", False)
+    endorsement = signed_as(manifest, 3, liar, Endorsement(period, 99, ((flight.name, b"\1"),)))
+    with (
+        stopped(fleet, "peer4-peer"),
+        Switchboard(manifest, addresses, poster) as as_poster,
+        Switchboard(manifest, addresses, liar) as as_liar,
+    ):
+
+        def peer1_gives_a_share():
+            as_liar.ask([0], endorsement, bool, 0.1)
+            return as_poster.ask([0, 1], flight.post, lambda m: isinstance(m, Shared), 0.1)
+
+        assert list(wait_until(peer1_gives_a_share)) == [0]
+        assert close(fleet) == period
+    assert item.key in [key for key, _, _ in check_boards(fleet, period)]
+
+
+def test_a_peer_that_was_away_for_many_periods_catches_up_and_signs(fleet):
+    first, receipts = votes(600), []
+    with connect(fleet) as client:
+        with stopped(fleet, "peer2-peer", "peer2-publisher"):
+            for items in (first, [], votes(3), votes(300)):
+                receipts += post_all(client, items)
+                period = close(fleet)
+        wait_for_status(fleet, "peer2", lambda s: (s.published, s.state) == (period, "signing"))
+        with frozen(fleet, "peer1-peer"):
+            outcomes = list(client.post_many([*votes(1), rival(first[0])]))
+            assert list(map(type, outcomes)) == [Receipt, Refused]
+            close(fleet)
+    check_promises(fleet, [*receipts, outcomes[0]])
+
+
+def test_kinds_can_be_closed_and_opened_and_then_the_election_ends(fleet):
+    early, late = votes(2)
+    cancel = Item(kind="cancel", key=early.key, body=b"")
+    with connect(fleet) as client:
+        receipts = post_all(client, [early])
+        cli(fleet.folder, "close", "--then-only", "Cancel")
+        assert "takes no items of kind vote" in next(client.post_many([late])).reason
+        receipts += post_all(client, [cancel, early])
+        cli(fleet.folder, "close", "--then-all")
+        receipts += post_all(client, [late])
+        assert "The election has ended" in cli(fleet.folder, "close", "--final").stderr
+        kill(fleet, "peer1-peer", "peer2-peer")
+        assert next(client.post_many(votes(1))).reason == "the election has ended"
+    check_boards(fleet, wait_for_status(fleet, "peer3", lambda s: s.final).published, receipts)
+    assert "no period to close" in cli(fleet.folder, "close", expect=1).stderr

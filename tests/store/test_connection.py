@@ -1,0 +1,108 @@
+"""Which servers a peer accepts, which it waits for, and that no command is sent twice."""
+
+import os
+from dataclasses import replace
+
+import pytest
+
+from bb_mq.errors import InputError
+from bb_mq.store.connection import Connection, StoreLost
+from bb_mq.store.settings import StoreSettings
+from tests.store.servers import Relay
+
+
+def opened(settings):
+    connection = Connection(settings)
+    connection.open(lambda _: None)
+    return connection
+
+
+def test_the_shipped_settings_are_durable_and_each_departure_is_named(server):
+    connection = opened(server.settings)
+    connection.check_durable()
+    for name, wrong in [
+        ("appendfsync", "everysec"),
+        ("no-appendfsync-on-rewrite", "yes"),
+        ("maxmemory-policy", "allkeys-lru"),
+        ("appendonly", "no"),
+    ]:
+        right = connection.run(["CONFIG", "GET", name], ["CONFIG", "SET", name, wrong])[0][1]
+        for assumed in (False, True):  # the operator's word does not outweigh the server's
+            with pytest.raises(InputError, match=f"its {name} is {wrong}"):
+                opened(replace(server.settings, assume_durable=assumed)).check_durable()
+        if name != "appendonly":
+            connection.run(["CONFIG", "SET", name, right])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ("--rename-command", "CONFIG", ""),
+        ["--user", "default", "on", "nopass", "~*", "+@all", "-config"],
+    ],
+    ids=["renamed", "not permitted"],
+)
+def test_a_server_that_forbids_config_needs_the_override(server, options):
+    server.restart(*options)
+    with pytest.raises(InputError, match="assume_durable"):
+        opened(server.settings).check_durable()
+    connection = opened(replace(server.settings, assume_durable=True))
+    connection.check_durable()
+    assert connection.run(["PING"]) == [b"PONG"]
+
+
+def test_a_wrong_missing_or_needless_password_is_not_waited_for(server):
+    def open_with(password):
+        connection = Connection(replace(server.settings, password=password))
+        connection.open(lambda error: pytest.fail(f"waits after: {error}"))
+
+    with pytest.raises(InputError, match="password"):
+        open_with("needless")
+    server.restart("--requirepass", "the-right-one")
+    for password in (None, "a-wrong-one"):
+        with pytest.raises(InputError, match="password") as refusal:
+            open_with(password)
+        assert "-one" not in str(refusal.value)
+    open_with("the-right-one")
+
+
+def test_a_server_that_is_away_and_then_loading_is_waited_for(server):
+    opened(server.settings).run(*(["SET", n, os.urandom(2048)] for n in range(1000)))
+    opened(server.settings).run(["SAVE"])
+    server.kill()
+    slowly = ("--key-load-delay", 20_000, "--loading-process-events-interval-bytes", 1024)
+    waits = []
+
+    def on_wait(error):
+        waits.append(str(error))
+        if len(waits) == 1:
+            server.restart("--appendonly", "no", *slowly)
+        elif "loading" in waits[-1]:
+            server.restart()
+
+    connection = Connection(server.settings)
+    connection.open(on_wait)
+    assert any("loading" in wait for wait in waits[1:])
+    assert connection.run(["DBSIZE"]) == [1000]
+
+
+def test_a_command_whose_reply_is_lost_is_not_repeated(server):
+    with Relay(server) as relay:
+        connection = opened(relay.settings)
+        relay.cut_at(b"INCR", stored=True)
+        with pytest.raises(StoreLost):
+            connection.run(["INCR", "count"])
+        relay.is_cut.clear()
+        with pytest.raises(StoreLost, match="closed"):
+            connection.run(["INCR", "count"])
+    direct = opened(server.settings)
+    assert direct.run(["GET", "count"]) == [b"1"]
+    direct.run(["CLIENT", "KILL", "SKIPME", "no", "TYPE", "normal"])
+    with pytest.raises(StoreLost):  # a retry would reconnect and succeed
+        direct.run(["INCR", "count"])
+
+
+@pytest.mark.parametrize("url", ["http://localhost", "redis://localhost:port", "redis://h?db=x"])
+def test_a_bad_url_is_named(url):
+    with pytest.raises(InputError, match="URL"):
+        Connection(StoreSettings(url))

@@ -1,0 +1,167 @@
+"""Commits are whole, durable and fenced, on Valkey and on Redis."""
+
+import os
+import resource
+import shutil
+import socket
+from dataclasses import replace
+
+import pytest
+
+from bb_mq.errors import InputError
+from bb_mq.limits import MIB
+from bb_mq.protocol.outbox import Writes
+from bb_mq.store.connection import Connection, StoreLost
+from bb_mq.store.store import Fenced, Store
+from tests.store.servers import Relay
+from tests.support import wait_until
+
+FIRST = Writes(puts={0: {b"a": b"1"}})
+SECOND = Writes(puts={0: {b"a": b"second"}, 1: {b"b": b"2"}}, bodies=[(1, b"batch", b"bodies")])
+
+
+def new_store(settings, board=bytes(32), peer="peer1"):
+    return Store(Connection(settings), board, peer)
+
+
+def load(store):
+    store.connection.open(lambda _: None)
+    return store.take_over()
+
+
+def holding_first(settings):
+    store = new_store(settings)
+    assert load(store) == {}
+    store.commit(FIRST)
+    return store
+
+
+def test_commits_survive_a_kill(server):
+    store = holding_first(server.settings)
+    many = {number.to_bytes(2): b"" for number in range(10_000)}
+    store.commit(Writes(puts={2: {b"old": b""}, 3: {b"old": b""}}))
+    store.commit(Writes([2, 3], {3: many}, [(3, b"x:\r\n", b"three"), (4, b"x:\r\n", b"")]))
+    server.restart()
+    with pytest.raises(StoreLost):
+        store.commit(SECOND)
+    assert load(store) == FIRST.puts | {3: many}
+    assert store.bodies(3, [b"x:\r\n", b"y"]) == [b"three", None]
+    assert store.bodies(4, [b"x:\r\n"]) == [b""]
+    assert store.body_ranges(3, [(b"x:\r\n", 1, 4), (b"x:\r\n", 0, 1)]) == [b"hre", b"t"]
+
+
+def test_a_half_written_commit_is_dropped_whole(server):
+    store = holding_first(server.settings)
+    store.commit(SECOND)
+    server.kill()
+    (log,) = server.log_folder.glob("*.incr.aof")
+    os.truncate(log, log.read_bytes().rindex(b"*4\r\n$4\r\nHSET"))
+    server.restart()
+    assert load(store) == FIRST.puts
+    assert store.bodies(1, [b"batch"]) == [None]
+
+
+def test_an_error_inside_a_commit_is_not_taken_for_success(server):
+    store = holding_first(server.settings)
+    store.connection.run(["SET", "bb-mq:table:1", "not a hash"])
+    with pytest.raises(StoreLost, match="WRONGTYPE"):
+        store.commit(SECOND)
+
+
+@pytest.mark.parametrize("how", ["flushed", "log deleted"])
+def test_an_emptied_store_takes_no_write_until_it_is_loaded_as_empty(server, how):
+    store = holding_first(server.settings)
+    if how == "flushed":
+        store.connection.run(["FLUSHALL"])
+    else:
+        server.kill()
+        shutil.rmtree(server.log_folder)
+        server.restart()
+    with pytest.raises(StoreLost):
+        store.commit(SECOND)
+    assert load(store) == {}
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_a_write_of_unknown_outcome_blocks_all_others_until_a_reload(server, stored):
+    with Relay(server) as relay:
+        store = holding_first(relay.settings)
+        relay.cut_at(b"second", stored)
+        with pytest.raises(StoreLost):
+            store.commit(SECOND)
+        relay.is_cut.clear()
+        with pytest.raises(StoreLost):
+            store.commit(Writes(puts={5: {b"c": b"3"}}))
+        assert load(store) == (SECOND if stored else FIRST).puts
+
+
+def test_a_write_that_was_given_up_cannot_land_after_the_reload(server):
+    store = holding_first(server.settings)
+    with store.connection._wire._sock.dup() as delayed:
+        store.connection._wire._sock.detach()  # the server's end stays open
+        assert load(store) == FIRST.puts
+        delayed.sendall(b"MULTI\r\nHSET bb-mq:table:0 a late\r\nEXEC\r\n")
+        delayed.shutdown(socket.SHUT_WR)
+        assert delayed.makefile("rb").read() == b"+OK\r\n+QUEUED\r\n*-1\r\n"
+    store.commit(Writes(puts={1: {b"b": b"2"}}))
+    assert store.fields(0, [b"a"]) == [b"1"]
+
+
+@pytest.mark.parametrize("restarted", [False, True])
+def test_the_older_of_two_workers_is_fenced_off_for_good(server, restarted):
+    older, newer = holding_first(server.settings), new_store(server.settings)
+    assert load(newer) == FIRST.puts
+    if restarted:
+        server.restart()
+    with pytest.raises(StoreLost if restarted else Fenced):
+        older.commit(SECOND)
+    with pytest.raises(Fenced):
+        load(older)
+    assert load(newer) == FIRST.puts
+    newer.commit(SECOND)
+
+
+def test_another_peers_another_boards_or_a_newer_store_is_refused_untouched(server):
+    store = holding_first(server.settings)
+    with pytest.raises(InputError, match="belongs to peer1"):
+        load(new_store(server.settings, peer="peer2"))
+    with pytest.raises(InputError, match="another board"):
+        load(new_store(server.settings, board=b"\1" * 32))
+    for identity, cause in [('{"version":2}', "version 2"), ("[1]", "something else")]:
+        store.connection.run(["SET", "bb-mq:identity", identity])
+        with pytest.raises(InputError, match=cause):
+            load(new_store(server.settings))
+    store.commit(SECOND)
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")
+def test_a_write_that_does_not_fit_on_the_disk_is_not_confirmed(server):
+    store = holding_first(server.settings)
+    resource.prlimit(server.pid, resource.RLIMIT_CORE, (0, 0))
+    resource.prlimit(server.pid, resource.RLIMIT_FSIZE, (MIB, MIB))
+    with pytest.raises(StoreLost):
+        store.commit(replace(SECOND, bodies=[(1, b"batch", bytes(2 * MIB))]))
+    wait_until(server.has_exited)
+    server.restart()
+    assert load(store) == FIRST.puts
+
+
+def test_a_sweep_drops_only_published_bodies_and_then_shrinks_the_log(server):
+    store = holding_first(server.settings)
+    store.commit(Writes(bodies=[(2, b"%d:" % n, bytes(MIB // 8)) for n in range(300)]))
+    store.commit(Writes(bodies=[(1, b"old", b"1"), (10, b"open", b"10")]))
+    assert store.connection.info("persistence")["aof_rewrites"] == "0"
+    store.sweep(2)
+    assert store.connection.run(["KEYS", "bb-mq:bodies:*"]) == [[b"bb-mq:bodies:10:open"]]
+    wait_until(lambda: int(store.connection.info("persistence")["aof_current_size"]) < MIB)
+    server.restart()
+    assert load(store) == FIRST.puts
+    assert store.bodies(10, [b"open"]) == [b"10"]
+
+
+def test_the_budget_stays_below_the_servers_own_limit(server):
+    store = holding_first(replace(server.settings, memory_budget_bytes=200 * MIB))
+    used, budget = store.memory()
+    assert 0 < used < budget == 200 * MIB
+    store.connection.run(["CONFIG", "SET", "maxmemory", 100 * MIB])
+    assert store.memory()[1] == 80 * MIB
