@@ -54,23 +54,30 @@ class AsyncClient:
         self, items: Iterable[Item] | AsyncIterable[Item]
     ) -> AsyncIterator[Outcome]:
         """As `Client.post_many`, and `items` may be asynchronous too."""
-        stream = Stream(self._submit, self._options.batch_items, not isinstance(items, Sized))
-        source = aiter(items) if isinstance(items, AsyncIterable) else _each(items)
-        draining, failure = False, None
-        while not draining:
-            try:
-                if not stream.add(await anext(source)):
-                    continue
-            except Exception as error:
-                draining, failure = True, None if isinstance(error, StopAsyncIteration) else error
-                stream.flush()
-            await asyncio.sleep(0)  # lets the batch go out
-            while oldest := stream.due(draining):
-                await oldest
-                for outcome in stream.collect():
-                    yield outcome
-        if failure:
-            raise failure
+        news, room = asyncio.Event(), asyncio.Event()
+
+        def submit(some: Sequence[Item], patient: bool) -> asyncio.Future[Any]:
+            session = self._connected()
+            future = session.loop.create_future()
+            future.add_done_callback(lambda _: news.set())
+            session.submit(some, patient, future)
+            return future
+
+        stream = Stream(submit, self._options.batch_items, not isinstance(items, Sized))
+        feeder = asyncio.create_task(_feed(stream, items, room))
+        feeder.add_done_callback(lambda _: news.set())
+        try:
+            while stream or not feeder.done():
+                await news.wait()
+                news.clear()
+                while stream.has_outcomes:
+                    room.set()
+                    for outcome in stream.collect():
+                        yield outcome
+            feeder.result()
+        finally:
+            feeder.cancel()
+            stream.abandon()
 
     async def close(self) -> None:
         """Posts that are still under way end as `Unknown`."""
@@ -91,11 +98,22 @@ class AsyncClient:
         self._session = self._session or Session(self._options)
         return self._session
 
-    def _submit(self, items: Sequence[Item], patient: bool) -> asyncio.Future[Any]:
-        session = self._connected()
-        future = session.loop.create_future()
-        session.submit(items, patient, future)
-        return future
+
+async def _feed(
+    stream: Stream, items: Iterable[Item] | AsyncIterable[Item], room: asyncio.Event
+) -> None:
+    """A task of its own, so that outcomes come while `items` pauses."""
+    try:
+        async for item in items if isinstance(items, AsyncIterable) else _each(items):
+            if stream.add(item):
+                await asyncio.sleep(0)  # lets the batch go out
+                while stream.is_full:
+                    room.clear()
+                    await room.wait()
+    except Exception:
+        stream.flush()
+        raise
+    stream.flush()
 
 
 async def _each(items: Iterable[Item]) -> AsyncIterator[Item]:

@@ -67,19 +67,17 @@ class Client:
         """
         stream = Stream(self._submit, self._options.batch_items, not isinstance(items, Sized))
         source, failure = iter(items), None
-        while True:
-            try:
-                if not stream.add(next(source)):
-                    continue
-            except Exception as error:
-                failure = None if isinstance(error, StopIteration) else error
-                break
-            while stream.due():
-                yield from stream.collect()
-        stream.flush()
-        while stream.due(draining=True):
-            yield from stream.collect()
-        if failure:
+        try:
+            while failure is None:
+                try:
+                    stream.fill(source)
+                except Exception as error:
+                    failure = error
+                while stream.is_full or stream.has_outcomes or (stream and failure):
+                    yield from stream.collect()
+        finally:
+            stream.abandon()
+        if not isinstance(failure, StopIteration):
             raise failure
 
     def close(self) -> None:

@@ -1,9 +1,12 @@
 """Cutting a stream of items into batches, and keeping a bounded number of them in flight."""
 
+import threading
 from collections import deque
-from collections.abc import Callable, Sequence
-from typing import Any, Generic, Protocol, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any, Protocol
 
+from bb_mq.errors import InputError
 from bb_mq.formats.item import Item
 from bb_mq.formats.outcome import Outcome
 from bb_mq.limits import MIB
@@ -19,8 +22,7 @@ class _Future(Protocol):
 
     def result(self) -> Any: ...
 
-
-F = TypeVar("F", bound=_Future)
+    def add_done_callback(self, callback: Callable[[Any], object], /) -> None: ...
 
 
 def check_item(item: object) -> None:
@@ -44,55 +46,83 @@ class Chunk:
         return True
 
 
-class Stream(Generic[F]):
+class Stream:
     """One `post_many` call. `submit(items, patient)` gives the future of their `Submission`."""
 
     def __init__(
-        self, submit: Callable[[Sequence[Item], bool], F], batch_items: int, lazy: bool
+        self, submit: Callable[[Sequence[Item], bool], _Future], batch_items: int, lazy: bool
     ) -> None:
         """`lazy`: the next item may be long in coming, so none waits for it while we are idle."""
         self._submit, self._batch_items, self._lazy = submit, batch_items, lazy
+        self._lock = threading.RLock()  # a batch may end on another thread than the caller's
         self._chunk = Chunk(batch_items)
-        self._window: deque[tuple[F, Chunk]] = deque()
+        self._window: deque[tuple[_Future, Chunk]] = deque()
         self._items = self._size_bytes = 0
-        self._patient = True
+        self._patient, self._eager = True, lazy
+
+    def __bool__(self) -> bool:
+        """Whether there are outcomes yet to be collected."""
+        return bool(self._window)
+
+    @property
+    def is_full(self) -> bool:
+        too_much = self._items > _WINDOW_ITEMS or self._size_bytes > _WINDOW_BYTES
+        return too_much or len(self._window) >= _WINDOW_BATCHES
+
+    @property
+    def has_outcomes(self) -> bool:
+        return bool(self._window) and self._window[0][0].done()
 
     def add(self, item: Item) -> bool:
-        """True if outcomes may be due."""
+        """True if a batch went out."""
         check_item(item)
-        if not self._chunk.add(item):
+        with self._lock:
+            if not self._chunk.add(item):
+                self.flush()
+                return self._chunk.add(item)
+            if eager := self._eager:
+                self.flush()
+            return eager
+
+    def fill(self, source: Iterator[Item]) -> None:
+        """Add items until a batch goes out. What ends `source` is raised, once all has gone out."""
+        try:
+            while not self.add(next(source)):
+                pass
+        except Exception:
             self.flush()
-            return self._chunk.add(item)
-        if self._lazy and (not self._window or self._window[-1][0].done()):
-            self.flush()
-            return True
-        return False
+            raise
 
     def flush(self) -> None:
-        if (chunk := self._chunk).items:
-            self._window.append((self._submit(chunk.items, self._patient), chunk))
-            self._items += len(chunk.items)
-            self._size_bytes += chunk.size_bytes
+        with self._lock:
+            if (chunk := self._chunk).items:
+                future = self._submit(chunk.items, self._patient)
+                self._window.append((future, chunk))
+                self._items += len(chunk.items)
+                self._size_bytes += chunk.size_bytes
+                self._chunk, self._eager = Chunk(self._batch_items), False
+                if self._lazy:
+                    future.add_done_callback(self._on_done)
+
+    def abandon(self) -> None:
+        """Send nothing more."""
+        with self._lock:
             self._chunk = Chunk(self._batch_items)
 
-    def due(self, draining: bool = False) -> F | None:
-        """The oldest batch, if it is done or must be waited for."""
-        if not self._window:
-            return None
-        oldest = self._window[0][0]
-        full = self._items > _WINDOW_ITEMS or self._size_bytes > _WINDOW_BYTES
-        return (
-            oldest
-            if draining or full or len(self._window) >= _WINDOW_BATCHES or oldest.done()
-            else None
-        )
-
     def collect(self) -> list[Outcome]:
-        future, chunk = self._window.popleft()
-        self._items -= len(chunk.items)
-        self._size_bytes -= chunk.size_bytes
-        submission = future.result()
+        """The oldest batch's outcomes. A thread waits for them."""
+        submission = self._window[0][0].result()
+        with self._lock:
+            _, chunk = self._window.popleft()
+            self._items -= len(chunk.items)
+            self._size_bytes -= chunk.size_bytes
         # With the fleet down, a long input ends after one timeout, not one for each batch.
         self._patient = not submission.cut_off
         outcomes: list[Outcome] = submission.outcomes
         return outcomes
+
+    def _on_done(self, _: object) -> None:
+        with self._lock, suppress(InputError):  # that the client is closed, the caller will find
+            if not self._window or self._window[-1][0].done():
+                self._eager = True
+                self.flush()

@@ -49,6 +49,7 @@ class Worker:
 
     def _serve(self, stopping: Callable[[], bool]) -> None:
         peer = self._load()
+        self._network.on_stranger = lambda: self._follow_settings(peer)
         board = BoardWatch(self._manifest, self._local.board, peer)
         while board.look() and not stopping():
             pass
@@ -130,7 +131,7 @@ class Worker:
         ]
         self._network.send(lending.peer, m.Batches(lending.period, tuple(loans)))
 
-    def _do_chores(self, peer: Peer) -> None:
+    def _follow_settings(self, peer: Peer) -> None:
         try:
             self._access = self._deployment.access()
             self._addresses = self._deployment.read_addresses()
@@ -141,6 +142,9 @@ class Worker:
             self._complaint = str(error)
         peer.admit(self._access)
         self._network.admit(self._access)
+
+    def _do_chores(self, peer: Peer) -> None:
+        self._follow_settings(peer)
         self._network.maintain(self._addresses)
         if self._local.recover_request.exists():
             peer.recover()

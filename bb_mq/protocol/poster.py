@@ -45,7 +45,7 @@ class Poster:
         self._manifest, self._keys, self._nonce = manifest, keys, seed
         self._peers = range(len(manifest.peers))
         self._holdback = Holdback(manifest.rules)
-        self._submissions: dict[Submission, None] = {}
+        self._submissions: dict[Submission, float] = {}  # since when a peer's word counts
         self._attempts: dict[bytes, _Attempt] = {}
         self._period = 0  # until t peers have told us
         self._periods: dict[int, int] = {}
@@ -60,10 +60,11 @@ class Poster:
         self, items: Sequence[Item], now: float, deadline: float, patient: bool = True
     ) -> Submission:
         """At most a batch's worth. Unless `patient`, it is not tried while too few peers answer."""
+        since = now
         if not patient and len(self._answering(now)) < self._manifest.threshold:
-            deadline = now
+            deadline, since = now, -inf
         submission, positions = prepare(self._manifest.rules, items, deadline)
-        self._submissions[submission] = None
+        self._submissions[submission] = since
         self._holdback.add(submission, positions)
         return submission
 
@@ -208,7 +209,7 @@ class Poster:
                 self._send(self._peers, m.Accuse(share))
 
     def _time_out(self, submission: Submission, now: float) -> None:
-        manifest, answering = self._manifest, self._answering(now)
+        manifest, answering = self._manifest, self._answering(now, self._submissions[submission])
         if len(answering) < manifest.threshold:
             submission.cut_off = True
             why = f"{len(answering)} peers answer, and a receipt takes {manifest.threshold}"
@@ -224,8 +225,9 @@ class Poster:
         positions = [p for p, outcome in enumerate(submission.outcomes) if outcome is None]
         self._holdback.settle(submission, positions, repeat(Unknown(f"timed out: {why}")))
 
-    def _answering(self, now: float) -> list[int]:
-        return [peer for peer, at in self._heard_at.items() if now - at < _SILENCE_SECONDS]
+    def _answering(self, now: float, since: float = -inf) -> list[int]:
+        since = max(since, now - _SILENCE_SECONDS)
+        return [peer for peer, at in self._heard_at.items() if at >= since]
 
     def _send(self, peers: Sequence[int], request: m.Request) -> None:
         self._output.sends.append((peers, request))

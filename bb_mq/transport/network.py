@@ -5,7 +5,7 @@ DEALER to that peer's ROUTER. Posters, operators and publishers are answered on 
 """
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import zmq
@@ -31,6 +31,7 @@ class Network:
         self._keys = keys
         self.peer_by_key = {peer.link_key: index for index, peer in enumerate(manifest.peers)}
         self._admitted = {_PEERS: set(self.peer_by_key), _EVERYONE: set(self.peer_by_key)}
+        self.on_stranger: Callable[[], None] = lambda: None  # a last chance to `admit` it
         # Without this handler, bound first, CURVE would admit any key.
         self._gate: Socket = self._context.socket(zmq.REP)
         self._gate.bind("inproc://zeromq.zap.01")
@@ -115,6 +116,8 @@ class Network:
                 return
             version, request, domain, _, _, mechanism, *credentials = self._gate.recv_multipart()
             key = credentials[0] if mechanism == b"CURVE" and credentials else b""
+            if key not in self._admitted[_EVERYONE]:
+                self.on_stranger()
             code = b"200" if key in self._admitted.get(domain, ()) else b"400"
             self._gate.send_multipart([version, request, code, b"", key.hex().encode(), b""])
 

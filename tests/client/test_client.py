@@ -250,7 +250,8 @@ def test_what_a_generator_has_given_is_posted_while_it_pauses(fleet):
 
 def test_a_script_that_forgets_to_close_still_ends(fleet):
     script = (
-        "import sys; from bb_mq import Client, Item; client = Client.open(sys.argv[1], timeout=120)\n"
+        "import sys; from bb_mq import Client, Item\n"
+        "client = Client.open(sys.argv[1], timeout=120)\n"
         "print(client.post(Item(kind='file', key='forgotten', body=b'')).key)"
     )
     command = [sys.executable, "-c", script, fleet.folder]

@@ -175,4 +175,5 @@ def test_damaged_json_is_refused_or_read_as_the_standard_parser_reads_it(at, cut
     text = text[:at] + noise + text[at + cut :]
     with contextlib.suppress(InputError):
         found = keys(text, block_bytes=8)
-        assert found == [str(record["id"]) for record in json.loads(text.removesuffix("[]"))]
+        joined = text.replace("}][{", "},{").removeprefix("[]").removesuffix("[]")  # as by `cat`
+        assert found == [str(record["id"]) for record in json.loads(joined)]

@@ -126,6 +126,7 @@ def test_a_revoked_key_cannot_connect_again(pair):
 @pytest.mark.parametrize("mechanism", ["null", "plain", "another server's key"])
 def test_a_caller_without_curve_to_this_peer_is_cut_off(pair, mechanism):
     socket = pair.context.socket(zmq.DEALER)
+    socket.linger = 0
     if mechanism == "plain":
         socket.plain_username, socket.plain_password = POSTER.link_key.hex().encode(), b"x"
     elif mechanism != "null":
