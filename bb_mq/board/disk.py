@@ -31,6 +31,7 @@ class Disk:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._group: list[tuple[int, str, str]] = []  # descriptor, private name, path
+        self._uncached: list[int] = []
         self._folders = {""}  # all that lead to a new file, whoever made them
 
     def __enter__(self) -> "Disk":
@@ -53,18 +54,20 @@ class Disk:
             file.write(data)
 
     @contextmanager
-    def create(self, path: str) -> Iterator[BinaryIO]:
+    def create(self, path: str, cached: bool = True) -> Iterator[BinaryIO]:
+        """Unless `cached`, the file is too seldom read to be worth the memory that it takes."""
         private = f"{self._folder}/{_SCRATCH}/{len(self._group)}"
         descriptor = os.open(private, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
         try:
             with open(descriptor, "wb", _BUFFER_BYTES, closefd=False) as file:
                 yield file
-            if sys.platform == "linux":
-                os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)  # starts the write-back
+            _evict(descriptor)
         except BaseException:
             os.close(descriptor)
             raise
         self._group.append((descriptor, private, path))
+        if not cached:
+            self._uncached.append(descriptor)
         if len(self._group) == GROUP_FILES:
             self._place_group()
 
@@ -85,6 +88,8 @@ class Disk:
                 os.fsync(descriptor)
             if self._group:
                 _drain(self._group[-1][0])
+            for descriptor in self._uncached:
+                _evict(descriptor)
             for _, private, path in self._group:
                 self._make_folder(os.path.dirname(path))
                 os.replace(private, f"{self._folder}/{path}")
@@ -92,6 +97,7 @@ class Disk:
             self._close_group()
 
     def _close_group(self) -> None:
+        self._uncached = []
         while self._group:
             os.close(self._group.pop()[0])
 
@@ -110,6 +116,12 @@ def sync_folder(folder: Path, *, drain: bool = True) -> None:
             _drain(descriptor)
     finally:
         os.close(descriptor)
+
+
+def _evict(descriptor: int) -> None:
+    """Start writing what is not on disk yet, and drop from memory what is."""
+    if sys.platform == "linux":
+        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _drain(descriptor: int) -> None:

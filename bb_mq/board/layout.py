@@ -14,7 +14,8 @@ from bb_mq.limits import MAX_BODY_BYTES, MAX_ENTRY_BYTES
 CHECKPOINT = "checkpoint"
 MANIFEST = "manifest.json"
 TILE_HEIGHT = 8
-WIDTH = 1 << TILE_HEIGHT  # hashes in a full tile, entries in a full bundle, bodies in a full file
+WIDTH = 1 << TILE_HEIGHT  # hashes in a full tile, and entries in a full bundle
+BODIES_PER_FILE = 1024
 MAX_TILE_BYTES = WIDTH * HASH_BYTES
 MAX_BUNDLE_BYTES = WIDTH * (2 + MAX_ENTRY_BYTES)
 BODY_LENGTH_BYTES = 4

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from bb_mq.board import layout
 from bb_mq.board.hosts import Hosts, Warn, gravest, ignore, naming
-from bb_mq.board.layout import WIDTH
+from bb_mq.board.layout import BODIES_PER_FILE, WIDTH
 from bb_mq.board.sources import Missing, Source
 from bb_mq.board.tree import Tree
 from bb_mq.errors import Error, Invalid, Unavailable
@@ -131,8 +131,8 @@ class Board:
 
     def contents(self, period: Period) -> Iterator[tuple[list[bytes], Iterator[bytes]]]:
         """A period's item entries with their bodies, one body file at a time."""
-        for number, start in enumerate(range(period.first, period.end, WIDTH)):
-            entries = self.entries(start, min(start + WIDTH, period.end))
+        for number, start in enumerate(range(period.first, period.end, BODIES_PER_FILE)):
+            entries = self.entries(start, min(start + BODIES_PER_FILE, period.end))
             path = layout.bodies_path(period.number, number)
             yield entries, self.hosts.stream(partial(_read_bodies, path, start, entries))
 

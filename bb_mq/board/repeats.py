@@ -1,6 +1,7 @@
 """Which of a new period's entries the log holds already, found with no index to keep or rebuild."""
 
 from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,15 @@ STEP_HASHES = 512 * WIDTH
 _Hashes = NDArray[np.uint64]  # a row of four words for each hash
 
 
-def absent(entries: list[bytes], source: Source, size: int) -> NDArray[np.bool_]:
+class Sliced(Protocol):
+    """Entries that need not all be objects at once."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, some: slice, /) -> list[bytes]: ...
+
+
+def absent(entries: Sliced, source: Source, size: int) -> NDArray[np.bool_]:
     """For each entry, whether its leaf hash is none of the first `size` in our own tiles."""
     result = np.ones(len(entries), np.bool_)
     if not entries or not size:

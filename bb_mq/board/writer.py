@@ -13,7 +13,6 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from hashlib import sha256
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -23,9 +22,9 @@ from numpy.typing import NDArray
 from bb_mq.board import layout
 from bb_mq.board.disk import Disk, sync_folder
 from bb_mq.board.hosts import Hosts, Progress, Warn, ignore
-from bb_mq.board.layout import WIDTH
+from bb_mq.board.layout import BODIES_PER_FILE, WIDTH
 from bb_mq.board.reader import Board, Fork, NotPublished, Offer, gather_offers, read_checkpoint
-from bb_mq.board.repeats import absent
+from bb_mq.board.repeats import Sliced, absent
 from bb_mq.board.sources import FolderSource, Missing, Source
 from bb_mq.board.tree import root_of_edge
 from bb_mq.crypto import merkle
@@ -88,14 +87,12 @@ class Writer:
     def period(self) -> int:
         return board.period if (board := self._installed()) else 0
 
-    def unpublished(self, entries: list[bytes]) -> NDArray[np.bool_]:
+    def unpublished(self, entries: Sliced) -> NDArray[np.bool_]:
         """For each entry, whether it is not on the board yet."""
         return absent(entries, self._source, self.size)
 
-    def stage(self, period: int, entries: list[bytes], bodies: Iterable[Body], final: bool) -> Head:
+    def stage(self, period: int, entries: Sliced, bodies: Iterable[Body], final: bool) -> Head:
         """Write the next period, of these new, sorted and distinct entries and their bodies."""
-        if not all(map(operator.lt, entries, islice(entries, 1, None))):
-            raise Invalid(f"the entries of period {period} are not sorted and distinct")
         return self._stage(period, _in_files(entries, iter(bodies)), final)
 
     def install(self, checkpoint: Checkpoint) -> None:
@@ -254,7 +251,7 @@ class _GrowingLog:
 
 
 def _in_files(
-    entries: list[bytes], bodies: Iterator[Body]
+    entries: Sliced, bodies: Iterator[Body]
 ) -> Iterator[tuple[list[bytes], Iterator[Body]]]:
     # The store drops a period's bodies once it is published: this is the last chance to check them.
     def checked(some: list[bytes]) -> Iterator[Body]:
@@ -264,15 +261,19 @@ def _in_files(
                 raise Invalid(f"the body of {entry[:-33]!r} is missing or does not match its hash")
             yield body
 
-    for start in range(0, len(entries), WIDTH):
-        some = entries[start : start + WIDTH]
+    last = b""
+    for start in range(0, len(entries), BODIES_PER_FILE):
+        some = entries[start : start + BODIES_PER_FILE]
+        if not all(map(operator.lt, [last, *some], some)):
+            raise Invalid("the period's entries are not sorted and distinct")
+        last = some[-1]
         yield some, checked(some)
     if next(bodies, None) is not None:
         raise Invalid("there are more bodies than entries")
 
 
 def _write_bodies(disk: Disk, path: str, count: int, bodies: Iterable[Body]) -> None:
-    with disk.create(path) as file:
+    with disk.create(path, cached=False) as file:
         file.seek(count * layout.BODY_LENGTH_BYTES)
         lengths = list(map(file.write, bodies))
         file.seek(0)

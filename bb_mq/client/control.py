@@ -65,7 +65,7 @@ def close_period(
                     break
                 now = time.monotonic()
                 leave_at = min(leave_at, now + _STRAGGLER_SECONDS + (now - started))
-            time.sleep(_PAUSE_SECONDS)
+            time.sleep(min(_ASK_SECONDS, _PAUSE_SECONDS + (time.monotonic() - started) / 100))
     if closed is None:
         sealed = sum(status.period > period for status in answers) > manifest.tolerated
         state = "has ended but is not published" if sealed else "has not ended"

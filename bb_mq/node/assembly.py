@@ -1,8 +1,9 @@
 """From a decided record in the store to a period's entries and bodies in log order."""
 
 from collections.abc import Iterator
-from itertools import islice
-from operator import ne
+from io import BytesIO
+from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from bb_mq.board.writer import Writer
 from bb_mq.errors import Unavailable
 from bb_mq.limits import KIB, MIB
+from bb_mq.node.ordering import Numbers, Picked, distinct_order
 from bb_mq.protocol import masks
 from bb_mq.protocol.batch import decode_listing
 from bb_mq.protocol.period import LISTING
@@ -18,12 +20,20 @@ from bb_mq.protocol.records import PAGE, decode_page, rows_of
 from bb_mq.store.store import Store
 
 _LISTINGS_PER_READ = 32
-_WINDOW_BYTES = 32 * MIB
+_WINDOW_BYTES = 24 * MIB
 _WINDOW_ITEMS = 32_768
 _GAP_BYTES = KIB  # of unwanted bodies that are cheaper to read than to skip
 _READ_BYTES = 2 * MIB  # at one go, so that the store stays free for the peer's commits
 
-_Numbers = NDArray[np.int64]
+
+class _Record(NamedTuple):
+    """A record's batches, end to end."""
+
+    entries: bytes
+    entry_lengths: NDArray[np.uint32]
+    body_lengths: NDArray[np.uint32]
+    sizes: NDArray[np.uint32]  # of the batches
+    is_certified: NDArray[np.bool_]
 
 
 class Assembly:
@@ -32,45 +42,56 @@ class Assembly:
     def __init__(self, store: Store, writer: Writer, job: Build) -> None:
         self._store, self._period = store, job.period
         self._names: list[bytes] = []
-        entries, places = self._read_record(job.digest)
-        order = np.array(sorted(range(len(entries)), key=entries.__getitem__), np.int64)
-        entries = np.array(entries, object)[order].tolist()
-        wanted = np.ones(len(entries), np.bool_)
-        wanted[1:] = np.fromiter(map(ne, entries, islice(entries, 1, None)), np.bool_)
-        wanted &= writer.unpublished(entries)
-        self.entries = [entry for entry, keep in zip(entries, wanted.tolist(), strict=True) if keep]
-        self._places = places[order[wanted]]
+        record = self._read_record(job.digest)
+        ends = record.entry_lengths.cumsum(dtype=np.int64)
+        starts = ends - record.entry_lengths
+        items = distinct_order(record.entries, starts, ends, np.flatnonzero(record.is_certified))
+        items = items[writer.unpublished(Picked(record.entries, starts[items], ends[items]))]
+        self.entries = Picked(record.entries, starts[items], ends[items])
+        # Items are numbered through all the batches, as if their bodies stood end to end.
+        self._items, self._body_bounds = items, _bounds(record.body_lengths)
+        self._batch_bounds = _bounds(record.sizes)
 
     def bodies(self) -> Iterator[memoryview]:
         """Batches are sorted too, so a window of the log takes one run of bodies from each."""
-        ends, start = np.cumsum(self._places[:, 2]), 0
-        while start < len(ends):
-            stop = int(ends.searchsorted(ends[start] + _WINDOW_BYTES, "right"))
-            stop = min(stop, start + _WINDOW_ITEMS)
-            yield from self._window(self._places[start:stop])
-            start = stop
+        return chain.from_iterable(map(self._window, self._windows()))
 
-    def _read_record(self, digest: bytes) -> tuple[list[bytes], _Numbers]:
-        """Each item's entry, and its place: its batch, and its body's start and length there."""
-        entries: list[bytes] = []
-        places = [np.empty((0, 3), np.int64)]
+    def _read_record(self, digest: bytes) -> _Record:
+        entries, entry_lengths, body_lengths = BytesIO(), BytesIO(), BytesIO()
+        sizes: list[int] = []
+        bits: list[str] = []
         rows = rows_of(digest, lambda page: decode_page(self._fields([PAGE + page])[0]))
         while some := list(islice(rows, _LISTINGS_PER_READ)):
-            stored, parts = self._fields([LISTING + name for name, _ in some]), []
+            stored = self._fields([LISTING + name for name, _ in some])
             for (name, mask), listing in zip(some, map(decode_listing, stored), strict=True):
-                lengths = np.frombuffer(listing.body_lengths, "<u4").astype(np.int64)
-                batch = np.full_like(lengths, len(self._names))
-                positions, listed = masks.positions(masks.unpack(mask)), listing.entries().all()
-                entries += map(listed.__getitem__, positions)
-                parts.append(np.stack([batch, lengths.cumsum() - lengths, lengths], 1)[positions])
                 self._names.append(name)
-            places.append(np.concatenate(parts))
-        return entries, np.concatenate(places)
+                entries.write(listing.joined_entries)
+                entry_lengths.write(listing.entry_lengths)
+                body_lengths.write(listing.body_lengths)
+                sizes.append(listing.size)
+                bits.append(f"{masks.unpack(mask):0{listing.size}b}"[::-1])
+        return _Record(
+            entries.getvalue(),
+            np.frombuffer(entry_lengths.getvalue(), "<u4"),
+            np.frombuffer(body_lengths.getvalue(), "<u4"),
+            np.array(sizes, np.uint32),
+            np.frombuffer("".join(bits).encode(), "S1") == b"1",
+        )
 
-    def _window(self, places: _Numbers) -> Iterator[memoryview]:
-        order = np.lexsort((places[:, 2], places[:, 1], places[:, 0]))
-        batch, start, length = places[order].T
-        end = start + length
+    def _windows(self) -> Iterator[Numbers]:
+        start = 0
+        while len(items := self._items[start : start + _WINDOW_ITEMS]):
+            ends = np.cumsum(self._body_bounds[items + 1] - self._body_bounds[items])
+            count = int(ends.searchsorted(ends[0] + _WINDOW_BYTES, "right"))
+            yield items[:count]
+            start += count
+
+    def _window(self, items: Numbers) -> Iterator[memoryview]:
+        order = items.argsort()
+        items = items[order]
+        batch = self._batch_bounds.searchsorted(items, "right") - 1
+        base = self._body_bounds[self._batch_bounds[batch]]
+        start, end = self._body_bounds[items] - base, self._body_bounds[items + 1] - base
         opens = np.ones(len(order), np.bool_)
         opens[1:] = (batch[1:] != batch[:-1]) | (start[1:] - end[:-1] > _GAP_BYTES)
         firsts, run = np.flatnonzero(opens), opens.cumsum() - 1
@@ -96,3 +117,7 @@ class Assembly:
         if len(values) != len(names):
             raise Unavailable(f"the store lacks part of period {self._period}")
         return values
+
+
+def _bounds(lengths: NDArray[np.uint32]) -> Numbers:
+    return np.concatenate([[0], lengths.cumsum(dtype=np.int64)])

@@ -17,7 +17,7 @@ from bb_mq.protocol.messages import FilePart, WantFile
 from bb_mq.protocol.peer import Peer
 
 _LOOK_SECONDS = 0.04
-_BUNDLES_PER_STEP = 8
+_BUNDLES_PER_STEP = 16
 
 
 class BoardWatch:
@@ -56,6 +56,7 @@ class BoardWatch:
             board = Board.open(self._manifest, FolderSource(self._folder))
             self._note = board.checkpoint.note
             if board.size > self._size:
+                self._peer.on_installed(board.period, board.checkpoint, board.final)
                 self._reading = board, board.bundles(self._size)
 
     def _read_on(self, board: Board, bundles: Iterator[list[bytes]]) -> None:

@@ -1,7 +1,7 @@
 """The clash index: entries found by key alone, a whole batch at a time.
 
-It keeps no Python object per entry. Key hashes gather in a small dict, and then move into sorted
-arrays that are merged as they grow, for 20 bytes an entry beside the entry itself.
+It keeps no Python object per entry. Key hashes, those of small batches by way of a dict, go into
+sorted arrays that are merged as they grow, for 20 bytes an entry beside the entry itself.
 """
 
 from collections import Counter
@@ -15,7 +15,7 @@ from bb_mq.formats.rules import Rules
 from bb_mq.limits import MAX_BATCH_ITEMS
 from bb_mq.protocol.batch import Entries, kind_of
 
-_RECENT_ENTRIES = 32_768
+_RECENT_ENTRIES = 4096
 _RUN_RATIO = 4
 
 
@@ -60,9 +60,7 @@ class KeyIndex:
         self._runs: list[_Run] = []
 
     def find(self, hashes: Sequence[int]) -> Found:
-        places = {
-            h: [self._recent[h], *self._more.get(h, ())] for h in self._recent.keys() & hashes
-        }
+        places = {h: [self._recent[h], *self._more.get(h, ())] for h in self._in_recent(hashes)}
         if self._runs:
             wanted = np.array(hashes, np.int64)
             wanted.sort()
@@ -90,11 +88,14 @@ class KeyIndex:
         base = len(self._chunks) * MAX_BATCH_ITEMS
         self._chunks.append((entries, batch))
         recent = self._recent
-        crowded = repeated(hashes) | found.keys() | (recent.keys() & hashes)
-        if not crowded and len(positions) == len(hashes):
-            recent.update(zip(hashes, range(base, base + len(hashes)), strict=True))
+        crowded = repeated(hashes) | found.keys() | self._in_recent(hashes)
+        fresh = [p for p in positions if hashes[p] not in crowded] if crowded else positions
+        if len(fresh) <= _RECENT_ENTRIES // 8:
+            recent.update({hashes[p]: base + p for p in fresh})
         else:
-            recent.update({hashes[p]: base + p for p in positions if hashes[p] not in crowded})
+            chosen = np.arange(len(hashes)) if len(fresh) == len(hashes) else np.array(fresh)
+            self._merge(np.array(hashes, np.int64)[chosen], chosen + base)
+        if crowded:
             known = {identity(self._rules, hit.entry) for hits in found.values() for hit in hits}
             for position in [p for p in positions if hashes[p] in crowded]:
                 if (new := identity(self._rules, entries[position])) not in known:
@@ -103,6 +104,9 @@ class KeyIndex:
                         self._more.setdefault(hashes[position], []).append(base + position)
         if len(recent) >= _RECENT_ENTRIES:
             self._flush()
+
+    def _in_recent(self, hashes: Sequence[int]) -> set[int]:
+        return self._recent.keys() & hashes if self._recent else set()
 
     def _hit(self, place: int) -> Hit:
         chunk, position = divmod(place, MAX_BATCH_ITEMS)
@@ -115,9 +119,11 @@ class KeyIndex:
             hashes += [each] * len(more)
             places += more
         self._recent, self._more = {}, {}
-        keys = np.array(hashes, np.int64)
-        order = keys.argsort()
-        run = _Run(keys[order], np.array(places, np.int64)[order])
+        self._merge(np.array(hashes, np.int64), np.array(places, np.int64))
+
+    def _merge(self, hashes: NDArray[np.int64], places: NDArray[np.int64]) -> None:
+        order = hashes.argsort()
+        run = _Run(hashes[order], places[order])
         while self._runs and len(self._runs[-1].hashes) <= _RUN_RATIO * len(run.hashes):
             older = self._runs.pop()
             at = older.hashes.searchsorted(run.hashes)

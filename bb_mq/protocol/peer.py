@@ -9,7 +9,6 @@ from typing import Any
 
 from bb_mq.formats.checkpoint import Checkpoint, Head
 from bb_mq.formats.directory import Access
-from bb_mq.formats.item import is_period_end
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import receipt_message
@@ -57,6 +56,7 @@ class Peer:
         self._repairs: dict[int, Repair] = {}
         self._closing: Closing | None = None
         self._posting = Posting(context, self._sealing, self._periods, self._published)
+        self._installed = 0, b"", False
         self._beat_at = now
         for number in sorted(stored.keys() - {LASTING}):
             self._add_period(number, stored[number])
@@ -77,14 +77,19 @@ class Peer:
     def on_staged(self, period: int, head: Head) -> None:
         self._publishing.on_staged(period, head)
 
+    def on_installed(self, period: int, checkpoint: Checkpoint, final: bool) -> None:
+        """Our board now ends with this period. Until `on_published`, only `status` tells so."""
+        self._installed = period, checkpoint.note, final
+
     def on_entries(self, entries: Sequence[bytes]) -> None:
         """The next few entries of our own board, up to a batch's worth."""
-        items = [entry for entry in entries if not is_period_end(entry)]
+        items = [entry for entry in entries if entry[0]]  # a period's entry starts with a NUL
         flat = Entries(b"".join(items), list(map(len, items)))
         self._published.add(flat, key_hashes(items), range(len(items)), {})
 
     def on_published(self, period: int, checkpoint: Checkpoint, final: bool) -> None:
-        """Our board now ends with this period, and `on_entries` has had all of it."""
+        """Our board ends with this period, and `on_entries` has had all of it."""
+        self.on_installed(period, checkpoint, final)
         self._publishing.on_published(period, checkpoint, final)
         # What we locked is either on the board, or has no receipt and can no longer get one.
         self._release([number for number in self._periods if number <= period])
@@ -105,7 +110,7 @@ class Peer:
             case m.Accuse():
                 self._on_accuse(request.share)
             case m.Order():
-                self._sealing.on_order(request)
+                self._on_order(request)
             case m.WantStatus():
                 self.context.outbox.reply(caller, self.status())
 
@@ -165,18 +170,19 @@ class Peer:
     def status(self) -> m.Status:
         publishing, state = self._publishing, self._standing.state
         behind = publishing.period < max(publishing.released, self._sealing.period - 2)
+        published, note, final = self._installed
         return m.Status(
             state=CATCHING_UP if state is State.SIGNING and behind else state.value,
             period=self._sealing.period,
-            published=publishing.period,
+            published=published,
             view=self._closing.agreement.view if self._closing else None,
-            final=publishing.final,
+            final=final,
             busy=self._posting.store_full,
             only=self._sealing.only or None,
             rejoins_after=self._standing.rejoins_after,
             hears=tuple(self.context.heard()),
             accused=tuple(m.Accusation(*each) for each in self.context.notary.offences),
-            checkpoint=publishing.checkpoint.note if publishing.checkpoint else b"",
+            checkpoint=note,
         )
 
     def _obstacle(self) -> str | None:
@@ -197,6 +203,10 @@ class Peer:
             case m.Vote() | m.Commit() | m.ViewChange() | m.Proposal() if self._closing:
                 self._closing.agreement.on_statement(statement)
 
+    def _on_order(self, order: m.Order) -> None:
+        if self._sealing.on_order(order):
+            self._beat()  # ahead of our call, so that whoever follows the call knows the order
+
     def _on_heartbeat(self, peer: int, beat: m.Heartbeat) -> None:
         self.context.heard_at[peer] = self.context.now
         self._standing.on_heartbeat(beat)
@@ -204,7 +214,7 @@ class Peer:
             self._sealing.on_seal(beat.seal)
         self._follow_seal({})
         for order in beat.orders:
-            self._sealing.on_order(order)
+            self._on_order(order)
         for signed in beat.statements:
             self._on_statement(signed)
         self._publishing.on_note(peer, beat.checkpoint)

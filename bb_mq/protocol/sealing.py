@@ -79,7 +79,8 @@ class Sealing:
         orders = (state.closing_order, state.kinds_order, state.final_order)
         return tuple(dict.fromkeys(filter(None, orders)))
 
-    def on_order(self, order: Order) -> None:
+    def on_order(self, order: Order) -> bool:
+        """True if it is sound, and news."""
         context, state = self._context, self._state
         changes: dict[str, object] = {}
         if _is_newer(order, state.closing_order):
@@ -89,10 +90,11 @@ class Sealing:
         if order.final and state.final_order is None:
             changes |= {"final_order": order, "stopped_in": state.stopped_in or state.period}
         if not changes or order.period > state.period or order.operator not in context.operators:
-            return
+            return False
         message = order_message(context.manifest, order)
-        if context.manifest.signed_by(order.operator, message, order.signature):
+        if sound := context.manifest.signed_by(order.operator, message, order.signature):
             self._change(**changes)
+        return sound
 
     def stop(self) -> None:
         if not self.stopped:

@@ -22,7 +22,7 @@ VERSION = 1
 _IDENTITY, _FENCE, _TABLES = b"bb-mq:identity", b"bb-mq:fence", b"bb-mq:tables"
 _BODIES = b"bb-mq:bodies:"
 _ARM: tuple[Command, ...] = (["WATCH", _FENCE], ["GET", _FENCE])
-_REWRITE_FROM_BYTES = 32 << 20
+_REWRITE_FROM_BYTES = _TRIM_FROM_BYTES = 32 << 20
 _HEADROOM = 0.8  # of the server's own maxmemory: closing a period needs some room too
 
 
@@ -133,8 +133,13 @@ class Store:
                 run(["DEL", *old])
             if cursor == b"0":
                 break
+        memory = self.connection.info("memory")
+        idle_bytes = int(memory.get("used_memory_rss", 0)) - int(memory["used_memory"])
+        if memory.get("mem_allocator") == "libc" and idle_bytes > _TRIM_FROM_BYTES:
+            # The one command at which Valkey has glibc hand freed memory back. We use no scripts.
+            self.connection.attempt(["SCRIPT", "FLUSH", "SYNC"])
         log_bytes = int(self.connection.info("persistence").get("aof_current_size", 0))
-        if log_bytes > max(_REWRITE_FROM_BYTES, 2 * self.memory()[0]):
+        if log_bytes > max(_REWRITE_FROM_BYTES, 2 * int(memory["used_memory"])):
             self.connection.attempt(["BGREWRITEAOF"])
 
     def _check_fence(self, found: bytes | None) -> None:

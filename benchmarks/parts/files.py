@@ -1,6 +1,7 @@
 """`bb-mq post` of a million JSON Lines records, with every receipt written out."""
 
 import os
+from pathlib import Path
 
 import orjson
 
@@ -27,13 +28,17 @@ class _Records(Workload):
 
 
 def measure(trial: Trial) -> None:
-    run = Run(_Records(trial.seed()))
-    ballots, receipts = trial.scratch / "ballots.jsonl", trial.scratch / "receipts.jsonl"
+    records, ballots = _Records(trial.seed()), trial.scratch / "ballots.jsonl"
     with ballots.open("wb") as file:
-        file.writelines(run.workload.item(n).body + b"\n" for n in range(trial.million))
+        file.writelines(records.item(n).body + b"\n" for n in range(trial.million))
         file.flush()
         os.fsync(file.fileno())  # or the stores would share the disk with its write-back
+    for _ in trial.rounds:
+        _post(trial, Run(records), ballots)
 
+
+def _post(trial: Trial, run: Run, ballots: Path) -> None:
+    receipts = trial.scratch / "receipts.jsonl"
     with running_fleet(trial.scratch) as fleet:
         post = ["post", ballots, "--key-field", "serial", "--dir", fleet.folder]
         figures = time_command(post, receipts)

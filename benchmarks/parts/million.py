@@ -16,11 +16,16 @@ from benchmarks.fleet import Fleet, running_fleet
 from benchmarks.processes import SAMPLE_SECONDS, in_background, resident_bytes, time_command
 from benchmarks.trial import Figures, Trial
 
-_LIGHT_ITEMS_PER_SECOND = 50
+_LIGHT_ITEMS_PER_SECOND = 10
 _TENTHS = 10
 
 
 def measure(trial: Trial) -> None:
+    for _ in trial.rounds:
+        _measure_once(trial)
+
+
+def _measure_once(trial: Trial) -> None:
     with running_fleet(trial.scratch) as fleet:
         peers = [
             [psutil.Process(pid) for pid in fleet.pids(peer)] for peer in fleet.deployment.peers
@@ -55,8 +60,7 @@ def measure(trial: Trial) -> None:
         figures = {name: sizes[worst] for name, sizes in memory.items()}
         trial.record("memory", figures | {"items": trial.million})
 
-        for _ in trial.rounds:
-            trial.record("restart", {"seconds": fleet.restart_worker(fleet.deployment.peers[-1])})
+        trial.record("restart", {"seconds": fleet.restart_worker(fleet.deployment.peers[-1])})
 
 
 def _require_all_receipted(run: Run) -> None:
@@ -76,14 +80,21 @@ def _rates_by_tenth(run: Run, items: int) -> list[float]:
 async def _close_under_light_load(
     fleet: Fleet, light: Run, peers: list[list[psutil.Process]]
 ) -> Figures:
-    """The stream, and the watch on memory, go on until the slowest peer has published."""
+    """The stream, and the watch on memory, go on until the next period is published too.
+
+    A peer calls that one only when it has moved this one's keys into its index.
+    """
 
     def close() -> Figures:
         started = time.perf_counter()
-        head = fleet.close()
+        fleet.wait_until_published(fleet.close())
         seconds = time.perf_counter() - started
-        fleet.wait_until_published(head)
-        return {"seconds": seconds, "all_peers_seconds": time.perf_counter() - started}
+        fleet.wait_until_published(fleet.close())
+        next_seconds = time.perf_counter() - started
+        return {
+            "seconds": seconds,
+            "next_seconds": next_seconds,
+        }
 
     peak_bytes = 0
     async with AsyncClient.open(fleet.folder) as client:

@@ -119,7 +119,7 @@ def _million(results: Results) -> str:
     def megabytes(case: str, figure: str) -> str:
         return cell(case, Column("", figure, 0, MB)) + " MB"
 
-    slowest = cell("closing", Column("", "all_peers_seconds", 1))
+    both = cell("closing", Column("", "next_seconds", 1, spread=True))
     light = [
         cell("light stream", Column("", name, 0)) for name in ("receipted", "p50_ms", "p99_ms")
     ]
@@ -129,7 +129,8 @@ def _million(results: Results) -> str:
             "its first and last tenth",
             f"{cell('tenth 1', _RATE)} and {cell('tenth 10', _RATE)} items/s",
         ),
-        ("closing", f"{cell('closing', _SECONDS)} s; the last peer published after {slowest} s"),
+        ("closing", f"{cell('closing', _SECONDS)} s"),
+        ("until the next period is published too", f"{both} s"),
         ("posts during the close", "{} posts, p50 {} ms, p99 {} ms".format(*light)),
         ("a peer's memory, idle", megabytes("memory", "idle_bytes")),
         ("with every item open", megabytes("memory", "open_bytes")),

@@ -53,8 +53,8 @@ def sign_anything(dealer, folder, log):
     write("manifest.json", dealer.manifest.encode())
     for period, new in enumerate(log, 1):
         entries += new
-        for number, start in enumerate(range(0, len(new) - 1, 256)):
-            write(f"bodies/{period}/{number}", bytes(4 * min(256, len(new) - 1 - start)))
+        for number, start in enumerate(range(0, len(new) - 1, 1024)):
+            write(f"bodies/{period}/{number}", bytes(4 * min(1024, len(new) - 1 - start)))
         hashes, level = merkle.leaf_hashes(entries), 0
         checkpoint = dealer.checkpoint(Head(len(entries), merkle.root(hashes)))
         for number, some in enumerate(_cut(entries)):

@@ -20,7 +20,7 @@ def election(tmp_path_factory):
     periods = [
         [*votes(300), vote("Zoë/7")],
         [],
-        [*votes(400, "L"), vote("K-00017", kind="cancel"), vote("M", bytes(range(256)) * 40)],
+        [*votes(1168, "L"), vote("K-00017", kind="cancel"), vote("M", bytes(range(256)) * 40)],
         [vote("K-00017", b"", "file"), vote("N", kind="audit")],
     ]
     at, checkpoints = {}, {}
@@ -49,7 +49,7 @@ def copy(election, tmp_path):
 def fork(election, tmp_path):
     """Validly signed, and the same as the election's board for two periods."""
     folder = shutil.copytree(election.at[2], tmp_path / "fork")
-    publish(election.dealer, folder, votes(400, "L"))
+    publish(election.dealer, folder, votes(1168, "L"))
     publish(election.dealer, folder, election.periods[3])
     return folder
 

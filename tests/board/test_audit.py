@@ -28,9 +28,9 @@ def test_a_sound_board_passes_with_its_counts_and_fingerprints(run, election):
     text = run("audit", boards=[election.at[1], election.board]).stdout
     for period, items in enumerate(election.periods, 1):
         mark = fingerprint(election.manifest, election.checkpoints[period].head)
-        assert re.search(rf"^ +{period} +{len(items)}  {mark}$", text, re.MULTILINE)
+        assert re.search(rf"^ +{period} +{len(items):,}  {mark}$", text, re.MULTILINE)
     assert f"Passed: {election.board}, up to period 4." in text and "no final entry" in text
-    assert "705 items: vote 702, audit 1, cancel 1, file 1." in text
+    assert "1,473 items: vote 1,470, audit 1, cancel 1, file 1." in text
 
 
 def test_a_complete_board_is_told_from_an_open_one(run, copy):
@@ -49,6 +49,8 @@ def test_tampering_with_any_file_is_caught_and_named(election, copy, how):
         # Swapped with the most similar file: one of the same kind, and if possible the same length.
         others = [other for other in sorted(files) if files[other] != data]
         twin = max(others, key=lambda o: (o[:6] == path[:6], len(files[o]) == len(data)))
+        if path == "checkpoint":  # the one before is what a reader meets during a publication
+            twin = "checkpoints/2"
         spoiled = {
             "changed": flipped(data, len(data) // 6 if path == "manifest.json" else len(data) // 8),
             "cut short": data[:-2],
@@ -69,9 +71,9 @@ def test_tampering_with_any_file_is_caught_and_named(election, copy, how):
     [
         ("tile/entries/000", 47 * 5 + 3, "entry 5 does not match"),
         ("tile/entries/001.p/46", 47 * 5 + 3, "entry 261 does not match"),
-        ("tile/entries/002.p/197", 47 * 5 + 3, "entry 517 does not match"),
+        ("tile/entries/005.p/197", 47 * 5 + 3, "entry 1285 does not match"),
         ("tile/0/001", 32 * 9, "the hash of entry 265 does not match"),
-        ("bodies/1/0", 4 * 256 + 15 * 7, "the body of entry 7 does not match"),
+        ("bodies/1/0", 4 * 301 + 15 * 7, "the body of entry 7 does not match"),
     ],
 )
 def test_a_failure_names_the_entry(run, copy, path, at, message):
@@ -161,7 +163,7 @@ def test_sorting_holds_far_less_than_it_sorts(monkeypatch):
 def test_since_catches_a_rewritten_forked_or_shortened_board(run, election, fork, tmp_path):
     saved, rewritten, emptied = tmp_path / "saved", tmp_path / "rewritten", tmp_path / "emptied"
     saved.write_bytes(b"Period 3\n" + election.checkpoints[3].note + b"Fingerprint: ...\n")
-    publish(DEALER, rewritten, [vote(f"other {n}") for n in range(800)])
+    publish(DEALER, rewritten, [vote(f"other {n}") for n in range(1500)])
     emptied.mkdir()
     for board in (election.at[3], election.board):
         run("audit", "--since", saved, boards=[board])

@@ -23,7 +23,7 @@ def expected(election):
 def test_every_body_comes_back_byte_for_byte_in_log_order(run, election):
     done = run("export", boards=[election.board])
     assert exported(done) == expected(election)
-    assert "Exported 705 items, up to period 4" in done.stderr
+    assert "Exported 1,473 items, up to period 4" in done.stderr
 
 
 def test_the_largest_and_the_smallest_body(run, election, tmp_path):

@@ -90,7 +90,7 @@ def test_one_receipt_is_checked_without_reading_the_board(large):
 
 
 def test_gos_transparency_log_packages_accept_our_boards(go_client, large, election):
-    for folder, expected in [(large, "70002 entries in 2"), (election.board, "709 entries in 4")]:
+    for folder, expected in [(large, "70002 entries in 2"), (election.board, "1477 entries in 4")]:
         done = go_client(folder)
         assert done.stdout == f"{expected} periods\n", done.stderr
 

@@ -74,7 +74,7 @@ def test_hosts_that_lie_or_are_down_are_passed_over(run, election, copy, dead_ur
 def test_a_newest_checkpoint_without_files_is_no_reason_to_answer_from_an_older(
     run, election, copy
 ):
-    (copy / "tile/1/000.p/2").unlink()
+    (copy / "tile/1/000.p/5").unlink()
     assert not run("lookup", "K-00017", boards=[copy, election.at[1]], expect=1).stdout
 
 

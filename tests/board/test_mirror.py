@@ -25,7 +25,7 @@ def test_a_mirror_is_an_exact_copy_and_fetches_only_what_is_new(run, election, s
     host = serve(election.board)
     assert "Copied 1 new period." in run("mirror", host.url, "--to", target).stdout
     assert files_of(target) == files_of(election.board)
-    assert set(host.paths) & files_of(election.at[3]).keys() == {"checkpoint", "tile/1/000.p/2"}
+    assert set(host.paths) & files_of(election.at[3]).keys() == {"checkpoint", "tile/1/000.p/5"}
     host.paths.clear()
     assert "Copied 0 new periods." in run("mirror", host.url, "--to", target).stdout
     assert host.paths == ["checkpoint"]
@@ -49,7 +49,7 @@ def test_an_interrupted_mirror_goes_on_within_the_period(run, election, serve, t
 
 @pytest.mark.parametrize(
     "path",
-    ["checkpoint", "checkpoints/2", "tile/1/000.p/2", "tile/entries/001", "bodies/3/1"],
+    ["checkpoint", "checkpoints/2", "tile/1/000.p/5", "tile/entries/001", "bodies/3/1"],
 )
 def test_it_moves_on_from_a_peer_that_lies_or_is_down(run, election, copy, dead_url, target, path):
     spoil(copy / path)

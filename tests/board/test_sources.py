@@ -50,7 +50,7 @@ def test_every_command_reads_from_python_http_server_without_zeromq_or_redis(ele
         finally:
             server.terminate()
     assert done.returncode == 0, done.stderr.decode()
-    assert b"1 published" in done.stdout and done.stdout.count(b'"body":') == 705
+    assert b"1 published" in done.stdout and done.stdout.count(b'"body":') == 1473
     assert files_of(tmp_path / "copy") == files_of(election.board)
 
 

@@ -55,10 +55,10 @@ def verify(run):
 def test_every_receipt_of_an_election_is_valid_and_published(verify, election, monkeypatch):
     monkeypatch.setattr(verdicts, "STEP_RECEIPTS", 300)
     every = [x for p, items in enumerate(election.periods, 1) if items for x in lines(p, *items)]
-    assert verify(every).stdout == "705 receipts: 705 valid.\n"
-    assert verify(every, boards=[election.board]).stdout == "705 receipts: 705 published.\n"
+    assert verify(every).stdout == "1,473 receipts: 1,473 valid.\n"
+    assert verify(every, boards=[election.board]).stdout == "1,473 receipts: 1,473 published.\n"
     done = verify(every, boards=[election.at[1]], expect=3)
-    assert done.stdout == "705 receipts: 301 published, 404 not published yet.\n"
+    assert done.stdout == "1,473 receipts: 301 published, 1,172 not published yet.\n"
 
 
 def test_a_receipt_with_any_byte_changed_is_invalid(verify):

@@ -23,9 +23,11 @@ def opened(folder):
     return Board.open(MANIFEST, FolderSource(folder))
 
 
-@pytest.mark.parametrize("counts", [[0, 0], [254, 0, 0], [255, 255], [256, 600, 1], [511]])
+@pytest.mark.parametrize(
+    "counts", [[0, 0], [254, 0, 0], [255, 255], [256, 600, 1], [511], [1024, 1025]]
+)
 def test_the_files_are_right_on_each_side_of_a_tiles_edge(tmp_path, counts):
-    keys = [[f"{period}-{n:03}" for n in range(count)] for period, count in enumerate(counts)]
+    keys = [[f"{period}-{n:04}" for n in range(count)] for period, count in enumerate(counts)]
     for some in keys:
         publish(DEALER, tmp_path / "real", [vote(key, b"") for key in some])
     log = chained(DEALER, *([entry(key) for key in some] for some in keys))
@@ -63,7 +65,7 @@ def test_a_published_file_is_never_written_again(election, copy):
 
 def test_a_staged_period_is_invisible_until_it_is_installed(tmp_path):
     with Writer(MANIFEST, tmp_path) as writer:
-        head = writer.stage(1, [entry("A")], [memoryview(b"")], False)
+        head = writer.stage(1, [entry("A")], [b""], False)
         assert (staged(tmp_path), writer.period, writer.size) == ((1, head), 0, 0)
         with pytest.raises(NotPublished):
             opened(tmp_path)

@@ -188,7 +188,7 @@ def real(tmp_path_factory):
         post(("A-1", "vote"), ("A-2", "audit"), (FOREIGN_KEY, "vote"))
         fleet.run("close")
         fleet.run("close")
-        post(*((f"B-{i:03}", "vote") for i in range(300)))
+        post(*((f"B-{i:03}", "vote") for i in range(1068)))
         fleet.run("close")
         post((FOREIGN_KEY, "cancel"), ("A-1", "vote"))
         closed = fleet.run("close", "--final")
@@ -211,8 +211,8 @@ def real(tmp_path_factory):
 
 def test_real_board(real):
     board = v.verify_board(real.manifest, real.board)
-    assert [period for _, period in board.published] == [1] * 3 + [3] * 300 + [4]
-    assert board.last_period == (4, 306, True)
+    assert [period for _, period in board.published] == [1] * 3 + [3] * 1068 + [4]
+    assert board.last_period == (4, 1074, True)
     records = [json.loads(body) for body in board.bodies]
     assert records == [{"id": item.key, "kind": item.kind} for item, _ in board.published]
 
@@ -226,7 +226,7 @@ def test_real_checkpoint_and_fingerprint(real):
 def test_real_receipts(real):
     board = v.verify_board(real.manifest, real.board)
     receipts = [v.verify_receipt_line(real.manifest, line) for line in real.lines]
-    assert len(receipts) == 305
+    assert len(receipts) == 1073
     assert all(v.promise_kept(board, receipt) for receipt in receipts)
     assert v.promise_kept(board, receipts[100]._replace(period=2)) is False
 
@@ -278,9 +278,9 @@ def test_altered_checkpoint(real):
     def verify(text, *lines):
         return v.verify_checkpoint(real.manifest, "\n".join([text, "", *lines, ""]).encode())
 
-    assert verify(text, f"— witness.example {b64(bytes(68))}", *lines, spoiled).size == 308
+    assert verify(text, f"— witness.example {b64(bytes(68))}", *lines, spoiled).size == 1076
     for reason, altered in [
-        ("bad signature of peer", (text.replace("\n308\n", "\n307\n"), *lines)),
+        ("bad signature of peer", (text.replace("\n1076\n", "\n1075\n"), *lines)),
         ("bad signature of peer", (text, spoiled, *lines)),
         ("another origin", ("x" + text, *lines)),
         ("not a checkpoint", (text + "\nmore", *lines)),
@@ -300,7 +300,7 @@ def copy(real, tmp_path):
 def test_every_file_of_the_board_is_checked(real, copy):
     files = [path for path in copy.rglob("*") if path.is_file() and path.name != "manifest.json"]
     names = {path.relative_to(copy).as_posix() for path in files}
-    assert {"tile/0/000", "tile/1/000.p/1", "tile/entries/000.p/5", "bodies/3/1"} <= names
+    assert {"tile/0/000", "tile/1/000.p/4", "tile/entries/000.p/5", "bodies/3/1"} <= names
     for path in files:
         data = path.read_bytes()
         for altered in (flip(data, 0), flip(data, -1), data[:-1], data + b"\0"):
@@ -361,9 +361,9 @@ def proof_showing(indexes, log, note, key):
 
 
 def test_proof_that_hides_an_entry(real):
-    log, proof = v.read_entries(real.board, 308), json.loads(real.proofs[FOREIGN_KEY])
+    log, proof = v.read_entries(real.board, 1076), json.loads(real.proofs[FOREIGN_KEY])
     needed = {shown["index"] for shown in proof["entries"]}
-    assert needed == {1, 2, 3, 4, 304, 305, 306, 307}
+    assert needed == {1, 2, 3, 4, 1072, 1073, 1074, 1075}
 
     def verify(indexes):
         text = proof_showing(indexes, log, proof["checkpoint"], FOREIGN_KEY)
@@ -375,7 +375,7 @@ def test_proof_that_hides_an_entry(real):
         ("later entry may be hidden", needed - {2}),
         ("not consecutive", needed - {1} | {0}),
         ("period entry is not shown", needed - {4}),
-        ("no item of a period", needed - {306}),
+        ("no item of a period", needed - {1074}),
     ]:
         with refused(reason):
             verify(indexes)

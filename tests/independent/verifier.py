@@ -431,7 +431,7 @@ def check_tiles(folder, entries, sizes):
 
 
 def read_bodies(folder, period, items):
-    for k, group in enumerate(chunks(items, 256)):
+    for k, group in enumerate(chunks(items, 1024)):
         name = f"bodies/{period}/{k}"
         data, at = read(folder, name), 4 * len(group)
         for item, length in zip(group, struct.unpack_from(f">{len(group)}I", data), strict=True):

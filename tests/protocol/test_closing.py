@@ -139,6 +139,13 @@ def test_the_final_period_holds_every_receipt_and_later_posts_are_refused():
     assert world.post(item("cancel", "k"))[0].reason == "the election has ended"
 
 
+def test_a_final_order_that_reaches_only_two_peers_still_ends_this_very_period():
+    world = started()
+    world.operator.order([0, 1], 1, final=True)
+    world.run_until(lambda: world.oracle.checkpoints)
+    assert world.oracle.checkpoints[1].final
+
+
 def test_a_period_is_not_final_if_posts_were_taken_after_it():
     world = started()
     world.network.lose_statements(m.Commit, world.everyone)

@@ -2,6 +2,7 @@
 
 import os
 import resource
+import sys
 import shutil
 import socket
 from dataclasses import replace
@@ -165,3 +166,18 @@ def test_the_budget_stays_below_the_servers_own_limit(server):
     assert 0 < used < budget == 200 * MIB
     store.connection.run(["CONFIG", "SET", "maxmemory", 100 * MIB])
     assert store.memory()[1] == 80 * MIB
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="this is about glibc")
+def test_a_sweep_hands_the_bodies_memory_back(server):
+    store = holding_first(server.settings)
+    for number in range(100):  # small enough for the heap, and pinned there by what stays
+        bodies = [(1, b"%d:%d" % (number, n), bytes(60_000)) for n in range(20)]
+        store.commit(Writes(bodies=[*bodies, (2, b"%d" % number, bytes(5000))]))
+
+    def resident_bytes():
+        return int(store.connection.info("memory")["used_memory_rss"])
+
+    wait_until(lambda: resident_bytes() > 100 * MIB)
+    store.sweep(1)
+    wait_until(lambda: resident_bytes() < 30 * MIB)

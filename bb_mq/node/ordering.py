@@ -1,0 +1,72 @@
+"""Sorting a period's entries where they lie, in one buffer, with no Python object for each."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Numbers = NDArray[np.int64]
+_WORD_BYTES = 8
+
+
+class Picked:
+    """Entries of `buffer`, in the order of their spans. They become objects a slice at a time."""
+
+    def __init__(self, buffer: bytes, starts: Numbers, ends: Numbers) -> None:
+        self._buffer, self._starts, self._ends = buffer, starts, ends
+
+    def __len__(self) -> int:
+        return len(self._starts)
+
+    def __getitem__(self, some: slice) -> list[bytes]:
+        buffer, starts, ends = self._buffer, self._starts[some], self._ends[some]
+        # Only to bring them into the CPU's cache all at once, which is quicker than one by one.
+        np.frombuffer(buffer, np.uint8).take([starts, ends - 1])
+        return [buffer[a:b] for a, b in zip(starts.tolist(), ends.tolist(), strict=True)]
+
+
+def distinct_order(buffer: bytes, starts: Numbers, ends: Numbers, order: Numbers) -> Numbers:
+    """Sort `order`, indexes of item entries, by the entries' bytes. Returns it without repeats.
+
+    A radix sort from the front. Each round sorts the entries that are still tied by one word: the
+    number of their tie, and then as many further bytes as fit. An entry ends with a hash, so two
+    that are still tied near their end have the same length.
+    """
+    distinct = np.ones(len(order), np.bool_)
+    tied, ties = (
+        np.arange(len(order)),
+        np.zeros(len(order), np.uint64),
+    )  # places in `order`; their ties
+    depth = _common_bytes(buffer, starts) if len(order) else 0
+    while len(tied):
+        step, members = (64 - int(ties[-1]).bit_length()) // 8, order[tied]
+        keys, is_whole = _next_bytes(buffer, starts[members] + depth, ends[members], step)
+        if step < _WORD_BYTES:
+            keys |= ties << 8 * step
+        by_key = keys.argsort()
+        order[tied], keys, is_whole = members[by_key], keys[by_key], is_whole[by_key]
+        follows = np.concatenate([[False], keys[1:] == keys[:-1]])
+        distinct[tied[follows & is_whole]] = False
+        still = (follows | np.roll(follows, -1)) & ~is_whole
+        tied, ties, depth = tied[still], np.cumsum(~follows[still], dtype=np.uint64), depth + step
+    return order[distinct]
+
+
+def _common_bytes(buffer: bytes, starts: Numbers) -> int:
+    """How many of the first few bytes all entries share, as serial numbers tend to."""
+    words = _words(buffer)[starts]
+    return (64 - int(words.min() ^ words.max()).bit_length()) // 8
+
+
+def _next_bytes(
+    buffer: bytes, starts: Numbers, ends: Numbers, count: int
+) -> tuple[NDArray[np.uint64], NDArray[np.bool_]]:
+    """The first `count` bytes of each span as a number, and whether that is all of it."""
+    overrun = np.maximum(starts + _WORD_BYTES - ends, 0).astype(np.uint8)
+    numbers = _words(buffer)[starts - overrun].astype(np.uint64)
+    numbers <<= 8 * overrun
+    numbers >>= 8 * (_WORD_BYTES - count)
+    return numbers, ends - starts <= count
+
+
+def _words(buffer: bytes) -> NDArray[np.uint64]:
+    """The word that starts at each byte."""
+    return np.ndarray(len(buffer) - _WORD_BYTES + 1, ">u8", buffer, strides=(1,))
