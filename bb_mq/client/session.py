@@ -17,6 +17,7 @@ from typing import Any
 import zmq
 
 from bb_mq.client.stream import Chunk
+from bb_mq.crypto import bls
 from bb_mq.deployment import Deployment
 from bb_mq.errors import InputError, NoReceipt, Unknown
 from bb_mq.formats.item import Item
@@ -135,6 +136,8 @@ class Session:
             stirred.update(peers)
             for peer in peers:
                 self._links[peer].send(data)
+        for awaited in output.awaited:
+            bls.expect(self._manifest.group_key, awaited)
         for peer in output.liars:
             _log.warning("%s sent a bad share; the peers are told", self._manifest.peers[peer].name)
         for submission in output.finished:

@@ -41,11 +41,16 @@ def sign(secret: int, message: bytes) -> bytes:
 
 def verify(key: bytes, message: bytes, signature: bytes) -> bool:
     try:
-        key_point, point = _key(key), _signature(signature)
+        point = _signature(signature)
+        return bool(final_verify(expect(key, message), miller_loop(point, _GENERATOR)))
     except Invalid:
         return False
-    hashed = BlstP1Element.hash_to_group(message, DST)
-    return bool(final_verify(miller_loop(hashed, key_point), miller_loop(point, _GENERATOR)))
+
+
+@lru_cache(maxsize=1024)
+def expect(key: bytes, message: bytes) -> Any:
+    """The part of `verify` that needs no signature, and can be done while one is awaited."""
+    return miller_loop(BlstP1Element.hash_to_group(message, DST), _key(key))
 
 
 def combine(shares: Mapping[int, bytes]) -> bytes:

@@ -1,5 +1,6 @@
 """The peer worker's use of its own board's folder, which only the publisher writes."""
 
+import math
 import os
 import time
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from bb_mq.protocol.messages import FilePart, WantFile
 from bb_mq.protocol.peer import Peer
 
 _LOOK_SECONDS = 0.04
+_IDLE_LOOK_SECONDS = 1.0
 _BUNDLES_PER_STEP = 16
 
 
@@ -28,13 +30,14 @@ class BoardWatch:
         self._size = 0
         self._note = b""
         self._reading: tuple[Board, Iterator[list[bytes]]] | None = None
-        self._look_at = 0.0
+        self._looked_at = -math.inf
 
     def look(self) -> bool:
         """Take one short step, so that posts are not held up. True if more is left to read."""
         try:
-            if self._reading is None and time.monotonic() >= self._look_at:
-                self._look_at = time.monotonic() + _LOOK_SECONDS
+            pause_seconds = _LOOK_SECONDS if self._peer.awaits_publisher else _IDLE_LOOK_SECONDS
+            if self._reading is None and time.monotonic() >= self._looked_at + pause_seconds:
+                self._looked_at = time.monotonic()
                 self._look_for_news()
             if self._reading:
                 self._read_on(*self._reading)

@@ -53,18 +53,19 @@ class Monitor:
         self._latency = self._histogram(
             "post_latency_seconds", "From a batch's arrival to its share"
         )
-        self.commit_seconds = self._histogram("store_commit_seconds", "One synced store commit")
+        self._commit = self._histogram("store_commit_seconds", "One synced store commit")
+        # Noted in each turn, and counted in `report`, all at once, which is cheaper.
+        self.commits_seconds: list[float] = []
+        self._latencies_seconds: list[float] = []
+        self._outcomes: list[tuple[str, int]] = []
         self._gauges = {
             name: Gauge(f"bb_mq_{name}", text, ["peer"], registry=registry).labels(local.name)
             for name, text in _GAUGES.items()
         }
 
     def record(self, output: Output) -> None:
-        for outcome, count in output.items:
-            if count:
-                self._items[outcome].inc(count)
-        for seconds in output.latencies:
-            self._latency.observe(seconds)
+        self._outcomes += output.items
+        self._latencies_seconds += output.latencies
         for offence in output.offences:
             self._keep(offence)
 
@@ -76,6 +77,13 @@ class Monitor:
         if news != self._logged:
             self._logged = news
             _log.info("%s in period %d", status.state, status.period, extra=news)
+        while self._outcomes:
+            outcome, count = self._outcomes.pop()
+            self._items[outcome].inc(count)
+        while self._latencies_seconds:
+            self._latency.observe(self._latencies_seconds.pop())
+        while self.commits_seconds:
+            self._commit.observe(self.commits_seconds.pop())
         checkpoint_at = self._started
         with suppress(OSError):
             checkpoint_at = (self._local.board / CHECKPOINT).stat().st_mtime

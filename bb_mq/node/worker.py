@@ -107,8 +107,9 @@ class Worker:
 
     def _carry_out(self, output: Output) -> None:
         if output.writes:
-            with self._monitor.commit_seconds.time():
-                self._store.commit(output.writes)
+            started = time.monotonic()
+            self._store.commit(output.writes)
+            self._monitor.commits_seconds.append(time.monotonic() - started)
         # A crash here loses only messages, and each is repeated or asked for again.
         for broadcast in output.broadcasts:
             self._network.broadcast(broadcast)

@@ -4,6 +4,7 @@ It keeps no Python object per entry. Key hashes, those of small batches by way o
 sorted arrays that are merged as they grow, for 20 bytes an entry beside the entry itself.
 """
 
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from bb_mq.protocol.batch import Entries, kind_of
 
 _RECENT_ENTRIES = 4096
 _RUN_RATIO = 4
+_FEW_KEYS = 4
 
 
 class Hit(NamedTuple):
@@ -27,9 +29,25 @@ class Hit(NamedTuple):
     position: int
 
 
-class _Run(NamedTuple):
-    hashes: NDArray[np.int64]
-    places: NDArray[np.int64]
+class _Run:
+    """Key hashes in rising order, each with its entry's place."""
+
+    def __init__(self, hashes: NDArray[np.int64], places: NDArray[np.int64]) -> None:
+        self.hashes, self.places = hashes, places
+        self._plain = hashes.data
+
+    def among(self, wanted: NDArray[np.int64]) -> list[int]:
+        found: list[int] = wanted[
+            self.hashes.take(self.hashes.searchsorted(wanted), mode="clip") == wanted
+        ].tolist()
+        return found
+
+    def places_of(self, key_hash: int) -> list[int]:
+        start = end = bisect_left(self._plain, key_hash)
+        while end < len(self._plain) and self._plain[end] == key_hash:
+            end += 1
+        places: list[int] = self.places[start:end].tolist() if end > start else []
+        return places
 
 
 Found = dict[int, list[Hit]]
@@ -61,19 +79,14 @@ class KeyIndex:
 
     def find(self, hashes: Sequence[int]) -> Found:
         places = {h: [self._recent[h], *self._more.get(h, ())] for h in self._in_recent(hashes)}
-        if self._runs:
-            wanted = np.array(hashes, np.int64)
-            wanted.sort()
-            for run in self._runs:
-                starts = run.hashes.searchsorted(wanted)
-                present = run.hashes.take(starts, mode="clip") == wanted
-                if present.any():
-                    ends = run.hashes.searchsorted(wanted[present], "right")
-                    spans = zip(starts[present].tolist(), ends.tolist(), strict=True)
-                    for h, (start, end) in dict(
-                        zip(wanted[present].tolist(), spans, strict=True)
-                    ).items():
-                        places.setdefault(h, []).extend(run.places[start:end].tolist())
+        # For a few keys, calling on numpy costs more than it saves.
+        wanted = (
+            np.sort(np.array(hashes, np.int64)) if self._runs and len(hashes) > _FEW_KEYS else None
+        )
+        for run in self._runs:
+            for h in set(hashes if wanted is None else run.among(wanted)):
+                if more := run.places_of(h):
+                    places.setdefault(h, []).extend(more)
         return {h: [self._hit(place) for place in each] for h, each in places.items()}
 
     def add(

@@ -62,6 +62,10 @@ class Peer:
             self._add_period(number, stored[number])
         self._follow_seal(stored)
 
+    @property
+    def awaits_publisher(self) -> bool:
+        return self._publishing.is_waiting
+
     # From the shell
 
     def admit(self, access: Access) -> None:

@@ -10,6 +10,7 @@ from bb_mq.errors import Refused, Unknown
 from bb_mq.formats.item import Item
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
+from bb_mq.formats.receipt import receipt_message
 from bb_mq.protocol import messages as m
 from bb_mq.protocol.flight import Flight, Settled
 from bb_mq.protocol.holdback import Holdback, Submission
@@ -25,6 +26,7 @@ _SILENCE_SECONDS = 3 * _LAST_RETRY_SECONDS
 class PosterOutput:
     sends: list[tuple[Sequence[int], m.Request]] = field(default_factory=list)
     finished: list[Submission] = field(default_factory=list)
+    awaited: list[bytes] = field(default_factory=list)  # what the group is about to sign
     liars: list[int] = field(default_factory=list)  # each peer, the first time it sends a bad share
 
 
@@ -128,7 +130,10 @@ class Poster:
             self._manifest, self._keys, submission, positions, self._period, self._nonce, again
         )
         self._attempts[flight.name] = _Attempt(flight, now, now + _FIRST_RETRY_SECONDS)
-        self._send(self._peers, flight.post)
+        self._send(self._peers, post := flight.post)
+        self._output.awaited.append(
+            receipt_message(self._manifest, post.period, post.size, post.root)
+        )
 
     def _on_period(self, peer: int, period: int, now: float) -> None:
         before = self._periods.get(peer, 0)

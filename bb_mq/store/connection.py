@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import hiredis
 import redis
 import tenacity
 from redis.backoff import NoBackoff
@@ -21,6 +22,7 @@ _DURABLE = {
     "maxmemory-policy": "noeviction",
 }
 _MIN_MAJOR_VERSION = 7
+_JOIN_BYTES = 1 << 18
 
 
 class StoreLost(Unavailable):
@@ -79,7 +81,7 @@ class Connection:
         if not self._is_open:  # redis-py would reconnect, and our WATCH would be gone
             raise StoreLost("the connection to the store is closed")
         try:
-            self._wire.send_packed_command(self._wire.pack_commands(commands), check_health=False)
+            self._wire.send_packed_command(_packed(commands), check_health=False)
             return [self._reply() for _ in commands]
         except redis.AuthenticationError as error:
             self.close()
@@ -131,3 +133,9 @@ class Connection:
             if isinstance(part, Exception):  # from inside a transaction
                 raise part
         return reply
+
+
+def _packed(commands: Sequence[Command]) -> list[bytes]:
+    """One write, unless joining would mean copying a batch's bodies once more."""
+    parts = [hiredis.pack_command(tuple(command)) for command in commands]  # type: ignore[arg-type]
+    return [b"".join(parts)] if sum(map(len, parts)) < _JOIN_BYTES else parts

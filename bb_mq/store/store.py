@@ -48,6 +48,7 @@ class Store:
         self._worker = secrets.token_hex(8)
         self._generation = 0
         self._fence = b""
+        self._numbers: set[int] = set()  # of the tables
 
     def check_identity(self) -> None:
         if (stored := self.connection.run(["GET", _IDENTITY])[0]) is None:
@@ -83,6 +84,7 @@ class Store:
         for number in map(int, run(["SMEMBERS", _TABLES])[0]):
             flat = run(["HGETALL", _table(number)])[0]
             tables[number] = dict(zip(flat[::2], flat[1::2], strict=True))
+        self._numbers = set(tables)
         return tables
 
     def commit(self, writes: Writes) -> None:
@@ -92,8 +94,10 @@ class Store:
             commands += [["UNLINK", _table(number)], ["SREM", _TABLES, number]]
         for period, name, bodies in writes.bodies:
             commands.append(["SET", _bodies(period, name), bodies])
-        if writes.puts:
-            commands.append(["SADD", _TABLES, *writes.puts])
+        self._numbers.difference_update(writes.drops)
+        if new := writes.puts.keys() - self._numbers:
+            commands.append(["SADD", _TABLES, *new])
+            self._numbers |= new
         for number, fields in writes.puts.items():
             commands.append(["HSET", _table(number), *chain.from_iterable(fields.items())])
         *_, done, _, fence = self.connection.run(*commands, ["EXEC"], *_ARM)

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any, Literal
 
 import zmq
@@ -18,7 +17,7 @@ Context = zmq.Context[Any]
 Change = Literal["connected", "denied"]
 
 # Plain integers: arithmetic on pyzmq's enums costs more than the calls themselves.
-_NOW, _EVENTS, _READABLE = int(zmq.NOBLOCK), int(zmq.EVENTS), int(zmq.POLLIN)
+_NOW, _NOW_AND_MORE, READABLE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.POLLIN)
 _WATCHED = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_DISCONNECTED
 _REBUILD_SECONDS = 3.0
 _UNACKNOWLEDGED_MS = 10_000
@@ -36,16 +35,17 @@ def new_socket(context: Context, kind: int, endpoint: str, max_frame_bytes: int)
 
 
 def is_readable(socket: Socket) -> bool:
-    events: Any = socket.get(_EVENTS)
-    return bool(events & _READABLE)
+    return bool(zmq.zmq_poll([(socket, READABLE)], 0))
 
 
 def send(socket: Socket, data: bytes, route: bytes | None = None) -> None:
     """Drop what cannot go at once. The protocol repeats whatever matters."""
-    with suppress(zmq.Again):
+    try:
         if route is not None:
-            socket.send(route, _NOW | int(zmq.SNDMORE))
-        socket.send(data, _NOW, copy=False)
+            socket.send(route, _NOW_AND_MORE)
+        socket.send(data, _NOW, copy=len(data) < zmq.COPY_THRESHOLD)
+    except zmq.Again:
+        pass
 
 
 def read(socket: Socket, frames: int = 1) -> Iterator[tuple[zmq.Frame, zmq.Frame, Message]]:

@@ -17,7 +17,16 @@ from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.protocol.messages import Fields, Message, encode
 from bb_mq.protocol.outbox import Caller
-from bb_mq.transport.link import Context, Link, Socket, is_readable, new_socket, read, send
+from bb_mq.transport.link import (
+    READABLE,
+    Context,
+    Link,
+    Socket,
+    is_readable,
+    new_socket,
+    read,
+    send,
+)
 
 _PEERS, _EVERYONE = b"peers", b"everyone"
 _SILENCE_SECONDS = 5.0
@@ -47,7 +56,7 @@ class Network:
             for i, key in others.items()
         }
         self._heard_at = dict.fromkeys(others, time.monotonic())
-        self._poller = self._new_poller()
+        self._polled = self._sockets_to_poll()
 
     def admit(self, access: Access) -> None:
         listed = {each.link_key for each in (*access.posters, *access.operators)}
@@ -55,7 +64,7 @@ class Network:
 
     def receive(self, wait_seconds: float) -> Iterator[tuple[int | Caller, Message]]:
         """A broadcast comes with its peer's index, and all else with its caller."""
-        ready = dict(self._poller.poll(max(0, int(wait_seconds * 1000 + 0.999))))
+        ready = dict(zmq.zmq_poll(self._polled, max(0, int(wait_seconds * 1000 + 0.999))))
         if self._gate in ready:
             self._answer_gate()
         for peer, link in self._subs.items():
@@ -88,7 +97,7 @@ class Network:
                 list(link.changes())
                 if silent or link.is_stuck or link.endpoint != endpoint:
                     link.rebuild(endpoint)
-        self._poller = self._new_poller()
+        self._polled = self._sockets_to_poll()
 
     def close(self) -> None:
         for link in (*self._subs.values(), *self._dealers.values()):
@@ -121,8 +130,6 @@ class Network:
             code = b"200" if key in self._admitted.get(domain, ()) else b"400"
             self._gate.send_multipart([version, request, code, b"", key.hex().encode(), b""])
 
-    def _new_poller(self) -> zmq.Poller:
-        poller = zmq.Poller()
-        for socket in (self._gate, self._router, *(link.socket for link in self._subs.values())):
-            poller.register(socket, zmq.POLLIN)
-        return poller
+    def _sockets_to_poll(self) -> list[tuple[Any, int]]:
+        sockets = self._gate, self._router, *(link.socket for link in self._subs.values())
+        return [(socket, READABLE) for socket in sockets]

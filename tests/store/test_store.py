@@ -2,9 +2,9 @@
 
 import os
 import resource
-import sys
 import shutil
 import socket
+import sys
 from dataclasses import replace
 
 import pytest
