@@ -38,6 +38,7 @@ MAX_UNBACKED_ROWS = 32_768  # for each peer and period: of batches that no hones
 MAX_SERVED_BYTES_PER_SECOND = 64 * MIB  # to each other peer
 MIN_REQUEST_COST_BYTES = 64 * KIB  # what even an empty answer counts for
 MAX_REMEMBERED_STATEMENTS = 512
+MAX_REMEMBERED_TREES = 16
 
 # ZeroMQ's queues, for each connection.
 MAX_QUEUED_REQUESTS = 8  # at the peer that receives them

@@ -98,6 +98,7 @@ class Batch(NamedTuple):
     name: bytes
     listing: Listing
     entries: list[bytes]
+    leaves: list[bytes]
     bodies: bytes
 
 
@@ -137,10 +138,12 @@ def open_batch(manifest: Manifest, period: int, sent: Loan) -> Batch:
     entries = entries_of(labels, map(BytesIO(sent.bodies).read, lengths))
     if not all(map(lt, entries, entries[1:])):
         raise Invalid("the batch is not sorted, or repeats an item")
-    root = merkle.root(merkle.leaf_hashes(entries))
+    leaves = merkle.leaf_hashes(entries)
+    root = merkle.root(leaves)
     entry_lengths = pack_numbers(list(map(len, entries)))
     listing = Listing(sent.salt, root, b"".join(entries), entry_lengths, sent.lengths)
-    return Batch(name_of(manifest, period, sent.salt, size, root), listing, entries, sent.bodies)
+    name = name_of(manifest, period, sent.salt, size, root)
+    return Batch(name, listing, entries, leaves, sent.bodies)
 
 
 def _check_labels(rules: Rules, labels: list[bytes]) -> None:

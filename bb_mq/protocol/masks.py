@@ -1,6 +1,7 @@
 """Masks: sets of a batch's items as integers, so that tallying costs nothing per item."""
 
 from collections.abc import Collection, Iterable, Sequence
+from itertools import compress
 
 
 def full(size: int) -> int:
@@ -14,7 +15,7 @@ def mask_of(members: Iterable[int]) -> int:
 def positions(mask: int) -> Sequence[int]:
     if mask & (mask + 1) == 0:
         return range(mask.bit_length())
-    return [position for position, bit in enumerate(f"{mask:b}"[::-1]) if bit == "1"]
+    return list(compress(range(mask.bit_length()), f"{mask:b}"[::-1].encode().replace(b"0", b"\0")))
 
 
 def in_at_least(count: int, masks: Collection[int]) -> int:

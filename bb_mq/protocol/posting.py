@@ -7,12 +7,15 @@
 A peer judges a batch once. Its verdict is the stored endorsement, and later questions get that.
 """
 
+from collections import deque
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from bb_mq.crypto import merkle
 from bb_mq.errors import Invalid
 from bb_mq.formats.receipt import receipt_message
-from bb_mq.limits import MAX_DENIED_POSTS, MAX_PERIOD_BATCHES
+from bb_mq.limits import MAX_DENIED_POSTS, MAX_PERIOD_BATCHES, MAX_REMEMBERED_TREES
 from bb_mq.protocol import clashes, masks
 from bb_mq.protocol.batch import (
     Batch,
@@ -63,6 +66,8 @@ class Posting:
         self._reply = context.outbox.reply
         self.intake = Intake()
         self.store_full = False
+        # Of the latest batches that had refusals, for whose other items a claim is on its way.
+        self._leaves: deque[tuple[bytes, list[bytes]]] = deque(maxlen=MAX_REMEMBERED_TREES)
 
     def on_post(self, caller: Caller, post: Post, obstacle: str | None) -> None:
         """`obstacle` is why this peer takes no posts at present, if so."""
@@ -101,6 +106,8 @@ class Posting:
             context.outbox.count("endorsed", mask.bit_count())
             rows.append((batch.name, masks.pack(mask)))
             taken.append((waiting, refusals))
+            if refusals:
+                self._leaves.append((batch.name, batch.leaves))
         if not rows:
             return
         endorsement = period.endorse(rows)
@@ -146,9 +153,9 @@ class Posting:
             return
         size, root = batch.size, batch.root
         if mask != masks.full(size):
-            entries = batch.entries().all()
-            subset = [entries[position] for position in masks.positions(mask)]
-            size, root = len(subset), merkle.root(merkle.leaf_hashes(subset))
+            leaves = dict(self._leaves).get(name) or merkle.leaf_hashes(batch.entries().all())
+            subset = [leaves[position] for position in masks.positions(mask)]
+            size, root = len(subset), merkle.root(subset)
         # With the endorsements stored, these items are in our record even after a crash.
         context.outbox.settle()
         share = context.keys.share(receipt_message(context.manifest, period.number, size, root))
@@ -178,8 +185,9 @@ class Posting:
     ) -> Verdict:
         signed, accepted = next(s for s in tally.support if s[0].signer == self._context.me)
         refused = masks.positions(masks.full(batch.size) & ~accepted)
-        again = self._judge(caller, period, batch.entries().all()).refusals if refused else []
-        causes = {refusal.position: refusal for refusal in again}
+        entries = list(map(batch.entries().__getitem__, refused)) if refused else []
+        again = self._judge(caller, period, entries).refusals
+        causes = {refused[r.position]: replace(r, position=refused[r.position]) for r in again}
         refusals = (causes.get(p) or Refusal(p, clashes.EARLIER, True) for p in refused)
         return Verdict(name, signed, tuple(refusals))
 

@@ -40,7 +40,7 @@ def measure(trial: Trial) -> None:
             expected[workload.item(items).key] = 0
 
         folder, manifest = fleet.board_folder, fleet.deployment.manifest
-        log_bytes = sum(p.stat().st_size for p in (folder / "tile").rglob("*") if p.is_file())
+        board_bytes = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
         lookups = []
         for key, count in expected.items():
             source, started = _CountingSource(folder), time.perf_counter()
@@ -52,5 +52,5 @@ def measure(trial: Trial) -> None:
                 {"proof_bytes": len(proof), "read_bytes": source.read_bytes, "seconds": seconds}
             )
     worst = {name: max(lookup[name] for lookup in lookups) for name in lookups[0]}
-    sizes = {"items": items * _PERIODS, "log_bytes": log_bytes, "lookups": len(lookups)}
+    sizes = {"items": items * _PERIODS, "board_bytes": board_bytes, "lookups": len(lookups)}
     trial.record("worst lookup", worst | sizes)

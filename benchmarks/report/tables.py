@@ -87,7 +87,7 @@ def part_tables(results: Results, part: str) -> str:
                 [
                     Column("proof, bytes", "proof_bytes", 0),
                     Column("read, MB", "read_bytes", 2, MB),
-                    Column("of a log of, MB", "log_bytes", 1, MB),
+                    Column("of a board of, MB", "board_bytes", 1, MB),
                     Column("ms", "seconds", 0, 0.001),
                 ],
             )

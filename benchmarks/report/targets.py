@@ -70,7 +70,7 @@ def _command_against_post_many(results: Results) -> float:
 
 def _percent_read(results: Results) -> float:
     lookup = partial(results.median, "proofs", "worst lookup")
-    return 100 * lookup("read_bytes") / lookup("log_bytes")
+    return 100 * lookup("read_bytes") / lookup("board_bytes")
 
 
 _TIMES = "{:.2f}\N{MULTIPLICATION SIGN}"
@@ -115,7 +115,7 @@ TARGETS = [
            "{:,.0f} MB", "<", 300, None, _figure("files", "bb-mq post", "peak_bytes", MB)),
     Target("proofs", "a key's proof, at a million items in 14 periods",
            "{:.1f} KiB", "<", 32, None, _figure("proofs", "worst lookup", "proof_bytes", 1024)),
-    Target("proofs", "the share of the log that its lookup reads",
+    Target("proofs", "the share of the board that its lookup reads",
            "{:.2f}%", "<", 1, None, _percent_read),
 ]
 # fmt: on

@@ -76,6 +76,20 @@ def test_a_clash_costs_the_rest_of_its_batch_nothing_even_with_a_silent_peer():
     assert kinds(outcomes) == [Unknown] * 3 + [Receipt] * 2
 
 
+def test_news_of_a_batch_repeats_its_verdict():
+    world = started()
+    world.post(Y)
+    name = world.rogue.post([0], [item("vote", "a"), X, item("vote", "z")])
+    world.run(1)
+    world.hosts[0].restart()
+    world.run(3)
+    world.rogue.send([0], m.Claim(1, name))
+    world.run(1)
+    (_, first), (_, again) = replies(world.rogue, m.Verdict)
+    assert first == again
+    assert again.refusals == (m.Refusal(1, "clash", False, entry_of(Y), True),)
+
+
 def test_a_split_is_told_without_waiting_for_the_timeout_and_ends_with_its_period():
     world = started()
     world.rogue.post([0, 1], [Y])
