@@ -31,7 +31,7 @@ def check_board(runs: Sequence[Run], entries: Iterable[bytes]) -> None:
 def check_receipts(run: Run, manifest: Manifest) -> None:
     """Verify a sample of the receipts again, from their text, as a stranger would."""
     for number, (_, given) in run.samples.items():
-        receipt = Receipt.parse(str(given))
+        receipt = Receipt.parse(given)
         receipt.verify(manifest)
         entry = Entry.of(run.workload.item(number))
         if Entry(receipt.key, receipt.kind, bytes.fromhex(receipt.body_sha256)) != entry:

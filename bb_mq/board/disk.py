@@ -61,7 +61,7 @@ class Disk:
         try:
             with open(descriptor, "wb", _BUFFER_BYTES, closefd=False) as file:
                 yield file
-            _evict(descriptor)
+            evict(descriptor)
         except BaseException:
             os.close(descriptor)
             raise
@@ -89,7 +89,7 @@ class Disk:
             if self._group:
                 _drain(self._group[-1][0])
             for descriptor in self._uncached:
-                _evict(descriptor)
+                evict(descriptor)
             for _, private, path in self._group:
                 self._make_folder(os.path.dirname(path))
                 os.replace(private, f"{self._folder}/{path}")
@@ -118,7 +118,7 @@ def sync_folder(folder: Path, *, drain: bool = True) -> None:
         os.close(descriptor)
 
 
-def _evict(descriptor: int) -> None:
+def evict(descriptor: int) -> None:
     """Start writing what is not on disk yet, and drop from memory what is."""
     if sys.platform == "linux":
         os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)

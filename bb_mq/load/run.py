@@ -26,7 +26,7 @@ class Run:
         self.workload = workload
         self.outcomes = bytearray([UNKNOWN])  # by item number
         self.latencies_seconds = array("d")
-        self.samples: dict[int, tuple[float, object]] = {}  # number: (when, receipt)
+        self.samples: dict[int, tuple[float, str]] = {}  # number: (when, receipt)
         self.first_failure: NoReceipt | None = None
         self.unsent = 0  # posts of an open loop that fell due and could not even be sent
         self.started = self.deadline = self.seconds = self._cpu_seconds = 0.0
@@ -67,7 +67,8 @@ class Run:
             return
         self.outcomes[number] = RECEIPTED
         if number % SAMPLE_EVERY_ITEMS == 0 or number == WARM_UP + 1:
-            self.samples[number] = (time.perf_counter(), outcome)
+            # As text, since a receipt keeps its whole batch's tree alive.
+            self.samples[number] = (time.perf_counter(), str(outcome))
 
     def figures(self) -> dict[str, float]:
         receipted = self.outcomes.count(RECEIPTED, WARM_UP + 1)

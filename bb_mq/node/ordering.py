@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 Numbers = NDArray[np.int64]
 _WORD_BYTES = 8
+_STEP_ENTRIES = 16_384  # few enough that their temporary arrays stay in the CPU's cache
 
 
 class Picked:
@@ -31,22 +32,27 @@ def distinct_order(buffer: bytes, starts: Numbers, ends: Numbers, order: Numbers
     that are still tied near their end have the same length.
     """
     distinct = np.ones(len(order), np.bool_)
-    tied, ties = (
-        np.arange(len(order)),
-        np.zeros(len(order), np.uint64),
-    )  # places in `order`; their ties
+    tied = np.arange(len(order), dtype=np.uint32)  # places in `order`
+    ties = np.zeros(len(order), np.uint32)
     depth = _common_bytes(buffer, starts) if len(order) else 0
     while len(tied):
-        step, members = (64 - int(ties[-1]).bit_length()) // 8, order[tied]
-        keys, is_whole = _next_bytes(buffer, starts[members] + depth, ends[members], step)
-        if step < _WORD_BYTES:
-            keys |= ties << 8 * step
+        step = (64 - int(ties[-1]).bit_length()) // 8
+        keys, is_whole = np.empty(len(tied), np.uint64), np.empty(len(tied), np.bool_)
+        for at in range(0, len(tied), _STEP_ENTRIES):
+            some = slice(at, at + _STEP_ENTRIES)
+            members = order[tied[some]]
+            found, is_whole[some] = _next_bytes(
+                buffer, starts[members] + depth, ends[members], step
+            )
+            keys[some] = found | ties[some].astype(np.uint64) << 8 * step
         by_key = keys.argsort()
-        order[tied], keys, is_whole = members[by_key], keys[by_key], is_whole[by_key]
+        keys, is_whole = keys[by_key], is_whole[by_key]
         follows = np.concatenate([[False], keys[1:] == keys[:-1]])
+        del keys
+        order[tied] = order[tied[by_key]]
         distinct[tied[follows & is_whole]] = False
         still = (follows | np.roll(follows, -1)) & ~is_whole
-        tied, ties, depth = tied[still], np.cumsum(~follows[still], dtype=np.uint64), depth + step
+        tied, ties, depth = tied[still], np.cumsum(~follows[still], dtype=np.uint32), depth + step
     return order[distinct]
 
 

@@ -5,8 +5,12 @@ Whether a job is done is read from the board's folder, so a crash at any point o
 
 import logging
 import time
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
 from typing import NoReturn
 
+from bb_mq.board.disk import evict
 from bb_mq.board.writer import Writer, staged
 from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.errors import Error, InputError
@@ -20,6 +24,7 @@ from bb_mq.store.store import Store
 from bb_mq.transport.switchboard import PeerSource, Switchboard
 
 _POLL_SECONDS = 0.05
+_POLLS_PER_EVICTION = 10
 _RETRY_SECONDS = 1.0
 _log = logging.getLogger(__name__)
 
@@ -41,6 +46,7 @@ class Publisher:
 
     def _serve(self) -> NoReturn:
         done = swept = None
+        polls = count()
         while True:
             job, released = self._store.fields(LASTING, [JOB, RELEASED])
             if job and job != done and self._attempt(decode_job(job)):
@@ -49,6 +55,8 @@ class Publisher:
             if released and released != swept:
                 self._store.sweep(int.from_bytes(released))
                 swept = released
+            if self._local.store_folder and next(polls) % _POLLS_PER_EVICTION == 0:
+                _uncache_logs(self._local.store_folder)
             time.sleep(_POLL_SECONDS)
 
     def _attempt(self, job: Job) -> bool:
@@ -96,3 +104,11 @@ class Publisher:
             if sources:
                 self._writer.copy(sources, warn=lambda error: _log.warning("%s", error))
                 _log.info("copied the board up to period %d", self._writer.period)
+
+
+def _uncache_logs(store_folder: Path) -> None:
+    """A store reads its log only when it starts. In the page cache it doubles what bodies take."""
+    with suppress(OSError):  # a rewrite replaces the files
+        for path in store_folder.glob("*/*.aof"):
+            with path.open("rb", buffering=0) as log:
+                evict(log.fileno())

@@ -1,5 +1,6 @@
 """`python -m bb_mq_workers.publisher DIR NAME`: writes one peer's copy of the board."""
 
+import gc
 import os
 import signal
 import sys
@@ -15,7 +16,9 @@ def main(deployment: Deployment, local: LocalPeer) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):  # any job can be taken up again
         signal.signal(number, lambda *_: sys.exit(0))
     os.nice(_NICENESS)
-    Publisher(deployment, local).run()
+    publisher = Publisher(deployment, local)
+    gc.freeze()
+    publisher.run()
 
 
 if __name__ == "__main__":
