@@ -8,6 +8,7 @@ from base64 import b64encode
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import inf
 from typing import Any, NamedTuple
 
 import orjson
@@ -24,6 +25,10 @@ from bb_mq.limits import MIB
 
 VERSION = 1
 MAX_PROOF_BYTES = 256 * MIB
+
+
+class TooMany(InputError):
+    """A poster can pile any number of items that do not clash on one key."""
 
 
 class Published(NamedTuple):
@@ -149,12 +154,12 @@ class KeyProof:
         ]
 
 
-def prove(board: Board, key: str) -> KeyProof:
+def prove(board: Board, key: str, max_items: float = inf) -> KeyProof:
     """The proof for `key`, trimmed and put in NFC. Raises `InputError` if it cannot be a key."""
     key = normalise_key(key)
     if fault := key_fault(key):
         raise InputError(fault)
-    prefix, guess = key.encode() + b"\0", 0.5
+    prefix, guess, items = key.encode() + b"\0", 0.5, 0
     entries: dict[int, bytes] = {}
     for period in board.periods():
         start = board.search(period, prefix, guess)
@@ -164,6 +169,8 @@ def prove(board: Board, key: str) -> KeyProof:
             entries[index] = board.tree.entry(index)
             if index >= start and not entries[index].startswith(prefix):
                 break
+            if (items := items + (index >= start)) > max_items:
+                raise TooMany(f"the key has more than the limit of {max_items} items")
         entries[period.end] = board.tree.entry(period.end)
     hashes = []
 

@@ -13,3 +13,4 @@ MAX_IN_FLIGHT_BYTES = 128 * MIB
 MAX_IN_FLIGHT_ITEMS = 16384
 
 MAX_WAITING_LOOKUPS = 128
+MAX_LOOKUP_ITEMS = 1000  # past this, the page reads the board's files instead

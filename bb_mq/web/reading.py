@@ -11,11 +11,11 @@ from starlette.requests import Request
 from starlette.responses import FileResponse, Response
 
 from bb_mq.board.layout import is_public_path
-from bb_mq.board.proof import prove
+from bb_mq.board.proof import TooMany, prove
 from bb_mq.errors import Error
 from bb_mq.formats.item import key_fault, normalise_key
 from bb_mq.web.copies import Copies, Copy
-from bb_mq.web.limits import MAX_WAITING_LOOKUPS
+from bb_mq.web.limits import MAX_LOOKUP_ITEMS, MAX_WAITING_LOOKUPS
 from bb_mq.web.problems import Problem
 
 # A saved page runs from a file, whose origin is nobody's. Nothing here depends on who asks.
@@ -82,10 +82,12 @@ class Lookups:
             raise Problem(503, "no period has been published yet")
         for copy in copies:
             try:
-                proof = prove(copy.board, key)
+                proof = prove(copy.board, key, MAX_LOOKUP_ITEMS)
                 answer = proof.verify(self._copies.manifest)
                 # Still a proof that `verify` takes, with its meaning spelled out for scripts.
                 return orjson.dumps(answer.report() | orjson.loads(proof.encode()))
+            except TooMany as error:
+                raise Problem(422, f"{error} for this route; `bb-mq lookup` has none") from None
             except (Error, OSError) as error:
                 self._copies.note_fault(copy.folder, error)
         raise Problem(503, "this host cannot prove that key from its copy; ask another host")

@@ -99,6 +99,12 @@ def test_lookup_refuses_what_is_no_key(host, query):
     assert "key" in fetch(host, f"/v1/lookup?{query}").problem(422)
 
 
+def test_a_key_with_too_many_items_is_left_to_the_static_files(host, monkeypatch):
+    monkeypatch.setattr(reading, "MAX_LOOKUP_ITEMS", 1)
+    assert "limit of 1 items" in fetch(host, "/v1/lookup?key=CANCELLED").problem(422)
+    assert fetch(host, "/v1/lookup?key=AUDITED").status == 200
+
+
 def test_a_crowd_of_lookups_is_told_to_come_back(host, monkeypatch):
     entered, release, prove = threading.Event(), threading.Event(), reading.prove
     monkeypatch.setattr(reading, "MAX_WAITING_LOOKUPS", 1)
