@@ -11,7 +11,7 @@ from bb_mq.inputs.names import folded
 from bb_mq.inputs.table_rows import Dialect, Row, split_rows
 from bb_mq.inputs.text import BYTE_ORDER_MARK
 
-_SEPARATORS = ",;\t|"
+SEPARATORS = ",;\t|"
 _TOP_LINES = 20
 _SEP_LINE = re.compile(r'"?sep=([^"\w])"?[,;\t ]*', re.IGNORECASE)
 _JSON_LINE = re.compile(r'\s*(\{\s*("|$)|\[\s*(\{|$))')
@@ -30,7 +30,7 @@ def find_header(
     if not separator and (declared := _SEP_LINE.fullmatch(head[0])):
         separator = declared[1]
     wanted = set(map(folded, fields))
-    tables = {each: _rows(head, each) for each in separator or _SEPARATORS}
+    tables = {each: _rows(head, each) for each in separator or SEPARATORS}
     headers = []
     for each, rows in tables.items():
         candidates = [row for row in rows if wanted and wanted <= set(map(folded, row.cells))]

@@ -13,7 +13,14 @@ from bb_mq.inputs.bounds import MAX_HEADER_SEARCH_LINES
 from bb_mq.inputs.labels import Labels
 from bb_mq.inputs.messages import Fault, Note, counted, quoted
 from bb_mq.inputs.names import Name, folded
-from bb_mq.inputs.table_header import Header, body_names, filled, find_header, two_headers
+from bb_mq.inputs.table_header import (
+    SEPARATORS,
+    Header,
+    body_names,
+    filled,
+    find_header,
+    two_headers,
+)
 from bb_mq.inputs.table_rows import split_lines, split_rows
 from bb_mq.inputs.text import Chunk
 from bb_mq.limits import MIB
@@ -29,7 +36,7 @@ _FOOTER = re.compile(
 )
 # What a spreadsheet leaves of a long number or a broken formula, and quotes that quoted nothing.
 _DAMAGED_KEY = re.compile(
-    r'\s*(-?\d([.,]\d+)?E\+\d\d+|#(N/A|[A-Z/0]+[!?]|##+)|=".*)\s*|\s+".*', re.DOTALL
+    r'\s*(-?\d([.,]\d+)?[Ee]\+\d\d+|#(N/A|[A-Z/0]+[!?]|##+)|=".*)\s*|\s+".*', re.DOTALL
 )
 
 
@@ -138,7 +145,8 @@ class _Table:
     def reason_to_skip(self, cells: list[str], line: int) -> str | None:
         column = self._columns[0]
         cell = cells[column] if column < len(cells) else ""
-        if not cell or _RULE.fullmatch(cell):
+        dashed = _RULE.fullmatch(cell)
+        if not cell or dashed:
             if not filled(cells):
                 return "empty"
             if all(map(_RULE.fullmatch, filled(cells))):
@@ -150,11 +158,12 @@ class _Table:
                 raise two_headers(self._header.line, line)
         if self._guessing:
             self._refuse_doubtful(cells, cell, line)
+            if dashed and self._key_is_dashes(cells):
+                raise self._doubt(cells, line, "has only dashes for a key")
         return None
 
     def _refuse_doubtful(self, cells: list[str], named_cell: str, line: int) -> None:
         """Refuse a row that may be no record: posting it and dropping it are both guesses."""
-        start = self._header.last_line + 1
         if not self._has_records and (
             not named_cell.strip() or all(map(_UNIT.fullmatch, filled(cells)))
         ):
@@ -166,11 +175,32 @@ class _Table:
             raise Fault(f"{cause}. If the row belongs to the header, give --lines {line + 1}-")
         first = cells[0] or filled(cells)[0]
         if _FOOTER.fullmatch(first) or self._is_title(cells, first):
-            leave_out = f"{start}-{line - 1}" if self._has_records else f"{line + 1}-"
-            raise Fault(
-                f"the row that starts {quoted(first)} looks like a total, a footer or a title. "
-                f"Give --lines {leave_out} to leave it out, or --lines {start}- if it is a record"
+            raise self._doubt(cells, line, "looks like a total, a footer or a title")
+        if (len(cells) == 1 or not cells[1]) and self._is_unsplit(cells):
+            raise self._doubt(
+                cells, line, "looks like a whole row in one cell, quoted or with another separator"
             )
+
+    def _doubt(self, cells: list[str], line: int, cause: str) -> Fault:
+        start = self._header.last_line + 1
+        leave_out = f"{start}-{line - 1}" if self._has_records else f"{line + 1}-"
+        return Fault(
+            f"the row that starts {quoted(cells[0] or filled(cells)[0])} {cause}. "
+            f"Give --lines {leave_out} to leave it out, or --lines {start}- if it is a record"
+        )
+
+    def _key_is_dashes(self, cells: list[str]) -> bool:
+        """A rule with a remark beside it, or a dash that stands for a missing value."""
+        parts = filled([cells[column] for _, column in self._keys if column < len(cells)])
+        return bool(parts) and all(map(_RULE.fullmatch, parts))
+
+    def _is_unsplit(self, cells: list[str]) -> bool:
+        """A row from a file saved another way would pass for a short row, with all of it as key."""
+        return (
+            self._width > 1
+            and _used(cells) == 1
+            and any(cells[0].count(sign) >= self._width - 1 for sign in SEPARATORS)
+        )
 
     def _is_title(self, cells: list[str], first: str) -> bool:
         """A title from above the header again, or words alone in a table that has none there."""

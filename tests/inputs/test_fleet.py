@@ -18,7 +18,9 @@ from bb_mq.formats.rules import Rules
 from tests.fleets import running_fleet
 from tests.support import DATA, needs_data, wait_until
 
-RULES = Rules.build({"pod": ["pod"], "vote": ["vote", "audit"], "audit": []})
+RULES = Rules.build(
+    {"pod": ["pod"], "vote": ["vote", "audit"], "audit": [], "cancel": [], "file": []}
+)
 ROWS = {
     "vvote/commit.json": "--kind-field type --key-field serialNo",
     "electionguard": "--key-field object_id --kind-field state --kind-map 1=vote,2=audit",
@@ -96,6 +98,7 @@ def expected_items(name):
 
 @needs_data
 def test_every_public_file_is_posted_published_and_exported(fleet, tmp_path):
+    assert Rules.load(DATA / "vvote/rules.toml") == RULES
     before = published(fleet)
     expected, receipts, counts = [], "", []
     for name, options in ROWS.items():

@@ -151,3 +151,34 @@ def test_any_cells_survive_any_dialect(pairs, separator, quoting, line_end, bloc
     items = read(text.getvalue().replace("\n", line_end), block_bytes=block_bytes)
     assert [json.loads(item.body) for item in items] == rows
     assert [item.key for item in items] == [row["id"] for row in rows]
+
+
+@pytest.mark.parametrize(
+    ("row", "key", "cause"),
+    [
+        ("--,---,checked", "--", "only dashes"),
+        ("-,b,c", "-", "only dashes"),
+        ("2;b;c", "2;b;c", "a whole row in one cell"),
+        ("2;b;c,,", "2;b;c", "a whole row in one cell"),
+        ('"2,b,c"', "2,b,c", "a whole row in one cell"),
+    ],
+)
+def test_a_row_whose_key_is_in_doubt_needs_the_users_word(row, key, cause):
+    data = f"id,x,y\n{row}\n1,a,b\n"
+    message = refusal(data)
+    assert message.startswith("line 2")
+    assert cause in message
+    assert "--lines 3- to leave it out" in message
+    assert keys(data, lines="3-") == ["1"]
+    assert keys(data, lines="2-") == [key, "1"]
+
+
+def test_a_dash_or_a_separator_may_be_part_of_a_key():
+    assert keys("a,b\n-,1\n", key_field="a,b") == ["-/1"]
+    assert keys("id,x,y\n-1,a,b\n2;3\n4;5;6,,b\n") == ["-1", "2;3", "4;5;6"]
+    assert keys("id\n1;2\n") == ["1;2"]
+
+
+@pytest.mark.parametrize("key", ["1e+05", "1.23457e+11"])
+def test_a_key_that_r_or_pandas_wrote_with_an_exponent_is_refused(key):
+    assert "damaged" in refusal(f"id,x\n{key},a\n")

@@ -46,7 +46,13 @@ def test_mixed_encodings_are_refused(data, block_bytes):
 
 @pytest.mark.parametrize(
     ("key", "encoding"),
-    [("Иванов", "cp1251"), ("投票用紙", "shift_jis"), ("José", "mac_roman"), ("José", "cp850")],
+    [
+        ("Иванов", "cp1251"),
+        ("投票用紙", "shift_jis"),
+        ("カキ", "shift_jis"),
+        ("José", "mac_roman"),
+        ("José", "cp850"),
+    ],
 )
 def test_another_code_page_needs_the_option(key, encoding):
     data = f"id\n{key}\n".encode(encoding)
