@@ -13,6 +13,7 @@ from bb_mq.limits import MAX_BODY_BYTES, MAX_ENTRY_BYTES
 
 CHECKPOINT = "checkpoint"
 MANIFEST = "manifest.json"
+TOP_NAMES = (CHECKPOINT, MANIFEST, "checkpoints", "tile", "bodies")
 TILE_HEIGHT = 8
 WIDTH = 1 << TILE_HEIGHT  # hashes in a full tile, and entries in a full bundle
 BODIES_PER_FILE = 1024

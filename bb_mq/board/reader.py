@@ -204,7 +204,9 @@ def gather_offers(manifest: Manifest, sources: Sequence[Source], warn: Warn) -> 
     if not offers:
         if all(isinstance(error, NotPublished) for error in failures):
             names = ", ".join(source.name for source in sources)
-            raise NotPublished(f"no period is published yet: there is no checkpoint at {names}")
+            raise NotPublished(
+                f"there is no checkpoint at {names}: nothing is published yet, or it is no board"
+            )
         raise gravest([error for error in failures if not isinstance(error, NotPublished)])
     for failure in failures:
         warn(failure)

@@ -4,7 +4,7 @@ import io
 import json
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 
@@ -25,6 +25,8 @@ _NOTE = re.compile(r"^[^\n]+\n[0-9]+\n[^\n]+\n\n(?:— [^\n]+\n)+", re.MULTILINE
 _RECEIPT_START = re.compile(r"bbr[0-9]+\.")
 _RECEIPT_PIECE = re.compile(r"[A-Za-z0-9_ -]+")
 _LIKE_A_CLAIM = re.compile(r"[{[]|bbr|.{0,8}[A-Za-z0-9_-]{64}")
+_OPENING_CLAIMS = 100
+_OUR_FIELDS = {"receipt", "checkpoint", "body_sha256", "reason"}
 _SPACE = re.compile(r"\s*")
 
 
@@ -46,15 +48,23 @@ def read_claims(file: BinaryIO, name: str) -> Iterator[Claim]:
     text = io.TextIOWrapper(buffered, encoding, errors="replace")
     lines = _lines(text, name)
     number, first = next(lines, (0, ""))
-    if not _LIKE_A_CLAIM.match(first):
+    claims: Iterator[Claim] = iter(())
+    if first == "{" or first.startswith("["):
+        claims = _documents(f"{first}\n{_bounded(text.read(MAX_PROOF_BYTES), name)}", number)
+    elif _LIKE_A_CLAIM.match(first):
+        claims = _one_to_a_line(chain([(number, first)], lines))
+    opening = list(islice(claims, _OPENING_CLAIMS))
+    if not any(_is_ours(claim) for _, claim in opening):
         raise InputError(
-            f"{name} holds nothing to verify: expected the output of `bb-mq post`, "
+            f"{name} holds no receipt: expected the output of `bb-mq post`, "
             "receipts that start with bbr1., or a proof from `bb-mq lookup`"
         )
-    if first == "{" or first.startswith("["):
-        yield from _documents(f"{first}\n{_bounded(text.read(MAX_PROOF_BYTES), name)}", number)
-    else:
-        yield from _one_to_a_line(chain([(number, first)], lines))
+    yield from chain(opening, claims)
+
+
+def _is_ours(claim: object) -> bool:
+    """Not so a ballot, or an HTTP error: the wrong file is no failed verification."""
+    return not isinstance(claim, dict) or bool(claim.keys() & _OUR_FIELDS)
 
 
 def _lines(text: io.TextIOWrapper, name: str) -> Iterator[tuple[int, str]]:

@@ -2,7 +2,10 @@
 
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
+from typing import Any, NoReturn
 
 import click
 
@@ -40,7 +43,7 @@ _SECTIONS = {
     },
 }
 _MODULES = {name: row[0] for section in _SECTIONS.values() for name, row in section.items()}
-_INTERRUPTED = 130
+_INTERRUPTED, _CUT_OFF = 130, 141  # as a shell reports SIGINT and SIGPIPE
 
 
 class _Commands(click.Group):
@@ -60,25 +63,40 @@ class _Commands(click.Group):
             with formatter.section(title):
                 formatter.write_dl([(name.ljust(8), row[1]) for name, row in section.items()])
 
+    def make_context(self, *args: Any, **options: Any) -> click.Context:
+        with _plain_failures():  # --help prints from here
+            return super().make_context(*args, **options)
+
     def invoke(self, ctx: click.Context) -> object:
-        """Turn each failure into one line and an exit status."""
-        try:
-            result = super().invoke(ctx)
-            sys.stdout.flush()
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            ctx.exit(1)
-        except Error as error:
-            click.echo(f"bb-mq: {error}", err=True)
-            ctx.exit(error.exit_status)
-        except OSError as error:
-            where = f"{error.filename}: " if error.filename else ""
-            click.echo(f"bb-mq: {where}{error.strerror or error}", err=True)
-            ctx.exit(InputError.exit_status)
-        except KeyboardInterrupt:
-            click.echo("bb-mq: interrupted", err=True)
-            ctx.exit(_INTERRUPTED)
-        return result
+        with _plain_failures():
+            return super().invoke(ctx)
+
+
+@contextmanager
+def _plain_failures() -> Iterator[None]:
+    """Turn each failure into one line and an exit status."""
+    try:
+        yield
+        sys.stdout.flush()
+    except BrokenPipeError:
+        _fail(None, _CUT_OFF)
+    except Error as error:
+        _fail(str(error), error.exit_status)
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        _fail(f"{where}{error.strerror or error}", InputError.exit_status)
+    except KeyboardInterrupt:
+        _fail("interrupted", _INTERRUPTED)
+
+
+def _fail(message: str | None, status: int) -> NoReturn:
+    try:
+        sys.stdout.flush()
+    except OSError:  # or Python would try again as it exits, and change the status
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    if message:
+        click.echo(f"bb-mq: {message}", err=True)
+    raise click.exceptions.Exit(status)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -105,7 +105,11 @@ def new_bearer(name: str, kinds: str | None, folder: Path) -> None:
     """
     deployment, bearer = _open_with_peers(folder), new_token()
     _add("token", deployment, name, Grant(token_hash(bearer), _parse_kinds(deployment, kinds)))
-    click.echo(bearer)
+    try:
+        click.echo(bearer)
+    except OSError:
+        click.echo(f"Nobody has the token: `bb-mq token revoke {name}`, and try again.", err=True)
+        raise
     if deployment.web.poster_key is None:
         click.echo(
             "warning: the web worker is read-only until settings.toml gives it a poster_key.",

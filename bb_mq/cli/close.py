@@ -39,10 +39,16 @@ def close(folder: Path, final: bool, then_only: str | None, then_all: bool, time
             if kind not in manifest.rules.kinds:
                 known = ", ".join(manifest.rules.kinds)
                 raise InputError(f"unknown kind {kind[:40]!r}: this board takes {known}")
-    period, checkpoint = close_period(deployment, final=final, only=only, timeout_seconds=timeout)
-    click.echo(checkpoint.note, nl=False)
+    try:
+        period, checkpoint = close_period(
+            deployment, final=final, only=only, timeout_seconds=timeout
+        )
+    except KeyboardInterrupt:
+        click.echo("The order may stand. See `bb-mq status` before closing again.", err=True)
+        raise
     ended = " The election has ended." if final else ""
     click.echo(f"Period {period} is published.{ended}", err=True)
     click.echo(f"Fingerprint: {fingerprint(manifest, checkpoint.head)}", err=True)
     if only:
         click.echo(f"From now on the board takes only: {', '.join(only)}.", err=True)
+    click.echo(checkpoint.note, nl=False)  # last, since it may fail when the period has ended

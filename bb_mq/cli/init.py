@@ -68,6 +68,6 @@ def init(
         click.echo("warning: every peer must sign, so one failure stops this board.", err=True)
     click.echo(
         f"Made the board {manifest.origin}, where {manifest.threshold} of {peers} peers must sign. "
-        f"Start it with:\n  export BB_MQ_DIR={shlex.quote(str(folder))}\n  bb-mq up",
+        f"Start it with:\n  export BB_MQ_DIR={shlex.quote(str(deployment.folder))}\n  bb-mq up",
         err=True,
     )

@@ -1,15 +1,17 @@
 """`bb-mq lookup`."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import click
 import orjson
 
-from bb_mq.board.proof import prove
+from bb_mq.board.proof import MAX_PROOF_BYTES, KeyProof, prove
 from bb_mq.board.reader import Board
 from bb_mq.cli.reading import board_sources, reading_options, show_answer, trusted_manifest, warn
-from bb_mq.errors import InputError
+from bb_mq.errors import InputError, Invalid
 from bb_mq.formats.item import key_fault, normalise_key
+from bb_mq.formats.receipt import Receipt
 
 
 @click.command()
@@ -41,9 +43,15 @@ def lookup(
       bb-mq lookup A-17 --manifest manifest.json \\
           --board https://one.example --board https://two.example
     """
+    manifest = trusted_manifest(folder, manifest_file)
+    with suppress(Invalid):  # "nothing under this key" would tell its holder that the vote is lost
+        (receipt := Receipt.parse(key)).verify(manifest)
+        key = receipt.key
+        warn("that is a receipt, so this looks up its key; `bb-mq verify` checks the receipt")
     if fault := key_fault(normalise_key(key)):
         raise InputError(fault)
-    manifest = trusted_manifest(folder, manifest_file)
+    if proof_file and proof_file.is_file() and not _may_be_replaced(proof_file):
+        raise InputError(f"{proof_file} holds something else than a proof, and is left as it is")
     proof = prove(Board.newest(manifest, board_sources(folder, boards), warn), key)
     answer = proof.verify(manifest)
     if proof_file:
@@ -52,3 +60,9 @@ def lookup(
         click.echo(orjson.dumps(answer.report()))
     else:
         show_answer(manifest, answer)
+
+
+def _may_be_replaced(path: Path) -> bool:
+    with path.open("rb") as file, suppress(Invalid):
+        return not (data := file.read(MAX_PROOF_BYTES)) or bool(KeyProof.parse(data))
+    return False

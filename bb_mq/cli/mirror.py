@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from bb_mq.board.fingerprint import fingerprint
+from bb_mq.board.layout import TOP_NAMES
 from bb_mq.board.reader import Board
 from bb_mq.board.sources import FolderSource
 from bb_mq.board.writer import Writer
@@ -17,6 +18,7 @@ from bb_mq.cli.reading import (
     trusted_manifest,
     warn,
 )
+from bb_mq.errors import InputError
 
 
 @click.command()
@@ -49,6 +51,7 @@ def mirror(
     """
     manifest = trusted_manifest(folder, manifest_file)
     sources = board_sources(folder, urls + boards)
+    _check_holds_only_a_board(target)
     with Writer(manifest, target) as writer, progress_bar("Copying") as progress:
         before = writer.period
         writer.copy(sources, warn, progress)
@@ -57,3 +60,11 @@ def mirror(
     click.echo(f"{target} holds {items}, up to {period_phrase(board.period, board.final)}.")
     click.echo(f"Copied {counted(board.period - before, 'new period')}.")
     click.echo(f"Fingerprint: {fingerprint(manifest, board.checkpoint.head)}")
+
+
+def _check_holds_only_a_board(target: Path) -> None:
+    """A mirror is there to be served, so it must not be started among keys or private files."""
+    names = sorted(path.name for path in target.glob("[!.]*"))
+    strangers = [name for name in names if name not in (*TOP_NAMES, "lost+found")]
+    if strangers and not {"tile", "checkpoint"} <= set(names):
+        raise InputError(f"{target} holds other files, such as {strangers[0]}: name a new folder")

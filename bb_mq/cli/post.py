@@ -14,7 +14,7 @@ import numpy as np
 import orjson
 
 from bb_mq.cli.options import folder_option, timeout_option
-from bb_mq.errors import InputError, Refused, Unknown
+from bb_mq.errors import InputError, Refused, Unavailable, Unknown
 from bb_mq.formats.item import Entry, Item
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.outcome import report
@@ -178,6 +178,8 @@ def _post_all(client: "Client", spool: Spool) -> Counter[str | int]:
                 if done % _PROGRESS_STEP_ITEMS == 0:
                     advance(_PROGRESS_STEP_ITEMS)
         sys.stdout.flush()
+    except OSError as error:  # statuses 1 and 2 would say that something was refused, or not posted
+        raise Unavailable(f"cannot report the outcomes: {error.strerror}") from None
     finally:
         _summarise(len(spool), statuses, firsts)
     return statuses
@@ -190,6 +192,8 @@ def _summarise(total: int, statuses: Counter[str | int], firsts: dict[str | int,
     if unreported := total - statuses.total():
         counts.append(f"{unreported:,} not reported")
     _say(f"{counted(total, 'record')}: {', '.join(counts)}.")
+    if statuses["unknown"]:
+        _say("`bb-mq status` shows whether the peers are up.")
     if unreported or statuses["unknown"]:
         _say(f"To settle the rest, {_RETRY}.")
 

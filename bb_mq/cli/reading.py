@@ -59,6 +59,9 @@ def trusted_manifest(folder: Path, manifest_file: Path | None) -> Manifest:
 
 def board_sources(folder: Path, boards: Sequence[str]) -> list[Source]:
     if boards:
+        for board in boards:
+            if peer := next(Path(board).glob("peers/*/board"), None):
+                raise InputError(f"{board} is a deployment, not a board: name one such as {peer}")
         return [open_source(board) for board in dict.fromkeys(boards)]
     from bb_mq.deployment.layout import SETTINGS, Deployment
 

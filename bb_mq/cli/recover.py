@@ -55,7 +55,8 @@ def _peer_in_need(deployment: Deployment, health: Health) -> LocalPeer:
     in_need = [p for p in deployment.peers if p.index in health.in_state(*LOST_STORE, "recovering")]
     if len(in_need) != 1:
         states = "; ".join(f"{p.name}: {health.state(p.index)}" for p in deployment.peers)
-        raise InputError(f"name a peer whose store is empty or rolled back ({states})")
+        what = "name the peer to recover" if in_need else "no peer that answers has lost its store"
+        raise InputError(f"{what} ({states})")
     return in_need[0]
 
 

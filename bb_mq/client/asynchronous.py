@@ -96,6 +96,8 @@ class AsyncClient:
         if self._closed:
             raise InputError("the client is closed")
         self._session = self._session or Session(self._options)
+        if self._session.loop is not asyncio.get_running_loop():
+            raise InputError("the client belongs to another event loop: open one for each")
         return self._session
 
 

@@ -160,6 +160,8 @@ class Poster:
     ) -> None:
         flight = attempt.flight
         self._busy.pop(peer, None)
+        if isinstance(reply, m.Busy | m.Missing) and peer not in flight.answers:
+            attempt.split_at = inf  # it is there, and may yet settle what the others have not
         match reply:
             case m.Busy():
                 self._busy[peer] = "".join(filter(str.isprintable, reply.reason))

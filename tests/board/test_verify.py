@@ -189,7 +189,18 @@ def test_a_damaged_line_is_invalid_and_the_rest_are_still_checked(verify):
     assert "5 receipts: 2 valid, 3 invalid." in done.stdout and "\x1b" not in done.output
 
 
-@pytest.mark.parametrize("content", ["", "\n \n", "[]", "key,kind\nA,vote\n", b"\x1f\x8b\x08\0"])
+@pytest.mark.parametrize(
+    "content",
+    [
+        "",
+        "\n \n",
+        "[]",
+        "key,kind\nA,vote\n",
+        b"\x1f\x8b\x08\0",
+        '{"serial": 1}\n' * 200,
+        '{"status": 503, "detail": "busy"}',
+    ],
+)
 def test_a_file_with_nothing_to_verify_is_unreadable_input(verify, content):
     verify(content, expect=2)
 

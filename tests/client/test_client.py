@@ -323,3 +323,12 @@ def test_a_cancelled_call_costs_the_others_nothing(fleet):
         assert all(map(is_receipt_for, await asyncio.gather(*map(client.post, items)), items))
 
     run_async(fleet, use)
+
+
+def test_a_second_event_loop_is_named(fleet):
+    async def use(client):
+        await client.post(*votes(1))
+        with pytest.raises(InputError, match="another event loop"):
+            await asyncio.to_thread(asyncio.run, client.post(*votes(1)))
+
+    run_async(fleet, use)

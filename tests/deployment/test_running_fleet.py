@@ -121,7 +121,7 @@ def test_the_alerts_and_the_manual_name_only_metrics_that_are_served(fleet):
 
 def test_a_rolled_back_peer_is_shown_and_spared_until_it_has_recovered(fleet, tmp_path):
     assert "has not lost its store" in cli(fleet.folder, "recover", "peer2", expect=1).stderr
-    assert "name a peer" in cli(fleet.folder, "recover", expect=2).stderr
+    assert "no peer that answers has lost" in cli(fleet.folder, "recover", expect=2).stderr
     store = fleet.deployment.peer("peer2").store_folder
     with Client.open(fleet.folder) as client:
         client.post(vote("before-the-backup"))

@@ -114,6 +114,19 @@ def test_a_liars_refusal_and_one_honest_one_do_not_make_a_post_refused():
     assert kinds(submission.outcomes) == [Unknown]
 
 
+def test_a_liars_refusal_does_not_end_a_post_that_a_busy_peer_may_yet_endorse():
+    world = started(liars=[3])
+    world.hosts[0].peer.set_store_full(True)
+    submission = world.poster.submit([X])
+    world.run_until(lambda: world.oracle.batches)
+    (name,) = world.oracle.batches
+    world.hosts[3].send([world.poster.index], m.Rejected(name, "no", True))
+    world.run(10)
+    world.hosts[0].peer.set_store_full(False)
+    world.run_until(lambda: submission.outcomes[0])
+    assert kinds(submission.outcomes) == [Receipt]
+
+
 def test_a_published_item_is_accepted_again_by_a_peer_that_locked_its_rival():
     world = started()
     world.rogue.post([0], [Y])

@@ -67,7 +67,7 @@ def test_wrong_input_is_named(election, receipt, tmp_path):
     assert "No such file" in receipt(tmp_path / "absent", expect=2).stderr
     assert "expected the output of" in receipt("-", input=b"\xff\xd8", expect=2).stderr
     assert "line 3: " in receipt("-", input=text[:-9], expect=1).stderr
-    assert "no receipt to print" in receipt("-", input="{}", expect=2).stderr
+    assert "no receipt" in receipt("-", input="{}", expect=2).stderr
     assert "for the key 'B'" in receipt("-", "--key", "B", input=text, expect=2).stderr
     for url in ("", "javascript:alert(1)", "https://board.example/#x"):
         assert "--url" in receipt(receipts[0], url=url, expect=2).stderr

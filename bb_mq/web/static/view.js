@@ -104,7 +104,8 @@ function itemTable(items, receipt) {
     );
   }
   if (items.length > MAX_SHOWN_ITEMS) {
-    table.createCaption().append(`The first ${MAX_SHOWN_ITEMS} of ${items.length} items`);
+    const count = items.length.toLocaleString("en");
+    table.createCaption().append(`The first ${MAX_SHOWN_ITEMS} of ${count} items`);
   }
   return table;
 }
