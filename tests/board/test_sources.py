@@ -58,7 +58,7 @@ def test_a_deployment_reads_the_newest_of_its_own_peers(run, election, tmp_path)
     deployment = create(tmp_path / "deployment")
     options = {"env": {"BB_MQ_DIR": str(deployment.folder)}}
     done = run("lookup", "N", manifest=None, expect=3, **options)
-    assert "no period is published yet" in done.stderr
+    assert "nothing is published yet" in done.stderr
     for peer, period in zip(deployment.peers, [1, 4, 3], strict=False):
         shutil.copytree(election.at[period], peer.board, dirs_exist_ok=True)
     assert json.loads(run("lookup", "N", "--json", **options).stdout)["period"] == 4
