@@ -5,6 +5,7 @@ import logging
 import os
 import sys
 from datetime import UTC, datetime
+from itertools import groupby
 from pathlib import Path
 
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message"}
@@ -33,10 +34,21 @@ def last_words(log: Path) -> str:
     try:
         words = str(json.loads(lines[-1])["message"])
     except (ValueError, KeyError, TypeError):
-        # Not a worker's line, so perhaps the store's, which marks its complaints with "#".
-        complaints = [line.partition(" # ")[2] for line in lines[-3:] if " # " in line]
-        words = " ".join(complaints) or lines[-1]
+        words = _store_complaint(lines) or lines[-1]
     return printable(words[:1000])
+
+
+def _store_complaint(lines: list[str]) -> str:
+    """What the last store to fail ended with. supervisord may have started the next already.
+
+    A store's lines start with its pid, and it marks complaints with "#".
+    """
+    lives = [list(life) for _, life in groupby(lines, lambda line: line.partition(":")[0])]
+    for life in reversed(lives[-2:]):
+        marked = [line.partition(" # ")[2] for line in life[-3:]]
+        if complaints := [each for each in marked if each and not each.startswith("WARNING")]:
+            return " ".join(complaints)
+    return ""
 
 
 def printable(text: str) -> str:

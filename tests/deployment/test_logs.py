@@ -34,3 +34,13 @@ def test_last_words_are_printable_whatever_the_log_holds(tmp_path):
     assert last_words(log) == "it has logged nothing"
     log.write_bytes(b"x" * 100_000 + b"\n[1]\n\xffbad\x1b[2J\n")
     assert last_words(log) == "\ufffdbad [2J"
+
+
+def test_a_stores_last_words_are_not_buried_by_its_restart(tmp_path):
+    def life(pid):
+        return [f"{pid}:M 17:52:50 {words}\n" for words in ("# WARNING", "* A", "* B", "* C")]
+
+    for count in range(5):
+        lines = [*life(7), "7:M 17:52:50 # Bad file format\n", *life(8)[:count]]
+        (tmp_path / "log").write_text("".join(lines))
+        assert last_words(tmp_path / "log") == "Bad file format"
