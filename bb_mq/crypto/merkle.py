@@ -1,9 +1,9 @@
 """RFC 6962 Merkle trees over SHA-256."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from hashlib import sha256
-from operator import add
 
+from bb_mq.crypto.bulk import hash_rows
 from bb_mq.errors import Invalid
 
 HASH_BYTES = 32
@@ -14,28 +14,17 @@ def leaf_hash(entry: bytes) -> bytes:
     return sha256(b"\0" + entry).digest()
 
 
-def leaf_hashes(entries: Iterable[bytes]) -> list[bytes]:
-    return _hashes(b"\0", entries)
+def leaf_hashes(entries: Sequence[bytes]) -> list[bytes]:
+    return hash_rows([b"\0"] * len(entries), entries)
 
 
 def node_hash(left: bytes, right: bytes) -> bytes:
     return sha256(b"\1" + left + right).digest()
 
 
-def _hashes(prefix: bytes, messages: Iterable[bytes]) -> list[bytes]:
-    # Copying a started hash is cheaper than starting one, and this is the hottest loop there is.
-    start, hashes = sha256(prefix).copy, []
-    for message in messages:
-        state = start()
-        state.update(message)
-        hashes.append(state.digest())
-    return hashes
-
-
 def _parents(level: Sequence[bytes]) -> list[bytes]:
     # Carrying an odd node up unchanged gives the same tree as the RFC's split at a power of two.
-    nodes = iter(level)
-    parents = _hashes(b"\1", map(add, nodes, nodes))
+    parents = hash_rows([b"\1"] * (len(level) // 2), level[:-1:2], level[1::2])
     if len(level) % 2:
         parents.append(level[-1])
     return parents

@@ -10,6 +10,7 @@ from operator import lt
 from typing import NamedTuple
 
 from bb_mq.crypto import merkle
+from bb_mq.crypto.bulk import hash_bodies
 from bb_mq.errors import Invalid
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.rules import Rules
@@ -28,9 +29,9 @@ def unpack_numbers(data: bytes) -> tuple[int, ...]:
     return struct.unpack(f"<{len(data) // 4}I", data)
 
 
-def entries_of(labels: Iterable[bytes], bodies: Iterable[bytes]) -> list[bytes]:
+def entries_of(labels: Iterable[bytes], bodies: Sequence[bytes]) -> list[bytes]:
     """A label is `key NUL kind`."""
-    return list(map(b"\0".join, zip(labels, [sha256(b).digest() for b in bodies], strict=True)))
+    return list(map(b"\0".join, zip(labels, hash_bodies(bodies), strict=True)))
 
 
 def labels_of(entries: Iterable[bytes]) -> bytes:
@@ -135,7 +136,7 @@ def open_batch(manifest: Manifest, period: int, sent: Loan) -> Batch:
     labels = sent.labels.split(b"\n")
     if not manifest.rules.all_plain(sent.labels):
         _check_labels(manifest.rules, labels)
-    entries = entries_of(labels, map(BytesIO(sent.bodies).read, lengths))
+    entries = entries_of(labels, list(map(BytesIO(sent.bodies).read, lengths)))
     if not all(map(lt, entries, entries[1:])):
         raise Invalid("the batch is not sorted, or repeats an item")
     leaves = merkle.leaf_hashes(entries)

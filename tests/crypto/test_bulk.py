@@ -1,0 +1,45 @@
+"""Each way of hashing a list agrees with `hashlib`, with each of this processor's kernels."""
+
+import random
+from hashlib import sha256
+
+import pytest
+import stringzilla
+
+from bb_mq.crypto import bulk
+
+ALL = stringzilla.__capabilities__
+
+
+@pytest.fixture(params=range(1, len(ALL) + 1), ids=ALL)
+def _kernels(request):
+    stringzilla.reset_capabilities(ALL[: request.param])
+    yield
+    stringzilla.reset_capabilities(ALL)
+
+
+@pytest.mark.usefixtures("_kernels")
+@pytest.mark.parametrize("way", [bulk.plainly, bulk.one_by_one, bulk.side_by_side])
+def test_every_way_gives_sha256(way, monkeypatch):
+    monkeypatch.setattr(bulk, "best_way", lambda: way)
+    rng = random.Random(0)
+    for count in [*range(35), 1000]:
+        left, right = ([rng.randbytes(rng.randrange(n)) for _ in range(count)] for n in (70, 300))
+        joined = [a + b for a, b in zip(left, right, strict=True)]
+        assert bulk.hash_rows(left, right) == [sha256(each).digest() for each in joined]
+        for bodies in (joined, [*joined, rng.randbytes(70_000)]):
+            assert bulk.hash_bodies(bodies) == [sha256(each).digest() for each in bodies]
+
+
+def test_bodies_of_very_different_lengths_are_kept_out_of_the_lanes(monkeypatch):
+    monkeypatch.setattr(bulk, "side_by_side", lambda _: "lanes")
+    monkeypatch.setattr(bulk, "best_way", lambda: bulk.side_by_side)
+    assert bulk.hash_bodies([bytes(1000)] * 16) == "lanes"
+    assert bulk.hash_bodies([b""] * 15 + [bytes(1000)]) != "lanes"
+
+
+def test_a_kernel_that_hashes_wrongly_is_not_used(monkeypatch):
+    assert bulk.best_way.__wrapped__() is not bulk.plainly
+    for name in ("one_by_one", "side_by_side"):
+        monkeypatch.setattr(bulk, name, lambda columns: [*bulk.plainly(columns)[:-1], bytes(32)])
+    assert bulk.best_way.__wrapped__() is bulk.plainly
