@@ -1,25 +1,32 @@
 """Writing thousands of files durably, for little more than the cost of writing them.
 
 A file is written under a private name, synced, and only then given its public name, so no reader,
-cache or crash ever meets half of one. Files are synced in groups. The disk is told to start on each
-at once, so that a group's first sync commits the file system's journal for them all, and so that
-unwritten data never piles up in front of a store that syncs to the same disk.
+cache or crash ever meets half of one. Files go in groups: the disk is told to start on a group, and
+is not waited for until the next is written. So a group's first sync commits the file system's
+journal for them all, and unwritten data never piles up in front of a store on the same disk.
 """
 
 import fcntl
 import os
 import shutil
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import cycle
 from pathlib import Path
-from typing import BinaryIO
+from typing import NamedTuple
 
-from bb_mq.limits import KIB
+from bb_mq.limits import MIB
 
-GROUP_FILES = 96  # all are open at once, and macOS allows a process 256
-_BUFFER_BYTES = 512 * KIB
+GROUP_FILES = 64  # two groups are open at once, and macOS allows a process 256 files
+_GROUP_BYTES = 12 * MIB
 _SCRATCH = ".scratch"
+
+
+class _File(NamedTuple):
+    descriptor: int
+    private: str
+    path: str
 
 
 class Disk:
@@ -29,9 +36,11 @@ class Disk:
     """
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._group: list[tuple[int, str, str]] = []  # descriptor, private name, path
-        self._uncached: list[int] = []
+        self._folder, self._prefix = folder, f"{folder}/"
+        self._names = cycle(range(2 * GROUP_FILES))
+        self._group: list[_File] = []
+        self._group_bytes = 0
+        self._started: list[_File] = []  # the group before
         self._folders = {""}  # all that lead to a new file, whoever made them
 
     def __enter__(self) -> "Disk":
@@ -44,32 +53,31 @@ class Disk:
                 self.commit()
             elif not isinstance(error, OSError):
                 with suppress(OSError):
-                    self._place_group()  # an interrupted copy need not fetch these again
+                    self._place_all()  # an interrupted copy need not fetch these again
         finally:
-            self._close_group()
+            _close(self._started)
+            _close(self._group)
             shutil.rmtree(self._folder / _SCRATCH, ignore_errors=True)
 
     def write(self, path: str, data: bytes) -> None:
-        with self.create(path) as file:
-            file.write(data)
+        self.write_parts(path, [(0, data)])
 
-    @contextmanager
-    def create(self, path: str, cached: bool = True) -> Iterator[BinaryIO]:
-        """Unless `cached`, the file is too seldom read to be worth the memory that it takes."""
-        private = f"{self._folder}/{_SCRATCH}/{len(self._group)}"
+    def write_parts(self, path: str, parts: Iterable[tuple[int, bytes]]) -> None:
+        """Each part comes with its offset."""
+        private = f"{self._prefix}{_SCRATCH}/{next(self._names)}"
         descriptor = os.open(private, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
         try:
-            with open(descriptor, "wb", _BUFFER_BYTES, closefd=False) as file:
-                yield file
-            evict(descriptor)
+            for offset, data in parts:
+                done = 0
+                while done < len(data):
+                    done += os.pwrite(descriptor, data[done:], offset + done)
+                self._group_bytes += done
         except BaseException:
             os.close(descriptor)
             raise
-        self._group.append((descriptor, private, path))
-        if not cached:
-            self._uncached.append(descriptor)
-        if len(self._group) == GROUP_FILES:
-            self._place_group()
+        self._group.append(_File(descriptor, private, path))
+        if len(self._group) == GROUP_FILES or self._group_bytes >= _GROUP_BYTES:
+            self._advance()
 
     def remove(self, path: str) -> None:
         """For a file at the top of the folder."""
@@ -77,29 +85,30 @@ class Disk:
 
     def commit(self) -> None:
         """Make all that came before durable, before anything that follows."""
-        self._place_group()
+        self._place_all()
         for folder in sorted(self._folders, reverse=True):
             sync_folder(self._folder / folder, drain=not folder)
         self._folders = {""}
 
-    def _place_group(self) -> None:
-        try:
-            for descriptor, _, _ in self._group:
-                os.fsync(descriptor)
-            if self._group:
-                _drain(self._group[-1][0])
-            for descriptor in self._uncached:
-                evict(descriptor)
-            for _, private, path in self._group:
-                self._make_folder(os.path.dirname(path))
-                os.replace(private, f"{self._folder}/{path}")
-        finally:
-            self._close_group()
+    def _place_all(self) -> None:
+        self._advance()
+        self._advance()
 
-    def _close_group(self) -> None:
-        self._uncached = []
-        while self._group:
-            os.close(self._group.pop()[0])
+    def _advance(self) -> None:
+        try:
+            for file in self._started:
+                os.fsync(file.descriptor)
+            if self._started:
+                _drain(self._started[-1].descriptor)
+            for descriptor, private, path in self._started:
+                evict(descriptor)
+                self._make_folder(path.rpartition("/")[0])
+                os.replace(private, self._prefix + path)
+        finally:
+            _close(self._started)
+        self._started, self._group, self._group_bytes = self._group, [], 0
+        for file in self._started:
+            evict(file.descriptor)
 
     def _make_folder(self, folder: str) -> None:
         if folder not in self._folders:
@@ -122,6 +131,11 @@ def evict(descriptor: int) -> None:
     """Start writing what is not on disk yet, and drop from memory what is."""
     if sys.platform == "linux":
         os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def _close(files: list[_File]) -> None:
+    while files:
+        os.close(files.pop().descriptor)
 
 
 def _drain(descriptor: int) -> None:

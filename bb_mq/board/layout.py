@@ -5,7 +5,7 @@ Tiles and entry bundles are those of C2SP tlog-tiles.
 
 import re
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from bb_mq.crypto.merkle import HASH_BYTES
 from bb_mq.errors import Invalid
@@ -21,6 +21,7 @@ MAX_TILE_BYTES = WIDTH * HASH_BYTES
 MAX_BUNDLE_BYTES = WIDTH * (2 + MAX_ENTRY_BYTES)
 BODY_LENGTH_BYTES = 4
 
+_pack_length = struct.Struct(">H").pack
 _POSITIVE = "[1-9][0-9]{0,17}"
 _PUBLIC = re.compile(
     rf"checkpoint|manifest\.json|checkpoints/{_POSITIVE}|bodies/{_POSITIVE}/(?:0|{_POSITIVE})"
@@ -68,8 +69,10 @@ def parse_tile(data: bytes, width: int) -> list[bytes]:
     return [data[at : at + HASH_BYTES] for at in range(0, len(data), HASH_BYTES)]
 
 
-def encode_bundle(entries: Iterable[bytes]) -> bytes:
-    return b"".join([len(entry).to_bytes(2) + entry for entry in entries])
+def encode_bundle(entries: Sequence[bytes]) -> bytes:
+    parts = [b""] * (2 * len(entries))
+    parts[::2], parts[1::2] = map(_pack_length, map(len, entries)), entries
+    return b"".join(parts)
 
 
 def parse_bundle(data: bytes, width: int) -> list[bytes]:
@@ -88,9 +91,16 @@ def parse_bundle(data: bytes, width: int) -> list[bytes]:
     return entries
 
 
-def encode_body_lengths(lengths: list[int]) -> bytes:
-    """What stands before the bodies in their file."""
-    return struct.pack(f">{len(lengths)}I", *lengths)
+def encode_bodies(count: int, lots: Iterator[list[bytes]]) -> Iterator[tuple[int, bytes]]:
+    """The parts of a file, each with its offset. The lengths stand first, and so are given last."""
+    first = next(lots)
+    lengths = list(map(len, first))
+    offset = count * BODY_LENGTH_BYTES + sum(lengths)
+    for lot in lots:
+        yield offset, (part := b"".join(lot))
+        offset += len(part)
+        lengths += map(len, lot)
+    yield 0, b"".join([struct.pack(f">{count}I", *lengths), *first])
 
 
 def parse_bodies(chunks: Iterable[bytes], count: int) -> Iterator[bytes]:

@@ -7,12 +7,10 @@ checkpoint covers is never written again.
 """
 
 import fcntl
-import operator
 import os
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from hashlib import sha256
 from pathlib import Path
 
 import numpy as np
@@ -22,10 +20,11 @@ from numpy.typing import NDArray
 from bb_mq.board import layout
 from bb_mq.board.disk import Disk, sync_folder
 from bb_mq.board.hosts import Hosts, Progress, Warn, ignore
-from bb_mq.board.layout import BODIES_PER_FILE, WIDTH
+from bb_mq.board.layout import WIDTH
 from bb_mq.board.reader import Board, Fork, NotPublished, Offer, gather_offers, read_checkpoint
 from bb_mq.board.repeats import Sliced, absent
 from bb_mq.board.sources import FolderSource, Missing, Source
+from bb_mq.board.supply import BodyFile, in_files, in_lots
 from bb_mq.board.tree import root_of_edge
 from bb_mq.crypto import merkle
 from bb_mq.errors import Error, InputError, Invalid, Unavailable
@@ -37,7 +36,6 @@ from bb_mq.limits import MAX_NOTE_BYTES
 
 VERSION = 1
 _STAGED = ".staged"
-Body = bytes | memoryview
 
 
 def staged(folder: Path) -> tuple[int, Head] | None:
@@ -91,9 +89,11 @@ class Writer:
         """For each entry, whether it is not on the board yet."""
         return absent(entries, self._source, self.size)
 
-    def stage(self, period: int, entries: Sliced, bodies: Iterable[Body], final: bool) -> Head:
-        """Write the next period, of these new, sorted and distinct entries and their bodies."""
-        return self._stage(period, _in_files(entries, iter(bodies)), final)
+    def stage(
+        self, period: int, entries: Sliced, lots: Iterable[Iterable[bytes]], final: bool
+    ) -> Head:
+        """Write the next period: these new, sorted, distinct entries, and their bodies in lots."""
+        return self._stage(period, in_files(entries, lots), final)
 
     def install(self, checkpoint: Checkpoint) -> None:
         """Publish the staged period."""
@@ -144,7 +144,7 @@ class Writer:
         for period in board.periods(after=self.period):
             checkpoint = newest if period.head == newest.head else board.checkpoint_of(period)
             if staged(self._folder) != (period.number, period.head):
-                files = board.contents(period)
+                files = ((some, in_lots(bodies)) for some, bodies in board.contents(period))
                 self._stage(
                     period.number, files, period.final, lambda done: progress(done, board.size)
                 )
@@ -153,7 +153,7 @@ class Writer:
     def _stage(
         self,
         period: int,
-        files: Iterable[tuple[list[bytes], Iterable[Body]]],
+        files: Iterable[BodyFile],
         final: bool,
         progress: Callable[[int], None] = ignore,
     ) -> Head:
@@ -168,8 +168,9 @@ class Writer:
                 disk.remove(_STAGED)
                 disk.commit()
             log = _GrowingLog(disk, board)
-            for number, (entries, bodies) in enumerate(files):
-                _write_bodies(disk, layout.bodies_path(period, number), len(entries), bodies)
+            for number, (entries, lots) in enumerate(files):
+                parts = layout.encode_bodies(len(entries), lots)
+                disk.write_parts(layout.bodies_path(period, number), parts)
                 log.append(entries)
                 progress(log.size)
             log.append([PeriodEnd(period, first, self._manifest.board_id, final).encode()])
@@ -248,33 +249,3 @@ class _GrowingLog:
             self._disk.write(layout.tile_path(level, number), b"".join(tile))
             self._edge[level] = []
             self._add_hashes(level + 1, [merkle.root(tile)])
-
-
-def _in_files(
-    entries: Sliced, bodies: Iterator[Body]
-) -> Iterator[tuple[list[bytes], Iterator[Body]]]:
-    # The store drops a period's bodies once it is published: this is the last chance to check them.
-    def checked(some: list[bytes]) -> Iterator[Body]:
-        for entry in some:
-            body = next(bodies, None)
-            if body is None or not entry.endswith(sha256(body).digest()):
-                raise Invalid(f"the body of {entry[:-33]!r} is missing or does not match its hash")
-            yield body
-
-    last = b""
-    for start in range(0, len(entries), BODIES_PER_FILE):
-        some = entries[start : start + BODIES_PER_FILE]
-        if not all(map(operator.lt, [last, *some], some)):
-            raise Invalid("the period's entries are not sorted and distinct")
-        last = some[-1]
-        yield some, checked(some)
-    if next(bodies, None) is not None:
-        raise Invalid("there are more bodies than entries")
-
-
-def _write_bodies(disk: Disk, path: str, count: int, bodies: Iterable[Body]) -> None:
-    with disk.create(path, cached=False) as file:
-        file.seek(count * layout.BODY_LENGTH_BYTES)
-        lengths = list(map(file.write, bodies))
-        file.seek(0)
-        file.write(layout.encode_body_lengths(lengths))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from io import BytesIO
-from itertools import chain, islice
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,6 @@ from bb_mq.store.store import Store
 _LISTINGS_PER_READ = 32
 _WINDOW_BYTES = 24 * MIB
 _WINDOW_ITEMS = 32_768
-_GAP_BYTES = KIB  # of unwanted bodies that are cheaper to read than to skip
 _READ_BYTES = 2 * MIB  # at one go, so that the store stays free for the peer's commits
 
 
@@ -52,9 +51,9 @@ class Assembly:
         self._items, self._body_bounds = items, _bounds(record.body_lengths)
         self._batch_bounds = _bounds(record.sizes)
 
-    def bodies(self) -> Iterator[memoryview]:
-        """Batches are sorted too, so a window of the log takes one run of bodies from each."""
-        return chain.from_iterable(map(self._window, self._windows()))
+    def bodies(self) -> Iterator[Iterator[bytes]]:
+        """In lots, one for each window of the log."""
+        return map(self._window, self._windows())
 
     def _read_record(self, digest: bytes) -> _Record:
         entries, entry_lengths, body_lengths = BytesIO(), BytesIO(), BytesIO()
@@ -86,29 +85,33 @@ class Assembly:
             yield items[:count]
             start += count
 
-    def _window(self, items: Numbers) -> Iterator[memoryview]:
+    def _window(self, items: Numbers) -> Iterator[bytes]:
+        """A run is bodies that follow each other in a batch, and is read as a stream.
+
+        Batches are sorted too, so a window mostly takes one run from each.
+        """
         order = items.argsort()
         items = items[order]
         batch = self._batch_bounds.searchsorted(items, "right") - 1
         base = self._body_bounds[self._batch_bounds[batch]]
         start, end = self._body_bounds[items] - base, self._body_bounds[items + 1] - base
         opens = np.ones(len(order), np.bool_)
-        opens[1:] = (batch[1:] != batch[:-1]) | (start[1:] - end[:-1] > _GAP_BYTES)
-        firsts, run = np.flatnonzero(opens), opens.cumsum() - 1
+        opens[1:] = (batch[1:] != batch[:-1]) | (start[1:] != end[:-1])
+        firsts = np.flatnonzero(opens)
         spans = np.stack([batch[firsts], start[firsts], np.maximum.reduceat(end, firsts)], 1)
-        runs = self._read_runs([(self._names[b], low, high) for b, low, high in spans.tolist()])
-        within = np.empty((len(order), 3), np.int64)
-        within[order] = np.stack([run, start - start[firsts][run], end - start[firsts][run]], 1)
-        return (runs[which][low:high] for which, low, high in zip(*within.T.tolist(), strict=True))
+        runs = np.fromiter(map(BytesIO, self._read_runs(spans.tolist())), object, len(firsts))
+        run, length = np.empty_like(order), np.empty_like(order)
+        run[order], length[order] = opens.cumsum() - 1, end - start
+        return map(BytesIO.read, runs[run].tolist(), length.data)
 
-    def _read_runs(self, spans: list[tuple[bytes, int, int]]) -> list[memoryview]:
-        runs: list[memoryview] = []
+    def _read_runs(self, spans: list[list[int]]) -> list[bytes]:
+        runs: list[bytes] = []
         size_bytes = 0
         for count, (_, start, end) in enumerate(spans, 1):
             size_bytes += end - start + KIB
             if size_bytes >= _READ_BYTES or count == len(spans):
-                found = self._store.body_ranges(self._period, spans[len(runs) : count])
-                runs += map(memoryview, found)
+                ranges = [(self._names[b], low, high) for b, low, high in spans[len(runs) : count]]
+                runs += self._store.body_ranges(self._period, ranges)
                 size_bytes = 0
         return runs
 

@@ -15,7 +15,7 @@ def publish(dealer, folder, items, final=False):
     with Writer(dealer.manifest, folder) as writer:
         entries = sorted(bodies)
         entries = [e for e, new in zip(entries, writer.unpublished(entries), strict=True) if new]
-        head = writer.stage(writer.period + 1, entries, map(bodies.get, entries), final)
+        head = writer.stage(writer.period + 1, entries, [map(bodies.get, entries)], final)
         checkpoint = dealer.checkpoint(head)
         writer.install(checkpoint)
     return checkpoint

@@ -3,10 +3,8 @@
 import errno
 import itertools
 import os
-from contextlib import contextmanager
 from pathlib import Path
 
-from bb_mq.board import disk
 from tests.board.build import files_of
 
 
@@ -30,7 +28,7 @@ class FaultyDisk:
         patch.setattr(os, "fsync", self._as_step(self._fsync))
         self._opened = {}  # paths, by descriptor
         patch.setattr(os, "open", self._recording(os.open))
-        patch.setattr(disk, "open", self._open, raising=False)
+        patch.setattr(os, "pwrite", self._pwrite(os.pwrite))
 
     def images(self):
         """What a crash could leave: all; only what was synced; all names, but only synced data."""
@@ -66,22 +64,24 @@ class FaultyDisk:
 
         return mkdir
 
-    @contextmanager
-    def _open(self, descriptor, *args, **options):
-        self._ids.pop(os.fstat(descriptor).st_ino, None)
-        with open(descriptor, *args, **options) as file:
-            yield file
-        if self.steps == self._fail_at and not self._stored:
-            os.ftruncate(descriptor, os.fstat(descriptor).st_size // 2)
-        self._as_step(lambda: None)()
+    def _pwrite(self, real):
+        def pwrite(descriptor, data, offset):
+            torn = self.steps == self._fail_at and not self._stored
+            count = real(descriptor, data[: len(data) // 2] if torn else data, offset)
+            self._as_step(lambda: None)()
+            return count
+
+        return pwrite
 
     def _fsync(self, descriptor):
         path = Path(self._opened[descriptor])
         self._synced[self._id(path)] = self._content(path)
 
     def _recording(self, real):
-        def open_path(path, *args, **options):
-            descriptor = real(path, *args, **options)
+        def open_path(path, flags, *args, **options):
+            descriptor = real(path, flags, *args, **options)
+            if flags & os.O_CREAT:
+                self._ids.pop(os.fstat(descriptor).st_ino, None)
             self._opened[descriptor] = path
             return descriptor
 

@@ -30,14 +30,14 @@ class Story:
     def publish(self, writer, folder, returned=lambda step: None):
         """As a publisher does it, also after a restart."""
         if writer.period == 1 and not staged(folder):
-            writer.stage(2, list(map(entry, KEYS)), [b""] * len(KEYS), False)
+            writer.stage(2, list(map(entry, KEYS)), [[b""] * len(KEYS)], False)
             returned("staged")
         writer.install(self.checkpoint)
         returned("installed")
 
     def restage(self, writer, folder, returned=lambda step: None):
         if writer.period == 1:
-            writer.stage(2, list(map(entry, KEYS)), [b""] * len(KEYS), False)
+            writer.stage(2, list(map(entry, KEYS)), [[b""] * len(KEYS)], False)
         self.publish(writer, folder, returned)
 
     def copy(self, writer, folder, returned=lambda step: None):
@@ -53,6 +53,11 @@ class Story:
             assert public == self.after
         if ".staged" in files or "checkpoints/2" in files:
             assert self.after.keys() - public.keys() <= {"checkpoints/2"}
+
+
+@pytest.fixture(autouse=True, params=[2, 64], ids=["several groups", "one group"])
+def _group_files(request, monkeypatch):
+    monkeypatch.setattr("bb_mq.board.disk.GROUP_FILES", request.param)
 
 
 @pytest.fixture(scope="module")

@@ -38,7 +38,7 @@ def large(tmp_path_factory):
     folder = tmp_path_factory.mktemp("large")
     with Writer(DEALER.manifest, folder) as writer:
         for period, keys in enumerate(KEYS, 1):
-            head = writer.stage(period, sorted(map(entry, keys)), [b""] * len(keys), False)
+            head = writer.stage(period, sorted(map(entry, keys)), [[b""] * len(keys)], False)
             writer.install(DEALER.checkpoint(head))
     return folder
 

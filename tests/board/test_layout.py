@@ -1,5 +1,6 @@
 """The files' names, and their decoders: any bytes give a value or our own error."""
 
+import io
 import tracemalloc
 from contextlib import suppress
 
@@ -18,7 +19,7 @@ SAMPLE = [b"one", b"", b"three" * 9]
 
 
 def body_file(bodies):
-    return layout.encode_body_lengths([len(body) for body in bodies]) + b"".join(bodies)
+    return b"".join([len(body).to_bytes(4) for body in bodies] + bodies)
 
 
 def chunked(data, step):
@@ -58,6 +59,16 @@ def test_bundles_and_body_files_are_read_back(pieces, step):
     assert list(layout.parse_bodies(chunked(body_file(pieces), step), len(pieces))) == pieces
 
 
+@given(PIECES, st.integers(1, 6))
+def test_a_body_file_is_the_same_however_its_bodies_come_in_lots(pieces, step):
+    lots = (pieces[at : at + step] for at in range(0, len(pieces), step))
+    file = io.BytesIO()
+    for offset, part in layout.encode_bodies(len(pieces), lots):
+        file.seek(offset)
+        file.write(part)
+    assert file.getvalue() == body_file(pieces)
+
+
 @given(st.binary() | mutations(bytes(96)), st.sampled_from([1, 3, 256]))
 def test_any_bytes_are_one_tile_or_invalid(data, width):
     with suppress(Invalid):
@@ -91,7 +102,7 @@ def test_an_endless_body_file_is_refused(length, why):
 
 
 def test_a_body_file_is_never_held_whole():
-    chunks = [layout.encode_body_lengths([MAX_BODY_BYTES // 16] * 64), *[bytes(2**18)] * 256]
+    chunks = [(MAX_BODY_BYTES // 16).to_bytes(4) * 64, *[bytes(2**18)] * 256]
     tracemalloc.start()
     try:
         assert sum(map(len, layout.parse_bodies(chunks, 64))) == 4 * MAX_BODY_BYTES

@@ -88,7 +88,7 @@ def test_a_mirror_never_goes_back_or_follows_a_fork(run, election, fork, target)
 def test_a_copy_overtakes_a_staged_period(run, election, target):
     shutil.copytree(election.at[2], target)
     with Writer(election.manifest, target) as writer:
-        writer.stage(3, [entry(f"{n:03}") for n in range(300)], [b""] * 300, False)
+        writer.stage(3, [entry(f"{n:03}") for n in range(300)], [[b""] * 300], False)
         writer.copy([FolderSource(election.board)])
     assert staged(target) is None
     assert files_of(election.board).items() <= files_of(target).items()

@@ -1,8 +1,9 @@
+import os
 import threading
 
 import pytest
 
-from bb_mq.board import repeats
+from bb_mq.board import disk, repeats, supply
 from bb_mq.board.audit import audit
 from bb_mq.board.export import rows
 from bb_mq.board.proof import prove
@@ -12,6 +13,7 @@ from bb_mq.board.writer import Writer, staged
 from bb_mq.crypto import merkle
 from bb_mq.errors import InputError, Invalid, Unavailable
 from bb_mq.formats.checkpoint import Head
+from bb_mq.formats.item import Entry
 from tests.board.build import chained, entry, files_of, publish, sign_anything, vote, votes
 from tests.support import Dealer
 
@@ -65,13 +67,13 @@ def test_a_published_file_is_never_written_again(election, copy):
 
 def test_a_staged_period_is_invisible_until_it_is_installed(tmp_path):
     with Writer(MANIFEST, tmp_path) as writer:
-        head = writer.stage(1, [entry("A")], [b""], False)
+        head = writer.stage(1, [entry("A")], [[b""]], False)
         assert (staged(tmp_path), writer.period, writer.size) == ((1, head), 0, 0)
         with pytest.raises(NotPublished):
             opened(tmp_path)
         with pytest.raises(Invalid, match="not that of the staged period"):
             writer.install(DEALER.checkpoint(Head(2, bytes(32))))
-        assert writer.stage(1, [entry("A")], [b""], False) == head
+        assert writer.stage(1, [entry("A")], [[b""]], False) == head
         writer.install(DEALER.checkpoint(head))
         assert (staged(tmp_path), writer.period, writer.size) == (None, 1, 2)
 
@@ -82,15 +84,35 @@ def test_a_staged_period_is_invisible_until_it_is_installed(tmp_path):
         (2, "A", [b""], "cannot follow"),
         (1, "BA", [b"", b""], "not sorted"),
         (1, "AA", [b"", b""], "not sorted"),
-        (1, "AB", [b""], "is missing"),
-        (1, "AB", [b"", b"other"], "does not match"),
+        (1, "AB", [b""], "of b'B.*is missing"),
+        (1, "AB", [b"", b"other"], "of b'B.*does not match"),
         (1, "A", [b"", b""], "more bodies"),
     ],
 )
 def test_a_wrong_period_is_never_staged(tmp_path, period, keys, bodies, why):
     with Writer(MANIFEST, tmp_path) as writer, pytest.raises(Invalid, match=why):
-        writer.stage(period, list(map(entry, keys)), bodies, False)
+        writer.stage(period, list(map(entry, keys)), [bodies], False)
     assert staged(tmp_path) is None
+
+
+@pytest.mark.parametrize("step", [1, 1000, 1024, 1500])
+def test_lots_groups_and_short_writes_leave_no_trace(tmp_path, monkeypatch, step):
+    bodies = {Entry.of(vote(f"{n:04}", bytes(n % 7))).encode(): bytes(n % 7) for n in range(2100)}
+    entries, plain = list(bodies), list(bodies.values())
+    with Writer(MANIFEST, tmp_path / "whole") as writer:
+        writer.install(DEALER.checkpoint(writer.stage(1, entries, [plain], False)))
+    audit(MANIFEST, [FolderSource(tmp_path / "whole")])
+    real = os.pwrite
+    monkeypatch.setattr(os, "pwrite", lambda to, data, offset: real(to, data[:999], offset))
+    monkeypatch.setattr(disk, "GROUP_FILES", 2)
+    monkeypatch.setattr(supply, "_LOT_BYTES", step)
+    lots = [[], *(plain[at : at + step] for at in range(0, len(plain), step)), []]
+    with Writer(MANIFEST, tmp_path / "cut") as writer:
+        writer.install(DEALER.checkpoint(writer.stage(1, entries, lots, False)))
+    with Writer(MANIFEST, tmp_path / "copied") as writer:
+        writer.copy([FolderSource(tmp_path / "whole")])
+    assert files_of(tmp_path / "cut") == files_of(tmp_path / "whole")
+    assert files_of(tmp_path / "copied") == files_of(tmp_path / "whole")
 
 
 def test_nothing_follows_the_final_period(tmp_path):
@@ -120,7 +142,7 @@ def test_unpublished_is_exact(election, copy, monkeypatch):
     old = opened(copy).entries(0, 707)
     mixed = [each for pair in zip(old, [e[:-1] + b"?!" for e in old], strict=True) for each in pair]
     with Writer(MANIFEST, copy) as writer:
-        writer.stage(5, [entry("staged")], [b""], False)
+        writer.stage(5, [entry("staged")], [[b""]], False)
         assert list(writer.unpublished(mixed)) == [False, True] * len(old)
         assert list(writer.unpublished([entry("staged"), old[3], old[3]])) == [True, False, False]
         assert not len(writer.unpublished([]))

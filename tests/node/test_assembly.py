@@ -1,0 +1,78 @@
+"""A record in a real store becomes exactly its certified, unpublished items, in log order."""
+
+import random
+
+import pytest
+
+from bb_mq.board.writer import Writer
+from bb_mq.errors import Invalid
+from bb_mq.formats.item import Entry
+from bb_mq.node import assembly
+from bb_mq.protocol import masks
+from bb_mq.protocol.batch import labels_of, open_batch, pack_numbers
+from bb_mq.protocol.messages import Loan, Page, encode
+from bb_mq.protocol.outbox import Writes
+from bb_mq.protocol.period import LISTING
+from bb_mq.protocol.publishing import Build
+from bb_mq.protocol.records import PAGE, page_digest
+from bb_mq.store.connection import Connection
+from bb_mq.store.store import Store
+from tests.board.build import publish, vote
+from tests.store.servers import running_server
+from tests.support import Dealer
+
+DEALER = Dealer(peers=1)
+VOTES = [(f"{n:03}", bytes([n]) * (n % 5 * 40)) for n in range(200)]
+BODIES = {Entry.of(vote(key, body)).encode(): body for key, body in VOTES}
+
+
+@pytest.fixture
+def store():
+    with running_server() as server:
+        store = Store(Connection(server.settings), DEALER.manifest.board_id, "peer1")
+        store.connection.open(lambda _: None)
+        store.take_over()
+        yield store
+
+
+def record(store, period, rng, kept=lambda bodies: bodies):
+    """Overlapping batches, each certified in part. Returns the job and the certified entries."""
+    writes, rows, certified = Writes(puts={period: {}}), [], set()
+    for size in (1, 5, 60, 60, 120):
+        entries = sorted(rng.sample(list(BODIES), size))
+        bodies = [BODIES[each] for each in entries]
+        lengths = pack_numbers(list(map(len, bodies)))
+        loan = Loan(rng.randbytes(32), labels_of(entries), lengths, b"".join(bodies))
+        batch = open_batch(DEALER.manifest, period, loan)
+        positions = rng.sample(range(size), rng.randint(1, size))
+        certified.update(entries[position] for position in positions)
+        rows.append((batch.name, masks.pack(masks.mask_of(positions))))
+        writes.puts[period][LISTING + batch.name] = encode(batch.listing)
+        writes.bodies.append((period, batch.name, kept(batch.bodies)))
+    page = Page(period, tuple(sorted(rows)), b"")
+    writes.puts[period][PAGE + page_digest(page)] = encode(page)
+    store.commit(writes)
+    return Build(period, page_digest(page), False), certified
+
+
+@pytest.mark.parametrize("window_bytes", [1, 1000, 1 << 20])
+def test_gaps_repeats_and_empty_bodies_in_any_window(store, tmp_path, monkeypatch, window_bytes):
+    monkeypatch.setattr(assembly, "_WINDOW_BYTES", window_bytes)
+    monkeypatch.setattr(assembly, "_READ_BYTES", 5000)
+    publish(DEALER, tmp_path, [vote(*each) for each in VOTES[::9]])
+    for seed in range(10):
+        job, certified = record(store, 2, random.Random(seed))
+        with Writer(DEALER.manifest, tmp_path) as writer:
+            assembled = assembly.Assembly(store, writer, job)
+        expected = sorted(certified - set(list(BODIES)[::9]))
+        assert assembled.entries[:] == expected
+        assert [b for lot in assembled.bodies() for b in lot] == [BODIES[e] for e in expected]
+
+
+@pytest.mark.parametrize("kept", [lambda _: b"", lambda bodies: bodies[::-1]])
+def test_bodies_that_the_store_has_lost_or_changed_are_never_staged(store, tmp_path, kept):
+    job, _ = record(store, 1, random.Random(0), kept)
+    with Writer(DEALER.manifest, tmp_path) as writer:
+        assembled = assembly.Assembly(store, writer, job)
+        with pytest.raises(Invalid, match="missing or does not match"):
+            writer.stage(1, assembled.entries, assembled.bodies(), False)
