@@ -1,5 +1,10 @@
-"""One connection to a store, which never repeats a command behind our back."""
+"""One connection to a store, which never repeats a command behind our back.
 
+redis-py connects and logs in. Commands and replies then go straight through hiredis, since a lone
+post waits for two commits, and redis-py's layers would add their cost to each reply.
+"""
+
+import socket
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,8 +26,9 @@ _DURABLE = {
     "no-appendfsync-on-rewrite": "no",
     "maxmemory-policy": "noeviction",
 }
+_ERRORS = {"NOAUTH": redis.AuthenticationError, "LOADING": redis.BusyLoadingError}
 _MIN_MAJOR_VERSION = 7
-_JOIN_BYTES = 1 << 18
+_JOIN_BYTES = _READ_BYTES = 1 << 18
 
 
 class StoreLost(Unavailable):
@@ -49,13 +55,15 @@ class Connection:
                 retry=Retry(NoBackoff(), 0),
                 socket_timeout=_REPLY_TIMEOUT_SECONDS,
                 socket_connect_timeout=5,
-                socket_read_size=1 << 18,
                 **options,
             )
             self._wire: Any = pool.make_connection()
         except (ValueError, TypeError) as error:
             raise InputError(f"the store's URL is not usable: {error}") from None
         self._is_open = False
+        self._socket: socket.socket | None = None
+        self._reader = hiredis.Reader()
+        self._buffer = bytearray(_READ_BYTES)
 
     def open(self, on_wait: Callable[[BaseException | None], None]) -> None:
         """Wait for as long as the store is away or loading. `on_wait` may raise to give up."""
@@ -73,23 +81,22 @@ class Connection:
                 self.run(["PING"], ["EXISTS", "bb-mq:identity"])  # the latter fails while loading
 
     def close(self) -> None:
-        self._is_open = False
+        self._is_open, self._socket = False, None
         self._wire.disconnect()
 
     def run(self, *commands: Command) -> list[Any]:
         """Send the commands together, and return their replies."""
-        if not self._is_open:  # redis-py would reconnect, and our WATCH would be gone
+        if not self._is_open:  # on a new connection our WATCH would be gone
             raise StoreLost("the connection to the store is closed")
         try:
-            self._wire.send_packed_command(_packed(commands), check_health=False)
-            return [self._reply() for _ in commands]
+            return self._exchange(self._socket or self._connect(), commands)
         except redis.AuthenticationError as error:
             self.close()
             raise InputError(f"the store refuses the password: {error}") from None
         except redis.ResponseError as error:
             self.close()
             raise _Declined(f"the store answers: {error}") from None
-        except (redis.RedisError, OSError) as error:
+        except (redis.RedisError, hiredis.ProtocolError, OSError) as error:
             self.close()
             if "CERTIFICATE_VERIFY_FAILED" in str(error):
                 raise InputError(f"the store's TLS certificate is not trusted: {error}") from None
@@ -127,12 +134,27 @@ class Connection:
                     f"the store is not durable: its {name} is {found[name]}, and must be {needed}"
                 )
 
-    def _reply(self) -> Any:
-        reply = self._wire.read_response()
-        for part in reply if isinstance(reply, list) else ():
-            if isinstance(part, Exception):  # from inside a transaction
-                raise part
-        return reply
+    def _connect(self) -> socket.socket:
+        self._wire.connect()
+        connected: socket.socket = self._wire._sock
+        self._socket, self._reader = connected, hiredis.Reader()
+        return connected
+
+    def _exchange(self, connected: socket.socket, commands: Sequence[Command]) -> list[Any]:
+        for part in _packed(commands):
+            connected.sendall(part)
+        replies: list[Any] = []
+        while len(replies) < len(commands):
+            if (reply := self._reader.gets()) is not False:
+                replies.append(reply)
+                for each in reply if type(reply) is list else (reply,):  # a transaction's is a list
+                    if type(each) is hiredis.ReplyError:
+                        raise _ERRORS.get(str(each).partition(" ")[0], redis.ResponseError)(each)
+            elif count := connected.recv_into(self._buffer):
+                self._reader.feed(self._buffer, 0, count)  # type: ignore[arg-type]
+            else:
+                raise ConnectionError("it has closed the connection")
+        return replies
 
 
 def _packed(commands: Sequence[Command]) -> list[bytes]:

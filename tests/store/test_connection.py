@@ -106,3 +106,13 @@ def test_a_command_whose_reply_is_lost_is_not_repeated(server):
 def test_a_bad_url_is_named(url):
     with pytest.raises(InputError, match="URL"):
         Connection(StoreSettings(url))
+
+
+def test_a_half_read_reply_does_not_leak_into_the_next_connection(server):
+    connection = opened(server.settings)
+    connection.run(["SET", "big", bytes(3 << 20)])
+    assert connection.run(["GET", "big"], ["GET", "none"]) == [bytes(3 << 20), None]
+    with pytest.raises(StoreLost, match="unknown command"):
+        connection.run(["NONSENSE"], ["GET", "big"])
+    connection.open(lambda error: pytest.fail(f"waits after: {error}"))
+    assert connection.run(["ECHO", "fresh"]) == [b"fresh"]
