@@ -35,6 +35,7 @@ DEFAULT_TIMEOUT_SECONDS = 30.0
 DEFAULT_BATCH_ITEMS = 2048
 _MERGED_IN_FLIGHT = 2  # while these are out, single posts gather into the next batch
 _STALLED_SECONDS = 0.2  # after which a batch no longer keeps the next one waiting
+_EXPECT_SECONDS = 0.001  # first the post goes out, and no share comes this soon
 _CHORES_SECONDS = 0.5
 _log = logging.getLogger("bb_mq")
 
@@ -137,7 +138,7 @@ class Session:
             for peer in peers:
                 self._links[peer].send(data)
         for awaited in output.awaited:
-            bls.expect(self._manifest.group_key, awaited)
+            self.loop.call_later(_EXPECT_SECONDS, bls.expect, self._manifest.group_key, awaited)
         for peer in output.liars:
             _log.warning("%s sent a bad share; the peers are told", self._manifest.peers[peer].name)
         for submission in output.finished:

@@ -5,6 +5,7 @@ at 0. Points cross this module's edge only in their compressed form.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from fractions import Fraction
 from functools import lru_cache
 from math import lcm, prod
@@ -28,6 +29,8 @@ _GENERATOR = BlstP2Element.uncompress(
     )
 )
 _INFINITY_BIT = 0x40
+_MAX_RECENT = 512
+_recent: dict[bytes, _Point] = {}  # signatures and shares, decoded and known to be in the subgroup
 
 
 def public_key(secret: int) -> bytes:
@@ -55,7 +58,17 @@ def expect(key: bytes, message: bytes) -> Any:
 
 def combine(shares: Mapping[int, bytes]) -> bytes:
     """Interpolate shares, by peer. The result is the group's signature if t good ones went in."""
-    return _interpolate({peer: _signature(share) for peer, share in shares.items()}, 0)
+    total = _total({peer: _signature(share) for peer, share in shares.items()}, 0)
+    signature = bytes(total.compress())
+    if not signature[0] & _INFINITY_BIT:
+        _remember(signature, total)  # a sum of points of the subgroup is in it too
+    return signature
+
+
+def prepare(share: bytes) -> None:
+    """The part of `combine` that needs only this share, and can be done while more are awaited."""
+    with suppress(Invalid):
+        _signature(share)
 
 
 def check_key(key: bytes) -> None:
@@ -97,7 +110,15 @@ def _key(data: bytes) -> _Point:
 
 
 def _signature(data: bytes) -> _Point:
-    return _uncompress(BlstP1Element, data, SIGNATURE_BYTES, "signature")
+    if (point := _recent.get(data)) is None:
+        _remember(data, point := _uncompress(BlstP1Element, data, SIGNATURE_BYTES, "signature"))
+    return point
+
+
+def _remember(data: bytes, point: _Point) -> None:
+    if len(_recent) >= _MAX_RECENT:
+        _recent.clear()
+    _recent[data] = point
 
 
 def _uncompress(group: Any, data: bytes, size: int, what: str) -> _Point:
@@ -111,15 +132,17 @@ def _uncompress(group: Any, data: bytes, size: int, what: str) -> _Point:
 
 
 def _interpolate(points: Mapping[int, _Point], at: int) -> bytes:
+    return bytes(_total(points, at).compress())
+
+
+def _total(points: Mapping[int, _Point], at: int) -> _Point:
     # Over a common denominator the Lagrange weights are small integers, so a few additions and
     # at most one full multiplication do the work of t. Nothing here is secret.
     peers = tuple(sorted(points))
     weights, denominator = _lagrange(peers, at)
     first, *rest = (_times(points[p], weight) for p, weight in zip(peers, weights, strict=True))
     total = sum(rest, first)
-    if denominator != 1:
-        total = total.scalar_mul(pow(denominator, -1, ORDER))
-    return bytes(total.compress())
+    return total if denominator == 1 else total.scalar_mul(pow(denominator, -1, ORDER))
 
 
 @lru_cache(maxsize=1024)

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from bb_mq.crypto import merkle
+from bb_mq.crypto import bls, merkle
 from bb_mq.errors import Invalid, Refused, Unknown
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
@@ -111,6 +111,7 @@ class Flight:
             size, root = len(target.tree.leaves), target.tree.root
             if isinstance(share, Share) and share == Share(self.period, size, root, share.share):
                 target.shares[peer] = share.share, signed
+                bls.prepare(share.share)
                 message = receipt_message(self._manifest, self.period, size, root)
                 if suspect:
                     self._weed(target, message, [peer])

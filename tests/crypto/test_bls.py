@@ -156,3 +156,12 @@ def test_a_signature_has_no_second_spelling():
 def test_other_bytes_are_refused_quietly(data):
     assert not bls.verify(QUICKNET_KEY, beacon(72750), data)
     assert not bls.verify(data + data, beacon(72750), ROUND_72750)
+
+
+def test_shares_that_sum_to_the_identity_are_no_signature():
+    polynomial = [0, *polynomial_of(2)]
+    shares = {peer: bls.sign(bls.share_of(polynomial, peer), MESSAGE) for peer in range(3)}
+    identity = bls.combine(shares)
+    bls.prepare(identity)
+    with pytest.raises(Invalid, match="not a BLS signature"):
+        bls.combine({0: identity})
