@@ -63,12 +63,11 @@ class Notary:
         self._manifest, self._me, self._keys, self._outbox = manifest, me, keys, outbox
         self.stamp = int.from_bytes(stored.get(_STAMP, b""))
         self._opened: dict[Signed, Verified[Statement]] = {}
-        self._unsaved: set[int] = set()
-        self.witnesses: list[Witness | None] = [None] * len(manifest.peers)
+        self._witnesses: list[Witness | Signed | None] = [None] * len(manifest.peers)
         self.offences: dict[tuple[int, str], Offence] = {}
         for name, value in sorted(stored.items()):
             if name.startswith(_WITNESS):
-                self.witnesses[name[-1]] = _decode_witness(value)
+                self._witnesses[name[-1]] = _decode_witness(value)
             elif name.startswith(_OFFENCE):
                 offence = _decode_offence(value)
                 self.offences[offence.peer, offence.offence] = offence
@@ -119,16 +118,18 @@ class Notary:
 
     def witness(self, signed: Signed) -> None:
         """Remember a peer's newest statement, to show it if its store ever forgets."""
-        known = self.witnesses[signed.signer]
+        known = self._witnesses[signed.signer]
         if signed.signer != self._me and (known is None or signed.stamp > known.stamp):
-            self.witnesses[signed.signer] = _witness_of(signed)
-            self._unsaved.add(signed.signer)
+            self._witnesses[signed.signer] = signed
 
-    def save_witnesses(self) -> None:
-        for peer in sorted(self._unsaved):
-            if witness := self.witnesses[peer]:
+    def save_witnesses(self) -> tuple[Witness | None, ...]:
+        """One for each peer. Those that are still whole statements have not been stored yet."""
+        saved = [_witness_of(w) if isinstance(w, Signed) else w for w in self._witnesses]
+        for peer, witness in enumerate(saved):
+            if witness and witness is not self._witnesses[peer]:
+                self._witnesses[peer] = witness
                 self._outbox.put(LASTING, _WITNESS + bytes([peer]), encode(witness))
-        self._unsaved.clear()
+        return tuple(saved)
 
     def has_forgotten(self, witness: Witness) -> bool:
         """Whether this is our own signature, from a future that our store does not know."""

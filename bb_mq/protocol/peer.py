@@ -7,6 +7,7 @@ crash, or a write of unknown outcome, the shell makes a new `Peer` from what the
 from collections.abc import Sequence
 from typing import Any
 
+from bb_mq.errors import Invalid
 from bb_mq.formats.checkpoint import Checkpoint, Head
 from bb_mq.formats.directory import Access
 from bb_mq.formats.keys import Keys
@@ -123,7 +124,8 @@ class Peer:
         context.now = now
         match message:
             case m.Signed():
-                self._on_statement(message)
+                if not (message.signer == peer and self._pass_over(message)):
+                    self._on_statement(message)
             case m.Heartbeat():
                 self._on_heartbeat(peer, message)
             case m.WantSeal():
@@ -194,16 +196,29 @@ class Peer:
             return self._standing.state.value
         return CATCHING_UP if self._publishing.period < self._publishing.released else None
 
+    def _pass_over(self, signed: m.Signed) -> bool:
+        """With all peers up, n - t endorsements of each batch come too late to matter."""
+        try:
+            body = m.decode_statement(signed.payload)
+        except Invalid:
+            return False
+        if not (isinstance(body, m.Endorsement) and self._standing.is_intact):
+            return False
+        period = self._periods.get(body.period)
+        if passed := period is not None and period.pass_over(signed, body):
+            self.context.notary.witness(signed)  # which only its signer uses, and checks first
+        return passed
+
     def _on_statement(self, signed: m.Signed) -> None:
         statement: Any = self.context.notary.open_any(signed)
         match statement and statement.body:
+            case m.Endorsement(period=number) if self._standing.is_intact:
+                if statement.signer != self.context.me and number in self._periods:
+                    self._periods[number].offer(statement)
             case m.Call():
                 self._sealing.on_call(statement)
             case m.Cosignature():
                 self._publishing.on_cosignature(statement)
-            case m.Endorsement(period=number) if self._standing.is_intact:
-                if statement.signer != self.context.me and number in self._periods:
-                    self._periods[number].offer(statement)
             case m.Vote() | m.Commit() | m.ViewChange() | m.Proposal() if self._closing:
                 self._closing.agreement.on_statement(statement)
 
@@ -292,7 +307,7 @@ class Peer:
         context, sealing, publishing = self.context, self._sealing, self._publishing
         self._beat_at = context.now + context.timing.heartbeat_seconds
         self._standing.ask_for_seals()
-        context.notary.save_witnesses()
+        witnesses = context.notary.save_witnesses()
         context.outbox.settle()
         agreement = self._closing.agreement if self._closing else None
         said = (sealing.call, *(agreement.statements if agreement else ()), publishing.cosignature)
@@ -305,6 +320,6 @@ class Peer:
             decision=agreement.decision if agreement else (),
             checkpoint=publishing.checkpoint.note if publishing.checkpoint else b"",
             orders=sealing.orders(),
-            witnesses=tuple(context.notary.witnesses),
+            witnesses=witnesses,
         )
         context.outbox.broadcast(beat)

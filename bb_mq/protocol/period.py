@@ -14,7 +14,7 @@ from bb_mq.protocol.messages import Endorsement, Row, Signed, decoder, encode
 from bb_mq.protocol.notary import Verified, already_verified
 from bb_mq.protocol.outbox import Caller
 
-LISTING, _ENDORSEMENT, _DENIED = b"batch:", b"endorsement:", b"denied:"
+LISTING, _ENDORSEMENT, _DENIED, _RECEIVED = b"batch:", b"endorsement:", b"denied:", b"received:"
 _decode_signed = decoder(Signed)
 
 
@@ -26,15 +26,11 @@ class Tally:
     def __init__(self) -> None:
         self.listing: Listing | None = None
         self.endorsed: dict[int, int] = {}  # a mask for each peer
-        self.support: list[
-            tuple[Signed, int]
-        ] = []  # each endorsement, with its mask for this batch
+        self.support: list[tuple[Signed, int]] = []  # each endorsement, with its mask
         self.certified = 0
         self.locked = 0
         self.backed = False  # some honest peer holds the batch
-        self.waiter: tuple[Caller, float] | None = (
-            None  # who wants a share on all of it, since when
-        )
+        self.waiter: tuple[Caller, float] | None = None  # for a share on all of it, since when
 
 
 class Period:
@@ -99,6 +95,27 @@ class Period:
         if self._unbacked_rows[signer] < MAX_UNBACKED_ROWS or all(t and t.backed for t in tallies):
             self._keep(endorsement)
 
+    def pass_over(self, signed: Signed, body: Endorsement) -> bool:
+        """Count off a peer's next endorsement, unchecked, if all its items are certified already.
+
+        It is credited with no item, is not stored, and is never shown as evidence for one.
+        """
+        signer = signed.signer
+        if body.number != self.received[signer]:
+            return False
+        for name, mask in body.rows:
+            tally = self.tallies.get(name)
+            if not (tally and tally.certified) or signer in tally.endorsed:
+                return False
+            if masks.unpack(mask) & ~tally.certified:
+                return False
+        for name, _ in body.rows:
+            self.tallies[name].endorsed[signer] = 0
+        self._number(signed, body.number)
+        count = self.received[signer].to_bytes(8)
+        self._context.outbox.put_later(self.number, _RECEIVED + bytes([signer]), count)
+        return True
+
     def weigh(self, statements: Iterable[Signed]) -> bool:
         """Take those endorsements that together certify something new. True if any did."""
         offers: dict[bytes, list[tuple[Verified[Endorsement], int]]] = {}
@@ -149,8 +166,10 @@ class Period:
 
     def _is_known(self, endorsement: Verified[Endorsement]) -> bool:
         known = self.numbered[endorsement.signer].get(endorsement.body.number)
-        if known and known.payload != endorsement.signed.payload:
-            self._context.notary.accuse("conflicting endorsements", known, endorsement.signed)
+        notary, signed = self._context.notary, endorsement.signed
+        # The known one may have been passed over, and an accusation must be a proof.
+        if known and known.payload != signed.payload and notary.open(known, Endorsement):
+            notary.accuse("conflicting endorsements", known, signed)
         return known is not None
 
     def _keep(self, endorsement: Verified[Endorsement]) -> None:
@@ -158,11 +177,15 @@ class Period:
         self._context.outbox.put_later(self.number, _ENDORSEMENT + signed.signature, encode(signed))
         self._count(endorsement)
 
-    def _count(self, endorsement: Verified[Endorsement]) -> None:
-        context, signer = self._context, endorsement.signer
-        self.numbered[signer].setdefault(endorsement.body.number, endorsement.signed)
+    def _number(self, signed: Signed, number: int) -> None:
+        signer = signed.signer
+        self.numbered[signer].setdefault(number, signed)
         while self.received[signer] in self.numbered[signer]:
             self.received[signer] += 1
+
+    def _count(self, endorsement: Verified[Endorsement]) -> None:
+        context, signer = self._context, endorsement.signer
+        self._number(endorsement.signed, endorsement.body.number)
         for name, mask in endorsement.body.rows:
             tally, bits = self._tally(name), masks.unpack(mask)
             if not tally.backed and signer not in tally.endorsed:
@@ -207,6 +230,8 @@ class Period:
                 self._list(field.removeprefix(LISTING), decode_listing(value))
             elif field.startswith(_DENIED):
                 self.denied.add(field.removeprefix(_DENIED))
+            elif field.startswith(_RECEIVED):
+                self.received[field[-1]] = int.from_bytes(value)
         for field, value in stored.items():
             if field.startswith(_ENDORSEMENT):
                 signed = _decode_signed(value)

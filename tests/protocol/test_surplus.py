@@ -1,0 +1,87 @@
+"""An endorsement that comes too late to matter is counted off unchecked, and proves nothing."""
+
+import pytest
+from msgspec.structs import replace
+
+from bb_mq.protocol import messages as m
+from tests.protocol.support import started
+from tests.simulator.posters import item
+from tests.simulator.signatures import cheap_board
+
+
+def certified(items=1):
+    """The three honest peers have certified a batch, of which the fourth has said nothing."""
+    world = started(liars=[3])
+    name = world.rogue.post(range(3), [item("vote", f"k{n}") for n in range(items)])
+    world.run(1)
+    return world, world.hosts[3], name
+
+
+def period_of(world):
+    return world.hosts[0].peer._periods[1]
+
+
+def tell(world, signed, source=3):
+    world.hosts[0].inbox.append((source, signed))
+    world.run(2)
+
+
+def forged(liar, body):
+    return replace(liar.sign(body), signature=b"forged")
+
+
+def test_it_costs_no_check_and_is_not_asked_for_again_after_a_restart(monkeypatch):
+    world, liar, name = certified()
+    checked, kind = [], type(cheap_board(4, 3)[0])
+    real = kind.signed_by
+    monkeypatch.setattr(kind, "signed_by", lambda *given: checked.append(given) or real(*given))
+    tell(world, liar.sign(liar.endorsement(name)))
+    assert not checked
+    world.hosts[0].restart()
+    assert period_of(world).received == [1, 1, 1, 1]
+
+
+def test_it_is_neither_stored_nor_shown_as_evidence():
+    world, liar, name = certified()
+    tell(world, forged(liar, liar.endorsement(name)))
+    assert period_of(world).received[3] == 1
+    assert {each.signer for each in period_of(world).evidence([(name, b"\1")])} == {0, 1, 2}
+    assert not any(b"forged" in value for value in world.hosts[0].store.tables[1].values())
+
+
+@pytest.mark.parametrize(
+    "fault", ["new item", "new batch", "out of turn", "another's link", "batch repeated"]
+)
+def test_any_other_is_checked(fault):
+    world, liar, name = certified()
+    if fault == "batch repeated":
+        tell(world, liar.sign(liar.endorsement(name)))
+    before = period_of(world).received[3]
+    rows = [(name, b"\3" if fault == "new item" else b"\1")]
+    rows += [(bytes(32), b"")] * (fault == "new batch")
+    body = m.Endorsement(1, before + (fault == "out of turn"), tuple(rows))
+    tell(world, forged(liar, body), source=1 if fault == "another's link" else 3)
+    assert len(period_of(world).numbered[3]) == before
+
+
+@pytest.mark.parametrize("sound", [True, False])
+def test_a_conflict_with_it_is_an_offence_only_if_it_was_really_signed(sound):
+    world, liar, name = certified(items=2)
+    first = liar.endorsement(name, number=0)
+    tell(world, liar.sign(first) if sound else forged(liar, first))
+    tell(world, liar.sign(liar.endorsement(name, mask=1, number=0)))
+    assert bool(world.hosts[0].peer.status().accused) == sound
+
+
+def test_its_signer_is_still_shown_it_after_a_rollback():
+    world = started()
+    late, empty = world.hosts[3], world.hosts[3].store.copy()
+    post, name = world.rogue.batch([item("vote", "k")], 1)
+    world.rogue.send(range(3), post)
+    world.run(0.5)
+    world.rogue.send([3], post)
+    world.run(2)
+    assert all(host.peer._periods[1].tallies[name].endorsed[3] == 0 for host in world.hosts[:3])
+    late.replace_store(empty)
+    late.start()
+    world.run_until(lambda: late.peer.status().state == "rolled back")
