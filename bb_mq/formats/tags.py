@@ -1,6 +1,9 @@
 """Type tags. All that is signed or named by a hash starts with one, so none passes for another."""
 
+from functools import cache
 
+
+@cache
 def tag(name: str) -> bytes:
     """The NUL also sets these apart from checkpoints, which the same Ed25519 keys sign as text."""
     return f"bb-mq/1 {name}\0".encode()

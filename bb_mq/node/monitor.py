@@ -22,6 +22,7 @@ from bb_mq.protocol.messages import Status
 from bb_mq.protocol.outbox import Offence, Output
 
 EVIDENCE_VERSION = 1
+_METRICS_SECONDS = 2.0  # unless there is news
 _BUCKETS_SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 _GAUGES = {
     "period": "The open period",
@@ -44,7 +45,7 @@ class Monitor:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self._manifest, self._local = manifest, local
         self._registry = registry = CollectorRegistry()
-        self._started = time.time()
+        self._started, self._written_at = time.time(), 0.0
         self._logged: dict[str, object] = {}
         items = Counter("bb_mq_items", "Items, by outcome", ["peer", "outcome"], registry=registry)
         self._items = {
@@ -57,14 +58,15 @@ class Monitor:
         # Noted in each turn, and counted in `report`, all at once, which is cheaper.
         self.commits_seconds: list[float] = []
         self._latencies_seconds: list[float] = []
-        self._outcomes: list[tuple[str, int]] = []
+        self._outcomes = dict.fromkeys(self._items, 0)
         self._gauges = {
             name: Gauge(f"bb_mq_{name}", text, ["peer"], registry=registry).labels(local.name)
             for name, text in _GAUGES.items()
         }
 
     def record(self, output: Output) -> None:
-        self._outcomes += output.items
+        for outcome, count in output.items:
+            self._outcomes[outcome] += count
         self._latencies_seconds += output.latencies
         for offence in output.offences:
             self._keep(offence)
@@ -77,9 +79,12 @@ class Monitor:
         if news != self._logged:
             self._logged = news
             _log.info("%s in period %d", status.state, status.period, extra=news)
-        while self._outcomes:
-            outcome, count = self._outcomes.pop()
+        elif time.monotonic() < self._written_at + _METRICS_SECONDS:
+            return
+        self._written_at = time.monotonic()
+        for outcome, count in self._outcomes.items():
             self._items[outcome].inc(count)
+            self._outcomes[outcome] = 0
         while self._latencies_seconds:
             self._latency.observe(self._latencies_seconds.pop())
         while self.commits_seconds:

@@ -6,7 +6,6 @@ Whether a job is done is read from the board's folder, so a crash at any point o
 import logging
 import time
 from contextlib import suppress
-from itertools import count
 from pathlib import Path
 from typing import NoReturn
 
@@ -24,7 +23,9 @@ from bb_mq.store.store import Store
 from bb_mq.transport.switchboard import PeerSource, Switchboard
 
 _POLL_SECONDS = 0.05
-_POLLS_PER_EVICTION = 10
+_IDLE_POLL_SECONDS = 0.25
+_ALERT_SECONDS = 5.0  # after a job, since they come in pairs
+_EVICTION_SECONDS = 1.0
 _RETRY_SECONDS = 1.0
 _log = logging.getLogger(__name__)
 
@@ -46,18 +47,20 @@ class Publisher:
 
     def _serve(self) -> NoReturn:
         done = swept = None
-        polls = count()
+        alert_until = evict_at = 0.0
         while True:
             job, released = self._store.fields(LASTING, [JOB, RELEASED])
             if job and job != done and self._attempt(decode_job(job)):
-                done = job
+                done, alert_until = job, time.monotonic() + _ALERT_SECONDS
                 release_memory()
             if released and released != swept:
                 self._store.sweep(int.from_bytes(released))
                 swept = released
-            if self._local.store_folder and next(polls) % _POLLS_PER_EVICTION == 0:
+            now = time.monotonic()
+            if self._local.store_folder and now >= evict_at:
                 _uncache_logs(self._local.store_folder)
-            time.sleep(_POLL_SECONDS)
+                evict_at = now + _EVICTION_SECONDS
+            time.sleep(_POLL_SECONDS if now < alert_until else _IDLE_POLL_SECONDS)
 
     def _attempt(self, job: Job) -> bool:
         """What cannot be made from our own store may still be copied from the others."""

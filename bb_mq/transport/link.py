@@ -51,10 +51,13 @@ def send(socket: Socket, data: bytes, route: bytes | None = None) -> None:
 def read(socket: Socket, frames: int = 1) -> Iterator[tuple[zmq.Frame, zmq.Frame, Message]]:
     """A bounded share of the well-formed messages that wait, each with its first and last frame."""
     deadline = time.monotonic() + limits.MAX_READ_SECONDS
-    for _ in range(limits.MAX_READ_MESSAGES):
-        if time.monotonic() > deadline or not is_readable(socket):
+    for taken in range(limits.MAX_READ_MESSAGES):
+        if taken and (time.monotonic() > deadline or not is_readable(socket)):
             return
-        first = last = socket.recv(_NOW, copy=False)
+        try:
+            first = last = socket.recv(_NOW, copy=False)
+        except zmq.Again:
+            return
         count = 1
         while last.more:
             last, count = socket.recv(_NOW, copy=False), count + 1
