@@ -19,8 +19,9 @@ def measure(trial: Trial) -> None:
     with running_fleet(trial.scratch) as fleet, running_cluster(trial.scratch) as etcd:
         token = fleet.add_token()
         for _ in trial.rounds:
-            for callers, seconds in _SECONDS.items():
-                seed, drive = trial.seed(), partial(_loop, callers)
+            # The machine's speed drifts more than lone posts differ, so they take more turns.
+            for callers in [1] * len(trial.rounds) + [CALLERS]:
+                seed, seconds, drive = trial.seed(), _SECONDS[callers], partial(_loop, callers)
                 figures = fleet.measure_posts(trial.run(seed, seconds), drive)
                 trial.record(f"bb-mq, {callers} at a time", figures)
                 if etcd:
