@@ -122,14 +122,14 @@ class Notary:
         if signed.signer != self._me and (known is None or signed.stamp > known.stamp):
             self._witnesses[signed.signer] = signed
 
+    def witness_in_place(self, signed: Signed) -> None:
+        """For a statement that is not stored. Only its signer uses a witness, and checks it."""
+        self.witness(signed)
+        self._save_witness(signed.signer)
+
     def save_witnesses(self) -> tuple[Witness | None, ...]:
-        """One for each peer. Those that are still whole statements have not been stored yet."""
-        saved = [_witness_of(w) if isinstance(w, Signed) else w for w in self._witnesses]
-        for peer, witness in enumerate(saved):
-            if witness and witness is not self._witnesses[peer]:
-                self._witnesses[peer] = witness
-                self._outbox.put(LASTING, _WITNESS + bytes([peer]), encode(witness))
-        return tuple(saved)
+        """One for each peer, which goes with the next commit."""
+        return tuple(map(self._save_witness, range(len(self._witnesses))))
 
     def has_forgotten(self, witness: Witness) -> bool:
         """Whether this is our own signature, from a future that our store does not know."""
@@ -142,6 +142,13 @@ class Notary:
             proof = self.offences[peer, offence] = Offence(peer, offence, statements)
             self._outbox.put(LASTING, _OFFENCE + bytes([peer]) + offence.encode(), encode(proof))
             self._outbox.output.offences.append(proof)
+
+    def _save_witness(self, peer: int) -> Witness | None:
+        witness = self._witnesses[peer]
+        if isinstance(witness, Signed):  # a whole statement, until it is saved
+            witness = self._witnesses[peer] = _witness_of(witness)
+            self._outbox.put_later(LASTING, _WITNESS + bytes([peer]), encode(witness))
+        return witness
 
 
 def _witness_of(signed: Signed) -> Witness:

@@ -205,9 +205,7 @@ class Peer:
         if not (isinstance(body, m.Endorsement) and self._standing.is_intact):
             return False
         period = self._periods.get(body.period)
-        if passed := period is not None and period.pass_over(signed, body):
-            self.context.notary.witness(signed)  # which only its signer uses, and checks first
-        return passed
+        return period is not None and period.pass_over(signed, body)
 
     def _on_statement(self, signed: m.Signed) -> None:
         statement: Any = self.context.notary.open_any(signed)

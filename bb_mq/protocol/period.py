@@ -98,22 +98,24 @@ class Period:
     def pass_over(self, signed: Signed, body: Endorsement) -> bool:
         """Count off a peer's next endorsement, unchecked, if all its items are certified already.
 
-        It is credited with no item, is not stored, and is never shown as evidence for one.
+        It is credited with no item, and is never shown as evidence for one. The store's budget
+        does not see it, so it must not be padded.
         """
         signer = signed.signer
-        if body.number != self.received[signer]:
+        if body.number != self.received[signer] or len(dict(body.rows)) < len(body.rows):
             return False
         for name, mask in body.rows:
             tally = self.tallies.get(name)
             if not (tally and tally.certified) or signer in tally.endorsed:
                 return False
-            if masks.unpack(mask) & ~tally.certified:
+            if masks.unpack(mask) & ~tally.certified or mask.endswith(b"\0"):
                 return False
         for name, _ in body.rows:
             self.tallies[name].endorsed[signer] = 0
         self._number(signed, body.number)
         count = self.received[signer].to_bytes(8)
         self._context.outbox.put_later(self.number, _RECEIVED + bytes([signer]), count)
+        self._context.notary.witness_in_place(signed)
         return True
 
     def weigh(self, statements: Iterable[Signed]) -> bool:
