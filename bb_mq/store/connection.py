@@ -101,6 +101,9 @@ class Connection:
             if "CERTIFICATE_VERIFY_FAILED" in str(error):
                 raise InputError(f"the store's TLS certificate is not trusted: {error}") from None
             raise StoreLost(f"the store does not answer: {error}") from None
+        except BaseException:  # or the next command would get this one's reply
+            self.close()
+            raise
 
     def attempt(self, command: Command) -> Any:
         """The reply, or None if the store declines: hosted ones forbid some commands."""

@@ -1,14 +1,18 @@
 """Which servers a peer accepts, which it waits for, and that no command is sent twice."""
 
 import os
+import shutil
+import socket
+import subprocess
 from dataclasses import replace
+from unittest.mock import Mock
 
 import pytest
 
 from bb_mq.errors import InputError
 from bb_mq.store.connection import Connection, StoreLost
 from bb_mq.store.settings import StoreSettings
-from tests.store.servers import Relay
+from tests.store.servers import SERVERS, Relay, running_server
 
 
 def opened(settings):
@@ -116,3 +120,41 @@ def test_a_half_read_reply_does_not_leak_into_the_next_connection(server):
         connection.run(["NONSENSE"], ["GET", "big"])
     connection.open(lambda error: pytest.fail(f"waits after: {error}"))
     assert connection.run(["ECHO", "fresh"]) == [b"fresh"]
+
+
+def test_after_an_interrupt_no_command_gets_the_one_befores_reply(server):
+    connection = opened(server.settings)
+    connection._reader = Mock(**{"gets.side_effect": KeyboardInterrupt})
+    with pytest.raises(KeyboardInterrupt):
+        connection.run(["ECHO", "first"])
+    with pytest.raises(StoreLost, match="closed"):
+        connection.run(["ECHO", "second"])
+
+
+@pytest.mark.skipif(not (SERVERS["redis"] and shutil.which("openssl")), reason="needs TLS tools")
+def test_a_store_is_reached_over_tls_only_with_a_trusted_certificate(tmp_path):
+    key, cert = tmp_path / "key.pem", tmp_path / "cert.pem"
+    request = [
+        "openssl",
+        "req",
+        "-x509",
+        "-newkey",
+        "rsa:2048",
+        "-nodes",
+        "-subj",
+        "/CN=store",
+        "-addext",
+    ]
+    request += ["subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", cert]
+    subprocess.run(request, check=True, capture_output=True)
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    with running_server(SERVERS["redis"]) as server:
+        files = "--tls-key-file", key, "--tls-cert-file", cert, "--tls-ca-cert-file", cert
+        server.restart("--bind", "127.0.0.1", "--tls-port", port, *files)
+        settings = StoreSettings(f"rediss://127.0.0.1:{port}", cert_file=cert, key_file=key)
+        value = os.urandom(1 << 20)
+        connection = opened(replace(settings, ca_file=cert))
+        assert connection.run(["SET", "k", value], ["GET", "k"]) == [b"OK", value]
+        with pytest.raises(InputError, match="not trusted"):
+            opened(settings)
