@@ -91,16 +91,16 @@ def parse_bundle(data: bytes, width: int) -> list[bytes]:
     return entries
 
 
-def encode_bodies(count: int, lots: Iterator[list[bytes]]) -> Iterator[tuple[int, bytes]]:
+def encode_bodies(count: int, lots: Iterable[list[bytes]]) -> Iterator[tuple[int, bytes]]:
     """The parts of a file, each with its offset. The lengths stand first, and so are given last."""
-    first = next(lots)
-    lengths = list(map(len, first))
-    offset = count * BODY_LENGTH_BYTES + sum(lengths)
+    lengths: list[int] = []
+    offset = count * BODY_LENGTH_BYTES
     for lot in lots:
         yield offset, (part := b"".join(lot))
         offset += len(part)
         lengths += map(len, lot)
-    yield 0, b"".join([struct.pack(f">{count}I", *lengths), *first])
+        del lot, part  # before the next takes up memory
+    yield 0, struct.pack(f">{count}I", *lengths)
 
 
 def parse_bodies(chunks: Iterable[bytes], count: int) -> Iterator[bytes]:

@@ -7,6 +7,7 @@ hashes, and so every check of a receipt or of a Merkle path, stay with `hashlib`
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from hashlib import sha256
+from operator import add
 
 import stringzilla
 
@@ -38,8 +39,10 @@ def best_way() -> Way:
     has = set(stringzilla.__capabilities__)
     # SHA instructions beat the 8 lanes of AVX2, and lose to the 16 of AVX-512.
     way = one_by_one if "goldmont" in has and "skylake" not in has else side_by_side
-    sample = [b"\1"] * 200, [bytes(range(length)) for length in range(200)]
-    return way if way(sample) == plainly(sample) else plainly
+    noise = bytes(range(251)) * 20
+    messages = [noise[:length] for length in (*range(200), 1000, 1024, _MAX_BYTES, len(noise))]
+    samples = [messages], [[b"\1"] * len(messages), messages, messages[::-1]]
+    return way if all(way(each) == plainly(each) for each in samples) else plainly
 
 
 def plainly(columns: Sequence[Sequence[bytes]]) -> list[bytes]:
@@ -59,4 +62,7 @@ def side_by_side(columns: Sequence[Sequence[bytes]]) -> list[bytes]:
 
 
 def _rows(columns: Sequence[Sequence[bytes]]) -> Iterable[bytes]:
-    return columns[0] if len(columns) == 1 else map(b"".join, zip(*columns, strict=True))
+    rows: Iterable[bytes] = columns[0]
+    for column in columns[1:]:
+        rows = map(add, rows, column)
+    return rows

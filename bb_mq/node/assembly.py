@@ -20,8 +20,9 @@ from bb_mq.protocol.records import PAGE, decode_page, rows_of
 from bb_mq.store.store import Store
 
 _LISTINGS_PER_READ = 32
-_WINDOW_BYTES = 24 * MIB
-_WINDOW_ITEMS = 32_768
+_WINDOW_BYTES = 16 * MIB
+_WINDOW_ITEMS = 16_384
+_LOT_BYTES = 4 * MIB
 _READ_BYTES = 2 * MIB  # at one go, so that the store stays free for the peer's commits
 
 
@@ -42,8 +43,8 @@ class Assembly:
         self._store, self._period = store, job.period
         self._names: list[bytes] = []
         record = self._read_record(job.digest)
-        ends = record.entry_lengths.cumsum(dtype=np.int64)
-        starts = ends - record.entry_lengths
+        bounds = _bounds(record.entry_lengths)
+        starts, ends = bounds[:-1], bounds[1:]
         items = distinct_order(record.entries, starts, ends, np.flatnonzero(record.is_certified))
         items = items[writer.unpublished(Picked(record.entries, starts[items], ends[items]))]
         self.entries = Picked(record.entries, starts[items], ends[items])
@@ -52,8 +53,11 @@ class Assembly:
         self._batch_bounds = _bounds(record.sizes)
 
     def bodies(self) -> Iterator[Iterator[bytes]]:
-        """In lots, one for each window of the log."""
-        return map(self._window, self._windows())
+        """In lots, each of which must be used up before the next is asked for."""
+        for items in self._pieces(self._items, _WINDOW_BYTES):
+            window = self._window(items)
+            yield from (islice(window, len(lot)) for lot in self._pieces(items, _LOT_BYTES))
+            del window  # before the next takes up memory
 
     def _read_record(self, digest: bytes) -> _Record:
         entries, entry_lengths, body_lengths = BytesIO(), BytesIO(), BytesIO()
@@ -77,13 +81,13 @@ class Assembly:
             np.frombuffer("".join(bits).encode(), "S1") == b"1",
         )
 
-    def _windows(self) -> Iterator[Numbers]:
-        start = 0
-        while len(items := self._items[start : start + _WINDOW_ITEMS]):
-            ends = np.cumsum(self._body_bounds[items + 1] - self._body_bounds[items])
-            count = int(ends.searchsorted(ends[0] + _WINDOW_BYTES, "right"))
+    def _pieces(self, items: Numbers, limit_bytes: int) -> Iterator[Numbers]:
+        """A body that is past the limit goes alone."""
+        while len(some := items[:_WINDOW_ITEMS]):
+            ends = np.cumsum(self._body_bounds[some + 1] - self._body_bounds[some])
+            count = max(1, int(ends.searchsorted(limit_bytes, "right")))
             yield items[:count]
-            start += count
+            items = items[count:]
 
     def _window(self, items: Numbers) -> Iterator[bytes]:
         """A run is bodies that follow each other in a batch, and is read as a stream.
@@ -123,4 +127,6 @@ class Assembly:
 
 
 def _bounds(lengths: NDArray[np.uint32]) -> Numbers:
-    return np.concatenate([[0], lengths.cumsum(dtype=np.int64)])
+    bounds = np.zeros(len(lengths) + 1, np.int64)
+    lengths.cumsum(dtype=np.int64, out=bounds[1:])
+    return bounds
