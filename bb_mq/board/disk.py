@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 from bb_mq.limits import MIB
 
-GROUP_FILES = 64  # two groups are open at once, and macOS allows a process 256 files
-_GROUP_BYTES = 12 * MIB
+GROUP_FILES = 32  # two groups are open at once, and macOS allows a process 256 files
+_GROUP_BYTES = 4 * MIB  # more is no quicker, and a commit of the store waits behind it
 _SCRATCH = ".scratch"
 
 

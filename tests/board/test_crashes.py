@@ -55,7 +55,7 @@ class Story:
             assert self.after.keys() - public.keys() <= {"checkpoints/2"}
 
 
-@pytest.fixture(autouse=True, params=[2, 64], ids=["several groups", "one group"])
+@pytest.fixture(autouse=True, params=[2, 32], ids=["several groups", "one group"])
 def _group_files(request, monkeypatch):
     monkeypatch.setattr("bb_mq.board.disk.GROUP_FILES", request.param)
 
