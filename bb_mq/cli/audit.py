@@ -7,11 +7,11 @@ import click
 from bb_mq.board.audit import audit as audit_board
 from bb_mq.board.fingerprint import fingerprint, normalise_fingerprint
 from bb_mq.board.saved import read_saved_checkpoint
+from bb_mq.cli.progress import progress_bar
 from bb_mq.cli.reading import (
     board_sources,
     counted,
     period_phrase,
-    progress_bar,
     reading_options,
     trusted_manifest,
     warn,
@@ -55,9 +55,14 @@ def audit(
     manifest = trusted_manifest(folder, manifest_file)
     since = read_saved_checkpoint(manifest, since_file) if since_file else None
     sources = board_sources(folder, boards)
-    with progress_bar("Auditing") as progress:
+    with progress_bar("Auditing") as bar:
         findings = audit_board(
-            manifest, sources, since=since, fingerprints=fingerprints, warn=warn, progress=progress
+            manifest,
+            sources,
+            since=since,
+            fingerprints=fingerprints,
+            warn=warn,
+            progress=bar.move_to,
         )
     click.echo(f"{'period':>6}  {'items':>10}  fingerprint")
     for period in findings.periods:

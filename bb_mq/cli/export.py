@@ -7,11 +7,11 @@ import click
 
 from bb_mq.board.export import as_csv, as_jsonl, rows
 from bb_mq.board.reader import Board
+from bb_mq.cli.progress import progress_bar
 from bb_mq.cli.reading import (
     board_sources,
     counted,
     period_phrase,
-    progress_bar,
     reading_options,
     trusted_manifest,
     warn,
@@ -43,8 +43,8 @@ def export(form: str, folder: Path, manifest_file: Path | None, boards: tuple[st
     manifest = trusted_manifest(folder, manifest_file)
     board = Board.newest(manifest, board_sources(folder, boards), warn)
     try:
-        with progress_bar("Exporting", prints=True) as progress:
-            sys.stdout.buffer.writelines(_FORMATS[form](rows(board, progress)))
+        with progress_bar("Exporting", prints=True) as bar:
+            sys.stdout.buffer.writelines(_FORMATS[form](rows(board, bar.move_to)))
     except Error:
         warn("the export is incomplete; do not tally it")
         raise

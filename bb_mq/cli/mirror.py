@@ -9,11 +9,11 @@ from bb_mq.board.layout import TOP_NAMES
 from bb_mq.board.reader import Board
 from bb_mq.board.sources import FolderSource
 from bb_mq.board.writer import Writer
+from bb_mq.cli.progress import progress_bar
 from bb_mq.cli.reading import (
     board_sources,
     counted,
     period_phrase,
-    progress_bar,
     reading_options,
     trusted_manifest,
     warn,
@@ -52,9 +52,9 @@ def mirror(
     manifest = trusted_manifest(folder, manifest_file)
     sources = board_sources(folder, urls + boards)
     _check_holds_only_a_board(target)
-    with Writer(manifest, target) as writer, progress_bar("Copying") as progress:
+    with Writer(manifest, target) as writer, progress_bar("Copying") as bar:
         before = writer.period
-        writer.copy(sources, warn, progress)
+        writer.copy(sources, warn, bar.move_to)
         board = Board.open(manifest, FolderSource(target))
     items = counted(board.size - board.period, "item")
     click.echo(f"{target} holds {items}, up to {period_phrase(board.period, board.final)}.")

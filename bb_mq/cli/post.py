@@ -3,9 +3,8 @@
 import sys
 from array import array
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,6 +13,7 @@ import numpy as np
 import orjson
 
 from bb_mq.cli.options import folder_option, timeout_option
+from bb_mq.cli.progress import progress_bar
 from bb_mq.errors import InputError, Refused, Unavailable, Unknown
 from bb_mq.formats.item import Entry, Item
 from bb_mq.formats.manifest import Manifest
@@ -124,8 +124,8 @@ def _checked(
     total_bytes = None if None in sizes else sum(filter(None, sizes))
     with ExitStack() as stack:
         try:
-            with _progress("Checking", total_bytes) as advance:
-                items = Reader(labels, layout, rules, _say, advance).items(sources)
+            with progress_bar("Checking", total_bytes) as bar:
+                items = Reader(labels, layout, rules, _say, bar.advance).items(sources)
                 spool = stack.enter_context(spooled(items))
             if not spool:
                 raise InputError("the input holds no records")
@@ -167,7 +167,7 @@ def _post_all(client: "Client", spool: Spool) -> Counter[str | int]:
             yield item
 
     try:
-        with _progress("Posting", len(spool), prints=True) as advance:
+        with progress_bar("Posting", len(spool), prints=True) as bar:
             for done, outcome in enumerate(client.post_many(items()), 1):
                 entry = in_flight.popleft()
                 line = report(entry, outcome)
@@ -176,7 +176,7 @@ def _post_all(client: "Client", spool: Spool) -> Counter[str | int]:
                 if "reason" in line and line["status"] not in firsts:
                     firsts[line["status"]] = f"{quoted(entry.key)}: {line['reason']}"
                 if done % _PROGRESS_STEP_ITEMS == 0:
-                    advance(_PROGRESS_STEP_ITEMS)
+                    bar.advance(_PROGRESS_STEP_ITEMS)
         sys.stdout.flush()
     except OSError as error:  # statuses 1 and 2 would say that something was refused, or not posted
         raise Unavailable(f"cannot report the outcomes: {error.strerror}") from None
@@ -196,22 +196,6 @@ def _summarise(total: int, statuses: Counter[str | int], firsts: dict[str | int,
         _say("`bb-mq status` shows whether the peers are up.")
     if unreported or statuses["unknown"]:
         _say(f"To settle the rest, {_RETRY}.")
-
-
-@contextmanager
-def _progress(
-    title: str, total: int | None, *, prints: bool = False
-) -> Iterator[Callable[[int], None]]:
-    """A bar on a terminal, unless the step `prints` its results there and would tear it."""
-    if not sys.stderr.isatty() or (prints and sys.stdout.isatty()):
-        yield lambda _: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    console = Console(stderr=True, soft_wrap=True, markup=False, emoji=False, highlight=False)
-    with Progress(console=console, transient=True, redirect_stdout=False) as progress:
-        yield partial(progress.advance, progress.add_task(title, total=total))
 
 
 def _print(line: object) -> None:

@@ -1,15 +1,13 @@
 """What the commands that only read have in common: whom they trust, and where they read."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
 from bb_mq.board.fingerprint import fingerprint
-from bb_mq.board.hosts import Progress, ignore
 from bb_mq.board.layout import CHECKPOINT, MANIFEST
 from bb_mq.board.proof import Answer
 from bb_mq.board.sources import FolderSource, Source, open_source
@@ -74,21 +72,6 @@ def board_sources(folder: Path, boards: Sequence[str]) -> list[Source]:
 
 def warn(error: Error | str) -> None:
     print(f"bb-mq: warning: {error}", file=sys.stderr)  # a progress bar stands in for sys.stderr
-
-
-@contextmanager
-def progress_bar(title: str, *, prints: bool = False) -> Iterator[Progress]:
-    """A bar on a terminal, unless the command `prints` its results there and would tear it."""
-    if not sys.stderr.isatty() or (prints and sys.stdout.isatty()):
-        yield ignore
-        return
-    from rich import progress
-    from rich.console import Console
-
-    console = Console(stderr=True, soft_wrap=True, markup=False, emoji=False, highlight=False)
-    with progress.Progress(console=console, transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(title, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,0 +1,29 @@
+"""A progress bar on a terminal, and nothing anywhere else."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+
+class Bar(NamedTuple):
+    advance: Callable[[int], None]
+    move_to: Callable[[int, int], None]  # how much is done, and of how much
+
+
+@contextmanager
+def progress_bar(title: str, total: int | None = None, *, prints: bool = False) -> Iterator[Bar]:
+    """There is none if the command `prints` its results on the terminal, and would tear it."""
+    if not sys.stderr.isatty() or (prints and sys.stdout.isatty()):
+        yield Bar(lambda _: None, lambda *_: None)
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True, soft_wrap=True, markup=False, emoji=False, highlight=False)
+    with Progress(console=console, transient=True, redirect_stdout=False) as progress:
+        task = progress.add_task(title, total=total)
+        yield Bar(
+            lambda step: progress.advance(task, step),
+            lambda done, total: progress.update(task, completed=done, total=total),
+        )
