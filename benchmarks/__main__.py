@@ -47,12 +47,12 @@ def main(parts: tuple[str, ...], quick: bool, out: Path | None) -> None:
     try:
         out.mkdir(parents=True, exist_ok=True)
         results = Results.load(out)
+        results.begin(machine.describe(out), parts)
     except (Error, OSError) as error:
         raise click.UsageError(str(error)) from None
     _prepare_process()
     if not etcd_version():
         _say("etcd is not installed (Debian: etcd-server), so the comparisons are skipped.")
-    results.machine = machine.describe(out)
     for part in parts:
         results.parts[part] = _run_part(part, quick, out)
         results.save(out)

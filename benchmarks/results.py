@@ -1,6 +1,7 @@
 """The results file. Each part replaces its own section and leaves the others."""
 
 import statistics
+from collections.abc import Collection
 from pathlib import Path
 
 import msgspec
@@ -45,6 +46,20 @@ class Results(msgspec.Struct):
 
     def save(self, folder: Path) -> None:
         write_durably(folder / FILE_NAME, msgspec.json.format(msgspec.json.encode(self)) + b"\n")
+
+    def begin(self, machine: dict[str, str], parts: Collection[str]) -> None:
+        """Get ready to take `parts` on `machine`. One file never holds two machines' figures."""
+        for name, now in machine.items():
+            # What follows a semicolon is measured, and differs every time.
+            before = self.machine.get(name, now).partition(";")[0]
+            if before != now.partition(";")[0]:
+                if kept := [part for part in self.parts if part not in parts]:
+                    raise InputError(
+                        f"the results of {', '.join(kept)} come from another machine "
+                        f"({name}: {before}); run those parts too, or choose another --out"
+                    )
+                self.parts = {}
+        self.machine = machine
 
     def cases(self, part: str, prefix: str = "") -> list[str]:
         """A part that failed has none: its figures stay in the file, and out of every report."""

@@ -27,6 +27,11 @@ class Trial:
         return range(1 if self.quick else 3)
 
     @property
+    def many_rounds(self) -> range:
+        """For short runs that differ by less than the machine's speed drifts."""
+        return range(len(self.rounds) ** 2)
+
+    @property
     def million(self) -> int:
         return 10_000 if self.quick else 1_000_000
 

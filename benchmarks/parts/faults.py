@@ -10,7 +10,7 @@ _SECONDS = 3
 
 def measure(trial: Trial) -> None:
     with running_fleet(trial.scratch) as fleet:
-        for _ in trial.rounds:
+        for _ in trial.many_rounds:
             trial.record("clean", fleet.measure_stream(trial.run(trial.seed(), _SECONDS)))
 
             run = trial.run(Workload(trial.seed(), clash_every=100), _SECONDS)

@@ -100,6 +100,26 @@ def test_a_failing_part_loses_nothing_else_and_a_missing_etcd_is_told(tmp_path, 
     assert (results.cases("faults"), results.cases("sweeps")) == (["clean"], ["standard"])
 
 
+def test_figures_are_never_credited_to_another_machine(tmp_path, monkeypatch):
+    def run(*parts):
+        return CliRunner().invoke(harness.main, [*parts, "--out", str(tmp_path)])
+
+    monkeypatch.setattr(harness, "_prepare_process", lambda: None)
+    for part in ("faults", "sweeps"):
+        monkeypatch.setitem(PARTS, part, lambda trial: trial.record("any", {"items_per_second": 1}))
+    assert run("faults").exit_code == run("sweeps").exit_code == 0
+
+    results = Results.load(tmp_path)
+    results.machine["Processor"] = "Z80, 1 core"
+    results.save(tmp_path)
+    done = run("faults")
+    assert done.exit_code == 2 and "sweeps come from another machine (Processor: Z80" in done.stderr
+    assert Results.load(tmp_path) == results
+
+    results.begin(results.machine | {"Processor": "6502, 1 core"}, ["faults", "sweeps"])
+    assert not results.parts  # or a run that is cut short would leave some
+
+
 @pytest.mark.parametrize(
     ("measure", "figure", "rounds", "verdict"),
     [
