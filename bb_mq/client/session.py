@@ -24,9 +24,9 @@ from bb_mq.formats.item import Item
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.receipt import Receipt
 from bb_mq.limits import MAX_BATCH_ITEMS
-from bb_mq.protocol.holdback import Submission
-from bb_mq.protocol.messages import Reply, encode
-from bb_mq.protocol.poster import Poster
+from bb_mq.protocol.poster.holdback import Submission
+from bb_mq.protocol.poster.poster import Poster
+from bb_mq.protocol.wire.messages import Reply, encode
 from bb_mq.transport.link import Context, Link, is_readable
 
 StrPath = str | os.PathLike[str]

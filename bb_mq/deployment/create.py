@@ -22,7 +22,7 @@ from bb_mq.formats.files import sync_folder, write_durably
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest, check_origin, check_threshold, default_threshold
 from bb_mq.formats.rules import DEFAULT_RULES, Rules
-from bb_mq.protocol.schedule import Schedule
+from bb_mq.protocol.period.schedule import Schedule
 
 _DRAFT = ".draft"
 _READY = ".ready"

@@ -8,7 +8,7 @@ from bb_mq.deployment.logs import printable
 from bb_mq.formats.directory import Address
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
-from bb_mq.protocol.messages import Status
+from bb_mq.protocol.wire.messages import Status
 from bb_mq.transport.switchboard import statuses
 
 LOST_STORE = ("empty store", "rolled back")

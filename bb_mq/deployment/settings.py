@@ -13,7 +13,7 @@ from bb_mq.formats.directory import Address
 from bb_mq.formats.files import read_text
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MIB
-from bb_mq.protocol.schedule import Schedule
+from bb_mq.protocol.period.schedule import Schedule
 from bb_mq.store.settings import DEFAULT_MEMORY_BUDGET_BYTES, StoreSettings
 
 VERSION = 1

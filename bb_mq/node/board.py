@@ -14,8 +14,8 @@ from bb_mq.board.writer import staged
 from bb_mq.errors import InputError, Invalid
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_FILE_PART_BYTES
-from bb_mq.protocol.messages import FilePart, WantFile
 from bb_mq.protocol.peer import Peer
+from bb_mq.protocol.wire.messages import FilePart, WantFile
 
 _LOOK_SECONDS = 0.04
 _IDLE_LOOK_SECONDS = 1.0

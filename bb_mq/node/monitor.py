@@ -18,8 +18,8 @@ from bb_mq.board.layout import CHECKPOINT
 from bb_mq.deployment import LocalPeer
 from bb_mq.formats.files import write_durably
 from bb_mq.formats.manifest import Manifest
-from bb_mq.protocol.messages import Status
 from bb_mq.protocol.outbox import Offence, Output
+from bb_mq.protocol.wire.messages import Status
 
 EVIDENCE_VERSION = 1
 _METRICS_SECONDS = 2.0  # unless there is news

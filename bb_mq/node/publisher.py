@@ -16,8 +16,8 @@ from bb_mq.errors import Error, InputError
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.node.assembly import Assembly
 from bb_mq.node.process import open_store, release_memory
+from bb_mq.protocol.closing.publishing import JOB, RELEASED, Build, Copy, Install, Job, decode_job
 from bb_mq.protocol.outbox import LASTING
-from bb_mq.protocol.publishing import JOB, RELEASED, Build, Copy, Install, Job, decode_job
 from bb_mq.store.connection import Connection, StoreLost
 from bb_mq.store.store import Store
 from bb_mq.transport.switchboard import PeerSource, Switchboard

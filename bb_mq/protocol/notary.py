@@ -10,7 +10,8 @@ from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.tags import tag
 from bb_mq.limits import MAX_REMEMBERED_STATEMENTS
-from bb_mq.protocol.messages import (
+from bb_mq.protocol.outbox import LASTING, Offence, Outbox
+from bb_mq.protocol.wire.messages import (
     Endorsement,
     Share,
     Signed,
@@ -20,7 +21,6 @@ from bb_mq.protocol.messages import (
     decoder,
     encode,
 )
-from bb_mq.protocol.outbox import LASTING, Offence, Outbox
 
 S = TypeVar("S", bound=Statement)
 S_co = TypeVar("S_co", bound=Statement, covariant=True)

@@ -4,8 +4,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from bb_mq.protocol.batch import Listing
-from bb_mq.protocol.messages import Fields, PeerMessage, Reply, Signed
+from bb_mq.protocol.wire.batch import Listing
+from bb_mq.protocol.wire.messages import Fields, PeerMessage, Reply, Signed
 
 LASTING = 0  # the table that outlives the periods; every other table is a period's
 

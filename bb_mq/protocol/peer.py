@@ -13,19 +13,19 @@ from bb_mq.formats.directory import Access
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import receipt_message
-from bb_mq.protocol import messages as m
-from bb_mq.protocol.batch import Entries, key_hashes
-from bb_mq.protocol.closing import Closing
+from bb_mq.protocol.accepting.rounds import Posting
+from bb_mq.protocol.closing.closing import Closing
+from bb_mq.protocol.closing.publishing import Publishing
 from bb_mq.protocol.context import Context, Timing
-from bb_mq.protocol.index import KeyIndex
 from bb_mq.protocol.outbox import LASTING, Caller, Output, Tables
-from bb_mq.protocol.period import Period
-from bb_mq.protocol.posting import Posting
-from bb_mq.protocol.publishing import Publishing
-from bb_mq.protocol.repair import Repair
-from bb_mq.protocol.schedule import Schedule
-from bb_mq.protocol.sealing import Sealing
-from bb_mq.protocol.standing import Standing, State
+from bb_mq.protocol.period.index import KeyIndex
+from bb_mq.protocol.period.period import Period
+from bb_mq.protocol.period.repair import Repair
+from bb_mq.protocol.period.schedule import Schedule
+from bb_mq.protocol.period.sealing import Sealing
+from bb_mq.protocol.recovery import Standing, State
+from bb_mq.protocol.wire import messages as m
+from bb_mq.protocol.wire.batch import Entries, key_hashes
 
 CATCHING_UP = "catching up"
 DEFAULT_TIMING = Timing()

@@ -10,7 +10,7 @@ from zmq.utils.monitor import parse_monitor_message
 from bb_mq import limits
 from bb_mq.errors import Invalid
 from bb_mq.formats.keys import Keys
-from bb_mq.protocol.messages import Message, decode_message
+from bb_mq.protocol.wire.messages import Message, decode_message
 
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Any]

@@ -15,8 +15,8 @@ from bb_mq.errors import InputError
 from bb_mq.formats.directory import Access, Address
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
-from bb_mq.protocol.messages import Fields, Message, encode
 from bb_mq.protocol.outbox import Caller
+from bb_mq.protocol.wire.messages import Fields, Message, encode
 from bb_mq.transport.link import (
     READABLE,
     Context,

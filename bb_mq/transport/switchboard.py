@@ -10,7 +10,7 @@ from bb_mq.errors import Unavailable
 from bb_mq.formats.directory import Address
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
-from bb_mq.protocol.messages import (
+from bb_mq.protocol.wire.messages import (
     Busy,
     Fields,
     FilePart,

@@ -14,7 +14,7 @@ from urllib.request import ProxyHandler, Request, build_opener
 import pytest
 
 from bb_mq import Client, Receipt
-from bb_mq.protocol.messages import Accuse, Share
+from bb_mq.protocol.wire.messages import Accuse, Share
 from bb_mq.transport.switchboard import Switchboard
 from tests.deployment.support import (
     MANUAL,

@@ -20,7 +20,7 @@ from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import Receipt
 from bb_mq.formats.rules import Rules
 from bb_mq.limits import KIB, MIB
-from bb_mq.protocol.schedule import Schedule
+from bb_mq.protocol.period.schedule import Schedule
 from tests.formats.mutations import json_variants, mutations
 from tests.support import ROOT, Dealer
 

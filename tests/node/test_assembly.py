@@ -8,13 +8,13 @@ from bb_mq.board.writer import Writer
 from bb_mq.errors import Invalid
 from bb_mq.formats.item import Entry
 from bb_mq.node import assembly
-from bb_mq.protocol import masks
-from bb_mq.protocol.batch import labels_of, open_batch, pack_numbers
-from bb_mq.protocol.messages import Loan, Page, encode
+from bb_mq.protocol.closing.publishing import Build
+from bb_mq.protocol.closing.records import PAGE, page_digest
 from bb_mq.protocol.outbox import Writes
-from bb_mq.protocol.period import LISTING
-from bb_mq.protocol.publishing import Build
-from bb_mq.protocol.records import PAGE, page_digest
+from bb_mq.protocol.period.period import LISTING
+from bb_mq.protocol.wire import masks
+from bb_mq.protocol.wire.batch import labels_of, open_batch, pack_numbers
+from bb_mq.protocol.wire.messages import Loan, Page, encode
 from bb_mq.store.connection import Connection
 from bb_mq.store.store import Store
 from tests.board.build import publish, vote

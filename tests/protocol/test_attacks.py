@@ -1,6 +1,6 @@
 """The paper's three attacks, and two more. Each breaks a weakened protocol, and not ours."""
 
-from bb_mq.protocol import messages as m
+from bb_mq.protocol.wire import messages as m
 from tests.protocol.support import breaks, items_on, said, started
 from tests.simulator import oracle
 from tests.simulator.host import FAILED, Host

@@ -3,10 +3,10 @@
 from hashlib import sha256
 
 from bb_mq import Receipt, Unknown, limits
-from bb_mq.protocol import messages as m
+from bb_mq.protocol.closing.records import Records
 from bb_mq.protocol.context import Context
-from bb_mq.protocol.period import Period, Tally
-from bb_mq.protocol.records import Records
+from bb_mq.protocol.period.period import Period, Tally
+from bb_mq.protocol.wire import messages as m
 from tests.protocol.support import replies, started
 from tests.simulator.posters import item
 from tests.simulator.world import World
@@ -48,7 +48,7 @@ def test_a_client_backs_off_from_a_full_store_and_sends_the_bodies_again_when_th
 
 
 def test_a_liar_cannot_fill_a_store_with_endorsements_of_nothing(monkeypatch):
-    monkeypatch.setattr("bb_mq.protocol.period.MAX_UNBACKED_ROWS", 10)
+    monkeypatch.setattr("bb_mq.protocol.period.period.MAX_UNBACKED_ROWS", 10)
     world = started(liars=[3])
     for number, name in enumerate(names(200)):
         world.hosts[3].say([0], m.Endorsement(1, number, ((name, b"\1"),)))

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from bb_mq import Receipt
 from bb_mq.formats.checkpoint import Head
-from bb_mq.protocol import messages as m
+from bb_mq.protocol.wire import messages as m
 from tests.protocol.support import replies, said, started
 from tests.simulator.posters import item
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from bb_mq.protocol import messages as m
+from bb_mq.protocol.wire import messages as m
 from tests.simulator.host import FAILED, FAILED_YET_STORED, Store
 from tests.simulator.oracle import NO_FALSE_BLAME, Violation
 from tests.simulator.reading import statements_in

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from math import inf
 
-from bb_mq.protocol import messages as m
+from bb_mq.protocol.closing.publishing import JOB
 from bb_mq.protocol.outbox import LASTING, Caller
 from bb_mq.protocol.peer import Peer
-from bb_mq.protocol.publishing import JOB
+from bb_mq.protocol.wire import messages as m
 from tests.simulator.publisher import Publisher
 
 FAILED, FAILED_YET_STORED = "failed", "failed, yet stored"

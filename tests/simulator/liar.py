@@ -9,9 +9,10 @@ from msgspec.structs import replace
 from bb_mq.crypto import merkle
 from bb_mq.formats.checkpoint import Head
 from bb_mq.limits import MAX_LIST_ENTRIES
-from bb_mq.protocol import clashes, masks
-from bb_mq.protocol import messages as m
-from bb_mq.protocol.batch import name_of, salt_of
+from bb_mq.protocol.accepting import clashes
+from bb_mq.protocol.wire import masks
+from bb_mq.protocol.wire import messages as m
+from bb_mq.protocol.wire.batch import name_of, salt_of
 from tests.simulator.host import Host
 from tests.simulator.puppet import Puppet
 from tests.simulator.reading import body_of, signed_in

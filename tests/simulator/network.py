@@ -1,7 +1,7 @@
 """A network that loses, repeats, delays and reorders messages, and can be cut in any way."""
 
 from bb_mq import limits
-from bb_mq.protocol import messages as m
+from bb_mq.protocol.wire import messages as m
 from tests.simulator.oracle import Violation
 from tests.simulator.reading import describe, statements_in
 

@@ -12,8 +12,8 @@ from bb_mq.errors import Refused
 from bb_mq.formats.checkpoint import Head
 from bb_mq.formats.item import Entry, PeriodEnd, is_period_end
 from bb_mq.formats.receipt import Receipt
-from bb_mq.protocol import masks
-from bb_mq.protocol import messages as m
+from bb_mq.protocol.wire import masks
+from bb_mq.protocol.wire import messages as m
 from tests.simulator.reading import body_of, name_entry, signed_in
 
 POSTED_ONLY = "promise 1"

@@ -5,12 +5,12 @@ from math import inf
 from bb_mq.crypto import merkle
 from bb_mq.formats.checkpoint import Checkpoint, Head
 from bb_mq.formats.item import PeriodEnd
-from bb_mq.protocol import masks
-from bb_mq.protocol.batch import decode_listing
+from bb_mq.protocol.closing.publishing import JOB, Build, Copy, Install, decode_job
+from bb_mq.protocol.closing.records import PAGE, decode_page, rows_of
 from bb_mq.protocol.outbox import LASTING
-from bb_mq.protocol.period import LISTING
-from bb_mq.protocol.publishing import JOB, Build, Copy, Install, decode_job
-from bb_mq.protocol.records import PAGE, decode_page, rows_of
+from bb_mq.protocol.period.period import LISTING
+from bb_mq.protocol.wire import masks
+from bb_mq.protocol.wire.batch import decode_listing
 from tests.simulator.oracle import ONE_HISTORY, Staged, Violation
 
 _EMPTY = Staged(0, Head(0, merkle.EMPTY_ROOT), (), False, {})

@@ -2,9 +2,9 @@
 
 from bb_mq.formats.checkpoint import Head
 from bb_mq.formats.receipt import receipt_message
-from bb_mq.protocol import masks
-from bb_mq.protocol import messages as m
-from bb_mq.protocol.records import page_digest
+from bb_mq.protocol.closing.records import page_digest
+from bb_mq.protocol.wire import masks
+from bb_mq.protocol.wire import messages as m
 from tests.simulator.host import Host
 from tests.simulator.reading import body_of
 from tests.support import signed_as

@@ -3,8 +3,8 @@
 from functools import lru_cache
 
 from bb_mq.formats.item import Entry
-from bb_mq.protocol import masks
-from bb_mq.protocol import messages as m
+from bb_mq.protocol.wire import masks
+from bb_mq.protocol.wire import messages as m
 
 _decode = lru_cache(maxsize=4096)(m.decode_statement)
 

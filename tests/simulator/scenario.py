@@ -8,7 +8,7 @@ from typing import NamedTuple
 from bb_mq.errors import Refused, Unknown
 from bb_mq.formats.manifest import default_threshold
 from bb_mq.formats.receipt import Receipt
-from bb_mq.protocol.schedule import Schedule
+from bb_mq.protocol.period.schedule import Schedule
 from tests.simulator.faults import Faults
 from tests.simulator.liar import Liar
 from tests.simulator.oracle import PROGRESS, Violation
@@ -19,14 +19,14 @@ from tests.simulator.world import World
 
 _SIZES = {4: 80, 5: 10, 7: 7, 10: 3}  # how often each n comes up
 _SMALL_LIMITS = {
-    "bb_mq.protocol.records.MAX_PAGE_ROWS": 1,
-    "bb_mq.protocol.period.MAX_UNBACKED_ROWS": 1,
-    "bb_mq.protocol.period.MAX_EVIDENCE_BYTES": 1,
-    "bb_mq.protocol.repair.MAX_LIST_ENTRIES": 1,
-    "bb_mq.protocol.repair.MAX_LOAN_BYTES": 1,
-    "bb_mq.protocol.posting.MAX_DENIED_POSTS": 1,
+    "bb_mq.protocol.closing.records.MAX_PAGE_ROWS": 1,
+    "bb_mq.protocol.period.period.MAX_UNBACKED_ROWS": 1,
+    "bb_mq.protocol.period.period.MAX_EVIDENCE_BYTES": 1,
+    "bb_mq.protocol.period.repair.MAX_LIST_ENTRIES": 1,
+    "bb_mq.protocol.period.repair.MAX_LOAN_BYTES": 1,
+    "bb_mq.protocol.accepting.rounds.MAX_DENIED_POSTS": 1,
     "bb_mq.protocol.notary.MAX_REMEMBERED_STATEMENTS": 8,
-    "bb_mq.protocol.index._RECENT_ENTRIES": 3,
+    "bb_mq.protocol.period.index._RECENT_ENTRIES": 3,
     "bb_mq.limits.MAX_ENDORSEMENT_ROWS": 1,
     "bb_mq.limits.MAX_WAITING_POSTS": 1,
 }

@@ -5,10 +5,10 @@ from typing import NamedTuple
 from unittest.mock import patch
 
 from bb_mq.formats.receipt import receipt_message
-from bb_mq.protocol import masks
-from bb_mq.protocol import messages as m
-from bb_mq.protocol.agreement import Agreement
-from bb_mq.protocol.posting import Posting
+from bb_mq.protocol.accepting.rounds import Posting
+from bb_mq.protocol.closing.agreement import Agreement
+from bb_mq.protocol.wire import masks
+from bb_mq.protocol.wire import messages as m
 from tests.simulator.host import Host
 
 
@@ -60,6 +60,6 @@ REAL = Variant()
 VARIANTS = {
     "no-second-round": Variant(patches=(("bb_mq.protocol.peer.Posting", SharesAtOnce),)),
     "low-threshold": Variant(size=(3, 2)),
-    "no-locks": Variant(patches=(("bb_mq.protocol.closing.Agreement", DecidesOnVotes),)),
+    "no-locks": Variant(patches=(("bb_mq.protocol.closing.closing.Agreement", DecidesOnVotes),)),
     "send-before-store": Variant(host=SendsFirst),
 }

@@ -2,8 +2,8 @@
 
 from msgspec.structs import replace
 
-from bb_mq.protocol import masks
-from bb_mq.protocol import messages as m
+from bb_mq.protocol.wire import masks
+from bb_mq.protocol.wire import messages as m
 from tests.simulator.posters import item
 
 _KINDS = ["vote"] * 6 + ["audit", "audit", "cancel", "file"]

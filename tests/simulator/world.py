@@ -6,7 +6,7 @@ from collections import Counter
 from bb_mq.formats.directory import Access
 from bb_mq.formats.manifest import default_threshold
 from bb_mq.protocol.context import Timing
-from bb_mq.protocol.messages import Endorsement
+from bb_mq.protocol.wire.messages import Endorsement
 from tests.simulator.host import Host
 from tests.simulator.network import Network
 from tests.simulator.oracle import PROGRESS, Oracle, Violation

@@ -12,7 +12,7 @@ from bb_mq.deployment.ports import free_ports
 from bb_mq.errors import InputError
 from bb_mq.formats.directory import Access, Listed
 from bb_mq.formats.keys import Keys
-from bb_mq.protocol import messages as m
+from bb_mq.protocol.wire import messages as m
 from bb_mq.transport import link as links
 from bb_mq.transport import network as networks
 from bb_mq.transport.link import Link, is_readable, send

@@ -5,9 +5,11 @@ from itertools import islice, takewhile
 
 from bb_mq.errors import Invalid
 from bb_mq.limits import MAX_EVIDENCE_BYTES, MAX_LIST_ENTRIES, MAX_LOAN_BYTES
-from bb_mq.protocol.batch import Listing, open_batch
 from bb_mq.protocol.context import Context, Courier
-from bb_mq.protocol.messages import (
+from bb_mq.protocol.outbox import Lending
+from bb_mq.protocol.period.period import Period
+from bb_mq.protocol.wire.batch import Listing, open_batch
+from bb_mq.protocol.wire.messages import (
     Batches,
     Endorsement,
     Endorsements,
@@ -15,8 +17,6 @@ from bb_mq.protocol.messages import (
     WantBatches,
     WantEndorsements,
 )
-from bb_mq.protocol.outbox import Lending
-from bb_mq.protocol.period import Period
 
 
 class Repair:

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bb_mq.errors import InputError
-from bb_mq.protocol.schedule import Schedule
+from bb_mq.protocol.period.schedule import Schedule
 
 HOUR = 3600
 

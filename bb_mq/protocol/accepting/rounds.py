@@ -16,8 +16,16 @@ from bb_mq.crypto import merkle
 from bb_mq.errors import Invalid
 from bb_mq.formats.receipt import receipt_message
 from bb_mq.limits import MAX_DENIED_POSTS, MAX_PERIOD_BATCHES, MAX_REMEMBERED_TREES
-from bb_mq.protocol import clashes, masks
-from bb_mq.protocol.batch import (
+from bb_mq.protocol.accepting import clashes
+from bb_mq.protocol.accepting.clashes import Held, Policy
+from bb_mq.protocol.accepting.intake import Intake, Waiting
+from bb_mq.protocol.context import Context
+from bb_mq.protocol.outbox import Caller
+from bb_mq.protocol.period.index import Found, KeyIndex
+from bb_mq.protocol.period.period import Period, Tally
+from bb_mq.protocol.period.sealing import Sealing
+from bb_mq.protocol.wire import masks
+from bb_mq.protocol.wire.batch import (
     Batch,
     Listing,
     key_hashes,
@@ -26,11 +34,7 @@ from bb_mq.protocol.batch import (
     post_message,
     salt_of,
 )
-from bb_mq.protocol.clashes import Held, Policy
-from bb_mq.protocol.context import Context
-from bb_mq.protocol.index import Found, KeyIndex
-from bb_mq.protocol.intake import Intake, Waiting
-from bb_mq.protocol.messages import (
+from bb_mq.protocol.wire.messages import (
     Busy,
     Claim,
     Loan,
@@ -43,9 +47,6 @@ from bb_mq.protocol.messages import (
     Shared,
     Verdict,
 )
-from bb_mq.protocol.outbox import Caller
-from bb_mq.protocol.period import Period, Tally
-from bb_mq.protocol.sealing import Sealing
 
 _UNLISTED = "the poster's key is not listed"
 _FULL = "the store is full until this period is published"

@@ -16,7 +16,7 @@ from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.rules import Rules
 from bb_mq.formats.tags import tag
 from bb_mq.limits import MAX_BATCH_BYTES, MAX_BATCH_ITEMS, MAX_BODY_BYTES, MAX_ENTRY_BYTES
-from bb_mq.protocol.messages import Fields, Loan, decoder
+from bb_mq.protocol.wire.messages import Fields, Loan, decoder
 
 _AFTER_LABEL_BYTES = 33  # a NUL and the body's hash
 

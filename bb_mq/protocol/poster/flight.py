@@ -16,10 +16,19 @@ from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.outcome import Outcome
 from bb_mq.formats.receipt import BOARD_HINT_BYTES, Receipt, SignedBatch, receipt_message
 from bb_mq.formats.rules import Rules
-from bb_mq.protocol import clashes, masks
-from bb_mq.protocol.batch import kind_of, labels_of, name_of, pack_numbers, post_message, salt_of
-from bb_mq.protocol.holdback import Submission, clash_reason
-from bb_mq.protocol.messages import (
+from bb_mq.protocol.accepting import clashes
+from bb_mq.protocol.notary import verify_statement
+from bb_mq.protocol.poster.holdback import Submission, clash_reason
+from bb_mq.protocol.wire import masks
+from bb_mq.protocol.wire.batch import (
+    kind_of,
+    labels_of,
+    name_of,
+    pack_numbers,
+    post_message,
+    salt_of,
+)
+from bb_mq.protocol.wire.messages import (
     Claim,
     Endorsement,
     Post,
@@ -30,7 +39,6 @@ from bb_mq.protocol.messages import (
     Verdict,
     decode_statement,
 )
-from bb_mq.protocol.notary import verify_statement
 
 Settled = tuple[Sequence[int], Sequence[Outcome]]  # positions in the submission, and outcomes
 

@@ -11,9 +11,10 @@ from hashlib import sha256
 
 from bb_mq.formats.tags import prefixed, tag
 from bb_mq.limits import MAX_PAGE_ROWS
-from bb_mq.protocol import masks
 from bb_mq.protocol.context import Context, Courier
-from bb_mq.protocol.messages import (
+from bb_mq.protocol.period.period import Period
+from bb_mq.protocol.wire import masks
+from bb_mq.protocol.wire.messages import (
     Evidence,
     Page,
     Row,
@@ -22,7 +23,6 @@ from bb_mq.protocol.messages import (
     decoder,
     encode,
 )
-from bb_mq.protocol.period import Period
 
 PAGE = b"page:"
 decode_page = decoder(Page)

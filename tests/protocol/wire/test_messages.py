@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from bb_mq.errors import Invalid
 from bb_mq.formats.checkpoint import Head
 from bb_mq.limits import MIB
-from bb_mq.protocol import messages as m
 from bb_mq.protocol.outbox import Caller
+from bb_mq.protocol.wire import messages as m
 from tests.formats.mutations import mutations
 from tests.protocol.support import said, started
 from tests.simulator.posters import item

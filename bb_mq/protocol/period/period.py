@@ -6,13 +6,13 @@ An item is *certified* once it has t endorsements in one period.
 from collections.abc import Iterable, Mapping, Sequence
 
 from bb_mq.limits import MAX_EVIDENCE_BYTES, MAX_LIST_ENTRIES, MAX_UNBACKED_ROWS
-from bb_mq.protocol import masks
-from bb_mq.protocol.batch import Batch, Listing, decode_listing, key_hashes
 from bb_mq.protocol.context import Context
-from bb_mq.protocol.index import Found, KeyIndex
-from bb_mq.protocol.messages import Endorsement, Row, Signed, decoder, encode
 from bb_mq.protocol.notary import Verified, already_verified
 from bb_mq.protocol.outbox import Caller
+from bb_mq.protocol.period.index import Found, KeyIndex
+from bb_mq.protocol.wire import masks
+from bb_mq.protocol.wire.batch import Batch, Listing, decode_listing, key_hashes
+from bb_mq.protocol.wire.messages import Endorsement, Row, Signed, decoder, encode
 
 LISTING, _ENDORSEMENT, _DENIED, _RECEIVED = b"batch:", b"endorsement:", b"denied:", b"received:"
 _decode_signed = decoder(Signed)

@@ -12,8 +12,8 @@ from collections.abc import Mapping
 from enum import StrEnum
 
 from bb_mq.protocol.context import Context
-from bb_mq.protocol.messages import Call, Fields, Heartbeat, Seal, WantSeal, decoder, encode
 from bb_mq.protocol.outbox import LASTING
+from bb_mq.protocol.wire.messages import Call, Fields, Heartbeat, Seal, WantSeal, decoder, encode
 
 _FIELD = b"standing"
 _STAMP_BITS_PER_LIFE = 36

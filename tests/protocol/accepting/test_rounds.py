@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from bb_mq import Receipt, Refused, Unknown
-from bb_mq.protocol import messages as m
+from bb_mq.protocol.wire import messages as m
 from tests.protocol.support import items_on, replies, said, started
 from tests.simulator.posters import entry_of, item
 from tests.simulator.world import TICK_SECONDS

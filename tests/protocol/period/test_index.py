@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 
 from bb_mq.formats.item import Entry
 from bb_mq.formats.rules import DEFAULT_RULES
-from bb_mq.protocol import clashes, masks
-from bb_mq.protocol.batch import Entries
-from bb_mq.protocol.index import KeyIndex
+from bb_mq.protocol.accepting import clashes
+from bb_mq.protocol.period.index import KeyIndex
+from bb_mq.protocol.wire import masks
+from bb_mq.protocol.wire.batch import Entries
 
 ENTRIES = st.builds(
     Entry,
@@ -38,7 +39,7 @@ def test_exactly_the_clashes_are_refused_even_if_key_hashes_collide(batches, rec
         refusals = clashes.judge(DEFAULT_RULES, ANYTHING, entries, hashes, held)
         assert [refusal.position for refusal in refusals] == expected
         flat = Entries(b"".join(entries), list(map(len, entries)))
-        with patch("bb_mq.protocol.index._RECENT_ENTRIES", recent_entries):
+        with patch("bb_mq.protocol.period.index._RECENT_ENTRIES", recent_entries):
             index.add(flat, hashes, [p for p in range(len(batch)) if p not in expected], found)
 
 

@@ -10,9 +10,9 @@ from collections.abc import Mapping
 from bb_mq.errors import Invalid
 from bb_mq.formats.checkpoint import Checkpoint, Head
 from bb_mq.protocol.context import Context
-from bb_mq.protocol.messages import Cosignature, Fields, Signed, decoder, encode
 from bb_mq.protocol.notary import Verified, already_verified
 from bb_mq.protocol.outbox import LASTING
+from bb_mq.protocol.wire.messages import Cosignature, Fields, Signed, decoder, encode
 
 JOB, RELEASED, _COSIGNATURE = b"job", b"released", b"cosignature"
 

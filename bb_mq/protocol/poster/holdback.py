@@ -12,7 +12,7 @@ from bb_mq.formats.item import Entry
 from bb_mq.formats.outcome import Outcome
 from bb_mq.formats.receipt import Receipt
 from bb_mq.formats.rules import Rules
-from bb_mq.protocol.batch import kind_of
+from bb_mq.protocol.wire.batch import kind_of
 
 
 @dataclass(eq=False)

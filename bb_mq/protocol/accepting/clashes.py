@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from bb_mq.formats.rules import Rules
-from bb_mq.protocol.batch import kind_of
-from bb_mq.protocol.index import identity, repeated
-from bb_mq.protocol.messages import Refusal
+from bb_mq.protocol.period.index import identity, repeated
+from bb_mq.protocol.wire.batch import kind_of
+from bb_mq.protocol.wire.messages import Refusal
 
 CLASH = "clash"
 FORBIDDEN = "forbidden"  # the poster may not post this kind

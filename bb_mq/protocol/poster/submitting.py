@@ -7,8 +7,8 @@ from bb_mq.errors import Refused
 from bb_mq.formats.item import Entry, Item, normalise_key, normalise_kind
 from bb_mq.formats.rules import Rules
 from bb_mq.limits import MAX_BODY_BYTES
-from bb_mq.protocol.batch import entries_of
-from bb_mq.protocol.holdback import Submission
+from bb_mq.protocol.poster.holdback import Submission
+from bb_mq.protocol.wire.batch import entries_of
 
 
 def prepare(

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from bb_mq.formats.rules import Rules
 from bb_mq.limits import MAX_BATCH_ITEMS
-from bb_mq.protocol.batch import Entries, kind_of
+from bb_mq.protocol.wire.batch import Entries, kind_of
 
 _RECENT_ENTRIES = 4096
 _RUN_RATIO = 4

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 
-from bb_mq.protocol.agreement import Agreement
+from bb_mq.protocol.closing.agreement import Agreement
+from bb_mq.protocol.closing.publishing import Build
 from bb_mq.protocol.context import Context
-from bb_mq.protocol.period import Period
-from bb_mq.protocol.publishing import Build
-from bb_mq.protocol.repair import Repair
+from bb_mq.protocol.period.period import Period
+from bb_mq.protocol.period.repair import Repair
 
 
 class Closing:

@@ -19,8 +19,11 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from bb_mq.protocol.closing.records import Records
 from bb_mq.protocol.context import Context
-from bb_mq.protocol.messages import (
+from bb_mq.protocol.notary import Verified, already_verified
+from bb_mq.protocol.period.period import Period
+from bb_mq.protocol.wire.messages import (
     AgreementStatement,
     Commit,
     Fields,
@@ -32,9 +35,6 @@ from bb_mq.protocol.messages import (
     decoder,
     encode,
 )
-from bb_mq.protocol.notary import Verified, already_verified
-from bb_mq.protocol.period import Period
-from bb_mq.protocol.records import Records
 
 _FIELD = b"agreement"
 _MAX_GROWTH_VIEWS = 20

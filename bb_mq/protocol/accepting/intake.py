@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from bb_mq import limits
-from bb_mq.protocol.messages import Post
 from bb_mq.protocol.outbox import Caller
+from bb_mq.protocol.wire.messages import Post
 
 
 class Waiting(NamedTuple):

@@ -3,7 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
-from bb_mq.protocol import messages as m
+from bb_mq.protocol.wire import messages as m
 from tests.protocol.support import started
 from tests.simulator.posters import item
 from tests.simulator.signatures import cheap_board

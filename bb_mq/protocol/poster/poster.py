@@ -11,10 +11,10 @@ from bb_mq.formats.item import Item
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import receipt_message
-from bb_mq.protocol import messages as m
-from bb_mq.protocol.flight import Flight, Settled
-from bb_mq.protocol.holdback import Holdback, Submission
-from bb_mq.protocol.submitting import prepare
+from bb_mq.protocol.poster.flight import Flight, Settled
+from bb_mq.protocol.poster.holdback import Holdback, Submission
+from bb_mq.protocol.poster.submitting import prepare
+from bb_mq.protocol.wire import messages as m
 
 _FIRST_RETRY_SECONDS = 0.25
 _LAST_RETRY_SECONDS = 2.0

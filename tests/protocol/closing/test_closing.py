@@ -5,8 +5,8 @@ from itertools import count
 import pytest
 
 from bb_mq import Receipt, Refused
-from bb_mq.protocol import messages as m
-from bb_mq.protocol.schedule import Schedule
+from bb_mq.protocol.period.schedule import Schedule
+from bb_mq.protocol.wire import messages as m
 from tests.protocol.support import items_on, said, started
 from tests.simulator.host import FAILED, FAILED_YET_STORED, Store
 from tests.simulator.posters import entry_of, item

@@ -1,0 +1,1 @@
+"""How a peer accepts posts: the paper's three rounds, the queue before them, the clash check."""

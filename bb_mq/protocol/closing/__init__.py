@@ -1,0 +1,1 @@
+"""How a sealed period becomes a checkpoint: records, the agreement on one, and its publication."""

@@ -1,0 +1,1 @@
+"""What crosses a link, for both sides: messages, batches, and masks of a batch's items."""
