@@ -19,15 +19,15 @@ from bb_mq.client.session import DEFAULT_BATCH_ITEMS
 from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.deployment.access import Grant, new_token, public_key, token_hash
 from bb_mq.deployment.create import create
-from bb_mq.deployment.health import Health
 from bb_mq.deployment.layout import MANIFEST
-from bb_mq.deployment.programs import programs_of
-from bb_mq.deployment.supervise import down, up
-from bb_mq.deployment.supervisord import Supervisord
 from bb_mq.formats.checkpoint import Head
 from bb_mq.formats.keys import Keys
 from bb_mq.load import drivers
 from bb_mq.load.run import Run
+from bb_mq.supervision.health import Health
+from bb_mq.supervision.programs import programs_of
+from bb_mq.supervision.supervise import down, up
+from bb_mq.supervision.supervisord import Supervisord
 from benchmarks.exactness import check_board, check_receipts
 from benchmarks.processes import settle, wait_for
 from benchmarks.trial import Figures

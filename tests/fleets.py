@@ -6,9 +6,9 @@ from contextlib import contextmanager
 
 from bb_mq.deployment import Deployment
 from bb_mq.deployment.create import create
-from bb_mq.deployment.supervise import down, up
-from bb_mq.deployment.supervisord import Supervisord
 from bb_mq.formats.rules import DEFAULT_RULES, Rules
+from bb_mq.supervision.supervise import down, up
+from bb_mq.supervision.supervisord import Supervisord
 from tests.support import bb_mq
 
 

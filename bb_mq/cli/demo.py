@@ -21,10 +21,10 @@ from bb_mq.client import Client
 from bb_mq.client.control import close_period
 from bb_mq.deployment import Deployment
 from bb_mq.deployment.create import create
-from bb_mq.deployment.supervise import down, up
 from bb_mq.errors import Error, NoReceipt, Refused
 from bb_mq.formats.item import Item
 from bb_mq.formats.receipt import Receipt
+from bb_mq.supervision.supervise import down, up
 
 _BALLOTS = 10_000
 _BALLOT_BYTES = 1024

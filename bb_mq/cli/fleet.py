@@ -8,7 +8,8 @@ from pathlib import Path
 import click
 
 from bb_mq.cli.options import folder_option, timeout_option
-from bb_mq.deployment import Deployment, supervise
+from bb_mq.deployment import Deployment
+from bb_mq.supervision import supervise
 
 
 @click.command()

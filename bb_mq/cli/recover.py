@@ -7,9 +7,9 @@ import click
 
 from bb_mq.cli.options import folder_option, timeout_option
 from bb_mq.deployment import Deployment, LocalPeer
-from bb_mq.deployment.health import LOST_STORE, Health
 from bb_mq.errors import Error, InputError, Unavailable
 from bb_mq.formats.files import write_durably
+from bb_mq.supervision.health import LOST_STORE, Health
 
 _ASK_SECONDS = 1.0
 _POLL_SECONDS = 0.1

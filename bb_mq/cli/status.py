@@ -8,11 +8,11 @@ import click
 
 from bb_mq.cli.options import folder_option, timeout_option
 from bb_mq.deployment import Deployment
-from bb_mq.deployment.health import Health
-from bb_mq.deployment.logs import last_words
-from bb_mq.deployment.programs import programs_of
-from bb_mq.deployment.supervisord import Process, Supervisord
 from bb_mq.errors import Unavailable
+from bb_mq.supervision.health import Health
+from bb_mq.supervision.logs import last_words
+from bb_mq.supervision.programs import programs_of
+from bb_mq.supervision.supervisord import Process, Supervisord
 
 _REPORTED = ("period", "published", "view", "final", "busy", "only")
 

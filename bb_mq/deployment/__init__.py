@@ -1,4 +1,4 @@
-"""A deployment: the folder that peers run from, and the supervision of their processes.
+"""A deployment: the folder that peers and clients run from, with its keys and settings.
 
 Opening one imports neither ZeroMQ nor Redis.
 """

@@ -1,1 +1,1 @@
-"""The shells that do a peer's I/O: its worker round the protocol, and its publisher."""
+"""The peer worker: the shell that does the protocol's I/O."""

@@ -10,12 +10,12 @@ from bb_mq.errors import InputError
 from bb_mq.formats.files import sync_folder
 from bb_mq.node.board import BoardWatch, file_part
 from bb_mq.node.monitor import Monitor
-from bb_mq.node.process import open_store, release_memory
 from bb_mq.protocol.outbox import Caller, Lending, Output
 from bb_mq.protocol.peer import Peer
 from bb_mq.protocol.wire import messages as m
 from bb_mq.store.connection import Connection, StoreLost
 from bb_mq.store.store import Store
+from bb_mq.supervision.lifecycle import open_store, release_memory
 from bb_mq.transport.network import Network
 
 _CHORES_SECONDS = 0.5

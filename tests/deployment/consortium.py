@@ -3,7 +3,7 @@
 import shutil
 from contextlib import contextmanager
 
-from bb_mq.deployment.supervise import down
+from bb_mq.supervision.supervise import down
 from tests.ceremony.organisations import STEPS, organisations, take_step
 from tests.deployment.support import follow
 

@@ -11,7 +11,7 @@ import pytest
 from bb_mq import Client, Receipt, Refused
 from bb_mq.deployment.create import create
 from bb_mq.deployment.ports import free_ports
-from bb_mq.deployment.supervise import down
+from bb_mq.supervision.supervise import down
 from tests.deployment.support import (
     BLOCKS,
     cli,

@@ -7,7 +7,7 @@ from base64 import b64decode
 
 import pytest
 
-from bb_mq.deployment.supervise import down
+from bb_mq.supervision.supervise import down
 from tests.deployment.support import cli, processes_in
 from tests.fleet.support import check_boards, close
 from tests.fleets import Fleet

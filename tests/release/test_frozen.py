@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from bb_mq.deployment.ports import free_ports
-from bb_mq.deployment.supervise import down
+from bb_mq.supervision.supervise import down
 from tests.fleets import Fleet
 from tests.release.freeze import PERIODS, post, records
 from tests.support import bb_mq

@@ -11,7 +11,7 @@ import pytest
 
 import bb_mq
 from bb_mq.cli import main
-from bb_mq.deployment.supervise import down
+from bb_mq.supervision.supervise import down
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]

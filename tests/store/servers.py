@@ -9,9 +9,9 @@ import threading
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bb_mq.deployment.programs import _embedded_server
 from bb_mq.deployment.render import render
 from bb_mq.store.settings import StoreSettings
+from bb_mq.supervision.programs import _embedded_server
 from tests.support import wait_until
 
 SERVERS = {"valkey": str(_embedded_server()), "redis": shutil.which("redis-server")}

@@ -4,8 +4,8 @@ import gc
 import signal
 
 from bb_mq.deployment import Deployment, LocalPeer
-from bb_mq.node.process import run_program
 from bb_mq.node.worker import Worker
+from bb_mq.supervision.lifecycle import run_program
 
 
 def main(deployment: Deployment, local: LocalPeer) -> None:

@@ -6,8 +6,8 @@ import signal
 import sys
 
 from bb_mq.deployment import Deployment, LocalPeer
-from bb_mq.node.process import run_program
-from bb_mq.node.publisher import Publisher
+from bb_mq.publisher.publisher import Publisher
+from bb_mq.supervision.lifecycle import run_program
 
 _NICENESS = 5  # a voter who waits for a receipt goes first
 

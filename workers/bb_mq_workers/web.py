@@ -11,9 +11,9 @@ from pathlib import Path
 import uvloop
 
 from bb_mq.deployment import Deployment
-from bb_mq.deployment.logs import start_logging
 from bb_mq.errors import InputError
 from bb_mq.formats.keys import Keys
+from bb_mq.supervision.logs import start_logging
 from bb_mq.web.app import make_app
 from bb_mq.web.copies import Copies
 from bb_mq.web.posting import Posting

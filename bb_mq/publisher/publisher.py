@@ -14,12 +14,12 @@ from bb_mq.board.writer import Writer, staged
 from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.errors import Error, InputError
 from bb_mq.formats.checkpoint import Checkpoint
-from bb_mq.node.assembly import Assembly
-from bb_mq.node.process import open_store, release_memory
 from bb_mq.protocol.closing.publishing import JOB, RELEASED, Build, Copy, Install, Job, decode_job
 from bb_mq.protocol.outbox import LASTING
+from bb_mq.publisher.assembly import Assembly
 from bb_mq.store.connection import Connection, StoreLost
 from bb_mq.store.store import Store
+from bb_mq.supervision.lifecycle import open_store, release_memory
 from bb_mq.transport.switchboard import PeerSource, Switchboard
 
 _POLL_SECONDS = 0.05

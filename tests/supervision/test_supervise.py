@@ -13,7 +13,7 @@ from bb_mq import Client, Refused
 from bb_mq.deployment import Deployment
 from bb_mq.deployment.addresses import Endpoint
 from bb_mq.deployment.create import create
-from bb_mq.deployment.supervise import down
+from bb_mq.supervision.supervise import down
 from tests.deployment.support import (
     cli,
     edit_settings,

@@ -3,9 +3,9 @@
 import pytest
 from msgspec.structs import replace
 
-from bb_mq.deployment import health
 from bb_mq.deployment.create import create
 from bb_mq.protocol.wire.messages import Accusation, Status
+from bb_mq.supervision import health
 from tests.deployment.support import cli, status
 
 WELL = Status(

@@ -2,11 +2,11 @@ import json
 import subprocess
 import sys
 
-from bb_mq.deployment.logs import last_words
+from bb_mq.supervision.logs import last_words
 
 PROGRAM = """
 import logging
-from bb_mq.deployment.logs import start_logging
+from bb_mq.supervision.logs import start_logging
 start_logging("north-peer")
 logging.info("two\\nlines", extra={"period": 2**70, "body": b"a ballot", "level": "forged"})
 raise ValueError("no\\x1b[2J luck")

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from bb_mq.deployment.addresses import Endpoint
 from bb_mq.deployment.layout import Deployment
-from bb_mq.deployment.logs import printable
 from bb_mq.formats.directory import Address
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.protocol.wire.messages import Status
+from bb_mq.supervision.logs import printable
 from bb_mq.transport.switchboard import statuses
 
 LOST_STORE = ("empty store", "rolled back")

@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bb_mq.formats.item import Entry
-from bb_mq.node.ordering import Picked, distinct_order
+from bb_mq.publisher.ordering import Picked, distinct_order
 
 KEYS = st.builds(
     str.__add__, st.sampled_from(["", "k" * 7, "k" * 1000]), st.text("ak\U0010ffff", min_size=1)

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from bb_mq.board.writer import Writer
 from bb_mq.errors import Unavailable
 from bb_mq.limits import KIB, MIB
-from bb_mq.node.ordering import Numbers, Picked, distinct_order
 from bb_mq.protocol.closing.publishing import Build
 from bb_mq.protocol.closing.records import PAGE, decode_page, rows_of
 from bb_mq.protocol.period.period import LISTING
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.batch import decode_listing
+from bb_mq.publisher.ordering import Numbers, Picked, distinct_order
 from bb_mq.store.store import Store
 
 _LISTINGS_PER_READ = 32

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from bb_mq.deployment import Deployment, LocalPeer
-from bb_mq.deployment.logs import start_logging
 from bb_mq.errors import Error, InputError
 from bb_mq.store.store import Store
+from bb_mq.supervision.logs import start_logging
 
 _log = logging.getLogger(__name__)
 

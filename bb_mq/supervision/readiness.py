@@ -4,12 +4,12 @@ import http.client
 import time
 
 from bb_mq.deployment.addresses import Endpoint
-from bb_mq.deployment.health import LOST_STORE, Health
 from bb_mq.deployment.layout import Deployment
-from bb_mq.deployment.logs import last_words
-from bb_mq.deployment.programs import WEB, Program
-from bb_mq.deployment.supervisord import POLL_SECONDS, Process, Supervisord
 from bb_mq.errors import Error
+from bb_mq.supervision.health import LOST_STORE, Health
+from bb_mq.supervision.logs import last_words
+from bb_mq.supervision.programs import WEB, Program
+from bb_mq.supervision.supervisord import POLL_SECONDS, Process, Supervisord
 
 MIN_ASK_SECONDS = 0.5
 MAX_ASK_SECONDS = 3.0

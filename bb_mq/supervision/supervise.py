@@ -4,14 +4,14 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from bb_mq.deployment.health import Health
 from bb_mq.deployment.layout import RUN, SETTINGS, Deployment, LocalPeer, locate
 from bb_mq.deployment.ports import listen_fault
-from bb_mq.deployment.programs import WEB, Program, all_programs, programs_of
-from bb_mq.deployment.readiness import MAX_ASK_SECONDS, Start
-from bb_mq.deployment.supervisord import POLL_SECONDS, Process, Supervisord
 from bb_mq.errors import Error, InputError, Unavailable
 from bb_mq.formats.keys import Keys
+from bb_mq.supervision.health import Health
+from bb_mq.supervision.programs import WEB, Program, all_programs, programs_of
+from bb_mq.supervision.readiness import MAX_ASK_SECONDS, Start
+from bb_mq.supervision.supervisord import POLL_SECONDS, Process, Supervisord
 
 DEFAULT_TIMEOUT_SECONDS = 120.0
 _PATIENCE_SECONDS = 5  # for a peer that is not needed, or that waits for other organisations

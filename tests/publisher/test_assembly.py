@@ -7,7 +7,6 @@ import pytest
 from bb_mq.board.writer import Writer
 from bb_mq.errors import Invalid
 from bb_mq.formats.item import Entry
-from bb_mq.node import assembly
 from bb_mq.protocol.closing.publishing import Build
 from bb_mq.protocol.closing.records import PAGE, page_digest
 from bb_mq.protocol.outbox import Writes
@@ -15,6 +14,7 @@ from bb_mq.protocol.period.period import LISTING
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.batch import labels_of, open_batch, pack_numbers
 from bb_mq.protocol.wire.messages import Loan, Page, encode
+from bb_mq.publisher import assembly
 from bb_mq.store.connection import Connection
 from bb_mq.store.store import Store
 from tests.board.build import publish, vote

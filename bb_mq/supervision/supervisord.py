@@ -22,9 +22,9 @@ from typing import Any, NamedTuple
 
 from bb_mq.deployment.layout import RUN, Deployment
 from bb_mq.deployment.locks import locked
-from bb_mq.deployment.programs import FIRST_INHERITED_DESCRIPTOR, configure
 from bb_mq.deployment.sockets import make_socket_folder, remove_socket_folder, socket_folder
 from bb_mq.errors import Error, Unavailable
+from bb_mq.supervision.programs import FIRST_INHERITED_DESCRIPTOR, configure
 
 POLL_SECONDS = 0.03
 _CALL_SECONDS = 20
