@@ -11,8 +11,8 @@ from pathlib import Path
 
 import uvloop
 
-from bb_mq.board.reader import Board, NotPublished, read_checkpoint
-from bb_mq.board.sources import FolderSource
+from bb_mq.board.reading.reader import Board, NotPublished, read_checkpoint
+from bb_mq.board.reading.sources import FolderSource
 from bb_mq.client import AsyncClient, Client
 from bb_mq.client.control import close_period
 from bb_mq.client.session import DEFAULT_BATCH_ITEMS

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import click
 
-from bb_mq.board.audit import audit as audit_board
 from bb_mq.board.fingerprint import fingerprint, normalise_fingerprint
-from bb_mq.board.saved import read_saved_checkpoint
+from bb_mq.board.proving.audit import audit as audit_board
+from bb_mq.board.proving.saved import read_saved_checkpoint
 from bb_mq.cli.progress import progress_bar
 from bb_mq.cli.reading import (
     board_sources,

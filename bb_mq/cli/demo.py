@@ -11,12 +11,12 @@ from pathlib import Path
 
 import click
 
-from bb_mq.board.audit import audit
 from bb_mq.board.fingerprint import fingerprint
-from bb_mq.board.proof import prove
-from bb_mq.board.reader import Board
-from bb_mq.board.sources import FolderSource
-from bb_mq.board.verdicts import Standing, against_board, judge
+from bb_mq.board.proving.audit import audit
+from bb_mq.board.proving.proof import prove
+from bb_mq.board.proving.verdicts import Standing, against_board, judge
+from bb_mq.board.reading.reader import Board
+from bb_mq.board.reading.sources import FolderSource
 from bb_mq.client import Client
 from bb_mq.client.control import close_period
 from bb_mq.deployment import Deployment

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
-from bb_mq.board.export import as_csv, as_jsonl, rows
-from bb_mq.board.reader import Board
+from bb_mq.board.reading.export import as_csv, as_jsonl, rows
+from bb_mq.board.reading.reader import Board
 from bb_mq.cli.progress import progress_bar
 from bb_mq.cli.reading import (
     board_sources,

@@ -6,8 +6,8 @@ from pathlib import Path
 import click
 import orjson
 
-from bb_mq.board.proof import MAX_PROOF_BYTES, KeyProof, prove
-from bb_mq.board.reader import Board
+from bb_mq.board.proving.proof import MAX_PROOF_BYTES, KeyProof, prove
+from bb_mq.board.reading.reader import Board
 from bb_mq.cli.reading import board_sources, reading_options, show_answer, trusted_manifest, warn
 from bb_mq.errors import InputError, Invalid
 from bb_mq.formats.item import key_fault, normalise_key

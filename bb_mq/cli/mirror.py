@@ -6,9 +6,9 @@ import click
 
 from bb_mq.board.fingerprint import fingerprint
 from bb_mq.board.layout import TOP_NAMES
-from bb_mq.board.reader import Board
-from bb_mq.board.sources import FolderSource
-from bb_mq.board.writer import Writer
+from bb_mq.board.reading.reader import Board
+from bb_mq.board.reading.sources import FolderSource
+from bb_mq.board.writing.writer import Writer
 from bb_mq.cli.progress import progress_bar
 from bb_mq.cli.reading import (
     board_sources,

@@ -9,8 +9,8 @@ import click
 
 from bb_mq.board.fingerprint import fingerprint
 from bb_mq.board.layout import CHECKPOINT, MANIFEST
-from bb_mq.board.proof import Answer
-from bb_mq.board.sources import FolderSource, Source, open_source
+from bb_mq.board.proving.proof import Answer
+from bb_mq.board.reading.sources import FolderSource, Source, open_source
 from bb_mq.cli.options import folder_option
 from bb_mq.errors import Error, InputError
 from bb_mq.formats.manifest import Manifest

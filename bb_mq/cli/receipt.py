@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 import click
 
-from bb_mq.board.saved import read_claims
+from bb_mq.board.proving.saved import read_claims
 from bb_mq.cli.options import folder_option
 from bb_mq.cli.reading import counted, trusted_manifest, warn
 from bb_mq.deployment import Deployment

@@ -7,10 +7,10 @@ from typing import Any, BinaryIO
 
 import click
 
-from bb_mq.board.proof import KeyProof, prove
-from bb_mq.board.reader import Board
-from bb_mq.board.saved import Claim, read_claims
-from bb_mq.board.verdicts import Standing, Verdict, against_board, judge
+from bb_mq.board.proving.proof import KeyProof, prove
+from bb_mq.board.proving.saved import Claim, read_claims
+from bb_mq.board.proving.verdicts import Standing, Verdict, against_board, judge
+from bb_mq.board.reading.reader import Board
 from bb_mq.cli.reading import (
     board_sources,
     counted,

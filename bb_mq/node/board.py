@@ -8,9 +8,9 @@ from itertools import chain, islice
 from pathlib import Path
 
 from bb_mq.board import layout
-from bb_mq.board.reader import Board
-from bb_mq.board.sources import FolderSource, Missing
-from bb_mq.board.writer import staged
+from bb_mq.board.reading.reader import Board
+from bb_mq.board.reading.sources import FolderSource, Missing
+from bb_mq.board.writing.writer import staged
 from bb_mq.errors import InputError, Invalid
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_FILE_PART_BYTES

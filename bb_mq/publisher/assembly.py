@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bb_mq.board.writer import Writer
+from bb_mq.board.writing.writer import Writer
 from bb_mq.errors import Unavailable
 from bb_mq.limits import KIB, MIB
 from bb_mq.protocol.closing.publishing import Build

@@ -9,8 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
-from bb_mq.board.disk import evict
-from bb_mq.board.writer import Writer, staged
+from bb_mq.board.writing.disk import evict
+from bb_mq.board.writing.writer import Writer, staged
 from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.errors import Error, InputError
 from bb_mq.formats.checkpoint import Checkpoint

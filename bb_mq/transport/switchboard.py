@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 
 import zmq
 
-from bb_mq.board.sources import Missing, read_limited
+from bb_mq.board.reading.sources import Missing, read_limited
 from bb_mq.errors import Unavailable
 from bb_mq.formats.directory import Address
 from bb_mq.formats.keys import Keys

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from bb_mq.board.reader import Board
-from bb_mq.board.sources import FolderSource
+from bb_mq.board.reading.reader import Board
+from bb_mq.board.reading.sources import FolderSource
 from bb_mq.errors import Error
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_NOTE_BYTES

@@ -11,7 +11,7 @@ from starlette.requests import Request
 from starlette.responses import FileResponse, Response
 
 from bb_mq.board.layout import is_public_path
-from bb_mq.board.proof import TooMany, prove
+from bb_mq.board.proving.proof import TooMany, prove
 from bb_mq.errors import Error
 from bb_mq.formats.item import key_fault, normalise_key
 from bb_mq.web.copies import Copies, Copy

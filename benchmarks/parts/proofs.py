@@ -4,9 +4,9 @@ import random
 import time
 from pathlib import Path
 
-from bb_mq.board.proof import KeyProof, prove
-from bb_mq.board.reader import Board
-from bb_mq.board.sources import FolderSource
+from bb_mq.board.proving.proof import KeyProof, prove
+from bb_mq.board.reading.reader import Board
+from bb_mq.board.reading.sources import FolderSource
 from bb_mq.errors import Invalid
 from bb_mq.load.run import Run
 from bb_mq.load.workload import MIN_BODY_BYTES, Workload

@@ -3,7 +3,7 @@
 import os
 
 from bb_mq.board import layout
-from bb_mq.board.writer import Writer
+from bb_mq.board.writing.writer import Writer
 from bb_mq.crypto import merkle
 from bb_mq.formats.checkpoint import Head
 from bb_mq.formats.item import Entry, Item, PeriodEnd

@@ -9,9 +9,9 @@ from textwrap import wrap
 import orjson
 
 from bb_mq.board.fingerprint import fingerprint
-from bb_mq.board.proof import prove
-from bb_mq.board.reader import Board
-from bb_mq.board.sources import FolderSource
+from bb_mq.board.proving.proof import prove
+from bb_mq.board.reading.reader import Board
+from bb_mq.board.reading.sources import FolderSource
 from bb_mq.crypto import merkle
 from bb_mq.formats.item import Entry
 from bb_mq.formats.outcome import report

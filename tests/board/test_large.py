@@ -8,12 +8,12 @@ from pathlib import Path
 
 import pytest
 
-from bb_mq.board.audit import audit
-from bb_mq.board.proof import prove
-from bb_mq.board.reader import Board
-from bb_mq.board.sources import FolderSource
-from bb_mq.board.verdicts import Standing, against_board, judge
-from bb_mq.board.writer import Writer
+from bb_mq.board.proving.audit import audit
+from bb_mq.board.proving.proof import prove
+from bb_mq.board.proving.verdicts import Standing, against_board, judge
+from bb_mq.board.reading.reader import Board
+from bb_mq.board.reading.sources import FolderSource
+from bb_mq.board.writing.writer import Writer
 from bb_mq.errors import Invalid
 from tests.board.build import entry
 from tests.support import Dealer

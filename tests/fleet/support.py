@@ -12,10 +12,10 @@ from contextlib import contextmanager, suppress
 from hashlib import sha256
 
 from bb_mq import Client, Item, Receipt
-from bb_mq.board.audit import audit
-from bb_mq.board.export import rows
-from bb_mq.board.reader import Board
-from bb_mq.board.sources import FolderSource
+from bb_mq.board.proving.audit import audit
+from bb_mq.board.reading.export import rows
+from bb_mq.board.reading.reader import Board
+from bb_mq.board.reading.sources import FolderSource
 from bb_mq.client.control import close_period
 from bb_mq.transport.switchboard import statuses
 from tests.deployment.support import has_published

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from bb_mq import Unknown
-from bb_mq.board.writer import staged
+from bb_mq.board.writing.writer import staged
 from tests.deployment.support import cli
 from tests.fleet.support import (
     Load,

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from bb_mq.board.writer import Writer
+from bb_mq.board.writing.writer import Writer
 from bb_mq.errors import Invalid
 from bb_mq.formats.item import Entry
 from bb_mq.protocol.closing.publishing import Build

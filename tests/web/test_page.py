@@ -9,9 +9,9 @@ from dataclasses import replace
 import pytest
 
 from bb_mq.board.fingerprint import fingerprint
-from bb_mq.board.proof import KeyProof, _root, prove
-from bb_mq.board.reader import Board
-from bb_mq.board.sources import FolderSource
+from bb_mq.board.proving.proof import KeyProof, _root, prove
+from bb_mq.board.reading.reader import Board
+from bb_mq.board.reading.sources import FolderSource
 from bb_mq.formats.item import WHITE_SPACE, Entry
 from bb_mq.formats.rules import Rules
 from tests.board.build import publish, vote, votes

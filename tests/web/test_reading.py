@@ -9,9 +9,9 @@ from urllib.parse import quote, urlsplit
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from bb_mq.board.proof import KeyProof
-from bb_mq.board.reader import Board
-from bb_mq.board.sources import HttpSource
+from bb_mq.board.proving.proof import KeyProof
+from bb_mq.board.reading.reader import Board
+from bb_mq.board.reading.sources import HttpSource
 from bb_mq.web import limits, reading
 from bb_mq.web.app import make_app
 from bb_mq.web.copies import Copies

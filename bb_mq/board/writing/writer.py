@@ -18,14 +18,21 @@ import orjson
 from numpy.typing import NDArray
 
 from bb_mq.board import layout
-from bb_mq.board.disk import Disk, sync_folder
-from bb_mq.board.hosts import Hosts, Progress, Warn, ignore
 from bb_mq.board.layout import WIDTH
-from bb_mq.board.reader import Board, Fork, NotPublished, Offer, gather_offers, read_checkpoint
-from bb_mq.board.repeats import Sliced, absent
-from bb_mq.board.sources import FolderSource, Missing, Source
-from bb_mq.board.supply import BodyFile, in_files, in_lots
-from bb_mq.board.tree import root_of_edge
+from bb_mq.board.reading.hosts import Hosts, Progress, Warn, ignore
+from bb_mq.board.reading.reader import (
+    Board,
+    Fork,
+    NotPublished,
+    Offer,
+    gather_offers,
+    read_checkpoint,
+)
+from bb_mq.board.reading.sources import FolderSource, Missing, Source
+from bb_mq.board.reading.tree import root_of_edge
+from bb_mq.board.writing.disk import Disk, sync_folder
+from bb_mq.board.writing.repeats import Sliced, absent
+from bb_mq.board.writing.supply import BodyFile, in_files, in_lots
 from bb_mq.crypto import merkle
 from bb_mq.errors import Error, InputError, Invalid, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint, Head

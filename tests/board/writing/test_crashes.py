@@ -7,10 +7,10 @@ import stat
 import pytest
 
 from bb_mq.board.layout import is_public_path
-from bb_mq.board.sources import FolderSource
-from bb_mq.board.writer import Writer, staged
+from bb_mq.board.reading.sources import FolderSource
+from bb_mq.board.writing.writer import Writer, staged
 from tests.board.build import entry, files_of, publish, vote
-from tests.board.faulty_disk import FaultyDisk
+from tests.board.writing.faulty_disk import FaultyDisk
 from tests.support import Dealer
 
 DEALER = Dealer(peers=1)
@@ -57,7 +57,7 @@ class Story:
 
 @pytest.fixture(autouse=True, params=[2, 32], ids=["several groups", "one group"])
 def _group_files(request, monkeypatch):
-    monkeypatch.setattr("bb_mq.board.disk.GROUP_FILES", request.param)
+    monkeypatch.setattr("bb_mq.board.writing.disk.GROUP_FILES", request.param)
 
 
 @pytest.fixture(scope="module")

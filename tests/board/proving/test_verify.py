@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bb_mq.board import verdicts
-from bb_mq.board.reader import Board
-from bb_mq.board.saved import read_claims
-from bb_mq.board.sources import FolderSource
-from bb_mq.board.verdicts import Standing, against_board, judge
+from bb_mq.board.proving import verdicts
+from bb_mq.board.proving.saved import read_claims
+from bb_mq.board.proving.verdicts import Standing, against_board, judge
+from bb_mq.board.reading.reader import Board
+from bb_mq.board.reading.sources import FolderSource
 from bb_mq.errors import InputError, Refused, Unavailable, Unknown
 from bb_mq.formats.item import Entry
 from bb_mq.formats.outcome import report
@@ -206,7 +206,7 @@ def test_a_file_with_nothing_to_verify_is_unreadable_input(verify, content):
 
 
 def test_a_line_past_the_limit_is_refused(verify, monkeypatch):
-    monkeypatch.setattr("bb_mq.board.saved.MAX_PROOF_BYTES", 1000)
+    monkeypatch.setattr("bb_mq.board.proving.saved.MAX_PROOF_BYTES", 1000)
     assert "limit of 1000 bytes" in verify("{" + " " * 2000, expect=2).stderr
 
 

@@ -6,10 +6,10 @@ import tracemalloc
 
 import pytest
 
-from bb_mq.board import sorting
-from bb_mq.board.audit import audit
 from bb_mq.board.fingerprint import fingerprint
-from bb_mq.board.sources import FolderSource, Missing
+from bb_mq.board.proving import sorting
+from bb_mq.board.proving.audit import audit
+from bb_mq.board.reading.sources import FolderSource, Missing
 from bb_mq.errors import Invalid
 from bb_mq.formats.item import PeriodEnd
 from bb_mq.formats.rules import Rules

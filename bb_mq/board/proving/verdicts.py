@@ -10,7 +10,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from bb_mq.board.layout import WIDTH
-from bb_mq.board.reader import Board, Period
+from bb_mq.board.reading.reader import Board, Period
 from bb_mq.errors import Invalid, Unavailable
 from bb_mq.formats.item import Entry
 from bb_mq.formats.manifest import Manifest

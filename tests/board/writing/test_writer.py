@@ -3,13 +3,13 @@ import threading
 
 import pytest
 
-from bb_mq.board import disk, repeats, supply
-from bb_mq.board.audit import audit
-from bb_mq.board.export import rows
-from bb_mq.board.proof import prove
-from bb_mq.board.reader import Board, NotPublished
-from bb_mq.board.sources import FolderSource
-from bb_mq.board.writer import Writer, staged
+from bb_mq.board.proving.audit import audit
+from bb_mq.board.proving.proof import prove
+from bb_mq.board.reading.export import rows
+from bb_mq.board.reading.reader import Board, NotPublished
+from bb_mq.board.reading.sources import FolderSource
+from bb_mq.board.writing import disk, repeats, supply
+from bb_mq.board.writing.writer import Writer, staged
 from bb_mq.crypto import merkle
 from bb_mq.errors import InputError, Invalid, Unavailable
 from bb_mq.formats.checkpoint import Head

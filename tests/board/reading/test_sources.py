@@ -10,7 +10,7 @@ import time
 
 import pytest
 
-from bb_mq.board.sources import FolderSource, HttpSource, Missing, open_source
+from bb_mq.board.reading.sources import FolderSource, HttpSource, Missing, open_source
 from bb_mq.deployment.create import create
 from bb_mq.errors import InputError, Invalid, Unavailable
 from bb_mq.formats.item import Entry

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, cast
 
 import orjson
 
-from bb_mq.board.proof import MAX_PROOF_BYTES
+from bb_mq.board.proving.proof import MAX_PROOF_BYTES
 from bb_mq.errors import InputError, Invalid
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.files import marked_encoding, read_text

@@ -7,10 +7,10 @@ from hashlib import sha256
 from typing import NamedTuple
 
 from bb_mq.board import layout
-from bb_mq.board.hosts import Hosts, Warn, gravest, ignore, naming
 from bb_mq.board.layout import BODIES_PER_FILE, WIDTH
-from bb_mq.board.sources import Missing, Source
-from bb_mq.board.tree import Tree
+from bb_mq.board.reading.hosts import Hosts, Warn, gravest, ignore, naming
+from bb_mq.board.reading.sources import Missing, Source
+from bb_mq.board.reading.tree import Tree
 from bb_mq.errors import Error, Invalid, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint, Head
 from bb_mq.formats.item import PeriodEnd

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bb_mq.board import layout
-from bb_mq.board.hosts import naming
 from bb_mq.board.layout import WIDTH
-from bb_mq.board.sources import Source
+from bb_mq.board.reading.hosts import naming
+from bb_mq.board.reading.sources import Source
 from bb_mq.crypto.merkle import HASH_BYTES, leaf_hashes
 from bb_mq.errors import Invalid
 

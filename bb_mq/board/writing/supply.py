@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from bb_mq.board.layout import BODIES_PER_FILE
-from bb_mq.board.repeats import Sliced
+from bb_mq.board.writing.repeats import Sliced
 from bb_mq.crypto.bulk import hash_bodies
 from bb_mq.errors import Invalid
 from bb_mq.limits import MIB

@@ -2,8 +2,8 @@ import shutil
 
 import pytest
 
-from bb_mq.board.sources import FolderSource
-from bb_mq.board.writer import Writer, staged
+from bb_mq.board.reading.sources import FolderSource
+from bb_mq.board.writing.writer import Writer, staged
 from bb_mq.errors import Unavailable
 from tests.board.build import entry, files_of, publish
 from tests.support import Dealer

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 from bb_mq.board import layout
 from bb_mq.board.fingerprint import fingerprint
-from bb_mq.board.hosts import Hosts, Progress, Warn, ignore, naming
 from bb_mq.board.layout import WIDTH
-from bb_mq.board.reader import Board, NotPublished, Period, gather_offers, read_checkpoint
-from bb_mq.board.sorting import Sorter
-from bb_mq.board.sources import Missing, Source
+from bb_mq.board.proving.sorting import Sorter
+from bb_mq.board.reading.hosts import Hosts, Progress, Warn, ignore, naming
+from bb_mq.board.reading.reader import Board, NotPublished, Period, gather_offers, read_checkpoint
+from bb_mq.board.reading.sources import Missing, Source
 from bb_mq.errors import InputError, Invalid, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.files import decode_text

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 
 import orjson
 
-from bb_mq.board.hosts import Progress, ignore
-from bb_mq.board.reader import Board
+from bb_mq.board.reading.hosts import Progress, ignore
+from bb_mq.board.reading.reader import Board
 from bb_mq.formats.item import Entry
 
 Row = tuple[Entry, int, bytes]  # with its period and its body

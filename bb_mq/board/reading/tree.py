@@ -11,9 +11,9 @@ from functools import partial
 from typing import TypeVar
 
 from bb_mq.board import layout
-from bb_mq.board.hosts import Hosts, naming
 from bb_mq.board.layout import TILE_HEIGHT, WIDTH
-from bb_mq.board.sources import Missing, Source
+from bb_mq.board.reading.hosts import Hosts, naming
+from bb_mq.board.reading.sources import Missing, Source
 from bb_mq.crypto import merkle
 from bb_mq.errors import Error, Invalid
 from bb_mq.formats.checkpoint import Head

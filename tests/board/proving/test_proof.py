@@ -10,10 +10,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bb_mq.board import proof as proofs
-from bb_mq.board.proof import KeyProof, prove
-from bb_mq.board.reader import Board
-from bb_mq.board.sources import FolderSource
+from bb_mq.board.proving import proof as proofs
+from bb_mq.board.proving.proof import KeyProof, prove
+from bb_mq.board.reading.reader import Board
+from bb_mq.board.reading.sources import FolderSource
 from bb_mq.errors import Invalid
 from bb_mq.formats.item import Entry, PeriodEnd, is_period_end
 from tests.board.build import chained, entry, publish, sign_anything, vote

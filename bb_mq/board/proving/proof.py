@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from bb_mq.board.reader import Board, period_ends
+from bb_mq.board.reading.reader import Board, period_ends
 from bb_mq.crypto import merkle
 from bb_mq.crypto.note import strict_base64
 from bb_mq.errors import InputError, Invalid

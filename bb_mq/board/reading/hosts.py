@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import TypeVar
 
-from bb_mq.board.sources import Missing, Source
+from bb_mq.board.reading.sources import Missing, Source
 from bb_mq.errors import Error, Invalid, Unavailable
 
 _Value = TypeVar("_Value")
