@@ -20,10 +20,10 @@ from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.outcome import report
 from bb_mq.formats.rules import Rules
 from bb_mq.inputs.arguments import parse_arguments
+from bb_mq.inputs.files.sources import Source, find_sources
 from bb_mq.inputs.labels import Labels
 from bb_mq.inputs.messages import counted, printable, quoted
 from bb_mq.inputs.reader import Layout, Reader
-from bb_mq.inputs.sources import Source, find_sources
 from bb_mq.inputs.spool import Spool, spooled
 
 if TYPE_CHECKING:

@@ -2,8 +2,8 @@
 
     sources    paths, folders, standard input and gzip    -> bytes
     text       encodings                                  -> chunks of text
-    json_*     JSON Lines, objects and arrays             -> records
-    table_*    CSV and TSV                                -> records
+    json       JSON Lines, objects and arrays             -> records
+    tables     CSV and TSV                                -> records
     labels     a record's named fields                    -> its key and kind
     reader     all of the above, in that order            -> items
     spool      holds the checked items until they are posted

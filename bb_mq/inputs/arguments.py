@@ -9,7 +9,7 @@ from bb_mq.formats.item import key_fault, normalise_key, normalise_kind
 from bb_mq.inputs.labels import Labels, kind_value
 from bb_mq.inputs.messages import quoted
 from bb_mq.inputs.reader import Layout, as_typed
-from bb_mq.inputs.table_records import Lines
+from bb_mq.inputs.tables.records import Lines
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";"}
 _NOT_FOR_FILES = {"idna", "punycode", "raw-unicode-escape", "unicode-escape", "utf-7"}

@@ -3,8 +3,8 @@
 import unicodedata
 from collections.abc import Sequence
 
+from bb_mq.inputs.files.text import BYTE_ORDER_MARK
 from bb_mq.inputs.messages import Fault, listed, quoted
-from bb_mq.inputs.text import BYTE_ORDER_MARK
 
 
 def folded(name: str) -> str:

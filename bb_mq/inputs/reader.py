@@ -9,12 +9,12 @@ from itertools import chain
 from bb_mq.errors import InputError
 from bb_mq.formats.item import Item, normalise_key
 from bb_mq.formats.rules import Rules
-from bb_mq.inputs.json_records import JsonRecords
+from bb_mq.inputs.files.sources import Source, unpacked
+from bb_mq.inputs.files.text import BYTE_ORDER_MARK, Chunk, decoded
+from bb_mq.inputs.json.records import JsonRecords
 from bb_mq.inputs.labels import Labels
 from bb_mq.inputs.messages import Fault, Note, quoted
-from bb_mq.inputs.sources import Source, unpacked
-from bb_mq.inputs.table_records import Lines, TableRecords
-from bb_mq.inputs.text import BYTE_ORDER_MARK, Chunk, decoded
+from bb_mq.inputs.tables.records import Lines, TableRecords
 from bb_mq.limits import MAX_BODY_BYTES, MAX_KINDS, MIB
 
 # A table may start with a bracket too, as in "[Draft] results" or "[id],[name]".

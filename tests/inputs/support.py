@@ -7,8 +7,8 @@ from unittest import mock
 import pytest
 
 from bb_mq.errors import InputError
-from bb_mq.inputs import sources
 from bb_mq.inputs.arguments import parse_arguments
+from bb_mq.inputs.files import sources
 from bb_mq.inputs.reader import Reader
 
 

@@ -8,8 +8,8 @@ import pytest
 
 from bb_mq.errors import InputError
 from bb_mq.inputs.arguments import parse_arguments
+from bb_mq.inputs.files.sources import BLOCK_BYTES
 from bb_mq.inputs.reader import Reader
-from bb_mq.inputs.sources import BLOCK_BYTES
 from bb_mq.inputs.spool import spooled
 from bb_mq.limits import MAX_BODY_BYTES, MIB
 from tests.inputs.support import keys, read, refusal

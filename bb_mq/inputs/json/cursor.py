@@ -12,9 +12,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from bb_mq.inputs.bounds import MAX_DEPTH_LEVELS
-from bb_mq.inputs.json_syntax import syntax_fault
+from bb_mq.inputs.files.text import Chunk, line_ends
+from bb_mq.inputs.json.syntax import syntax_fault
 from bb_mq.inputs.messages import Fault, quoted
-from bb_mq.inputs.text import Chunk, line_ends
 from bb_mq.limits import MAX_BODY_BYTES, MIB
 
 # Files joined with `cat` keep their byte-order marks.

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import orjson
 
 from bb_mq.inputs.bounds import MAX_HEADER_SEARCH_LINES
+from bb_mq.inputs.files.text import Chunk
 from bb_mq.inputs.labels import Labels
 from bb_mq.inputs.messages import Fault, Note, counted, quoted
 from bb_mq.inputs.names import Name, folded
-from bb_mq.inputs.table_header import (
+from bb_mq.inputs.tables.header import (
     SEPARATORS,
     Header,
     body_names,
@@ -21,8 +22,7 @@ from bb_mq.inputs.table_header import (
     find_header,
     two_headers,
 )
-from bb_mq.inputs.table_rows import split_lines, split_rows
-from bb_mq.inputs.text import Chunk
+from bb_mq.inputs.tables.rows import split_lines, split_rows
 from bb_mq.limits import MIB
 
 _HEAD_CHARACTERS = MIB

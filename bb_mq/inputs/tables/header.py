@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from bb_mq.inputs.bounds import MAX_TABLE_COLUMNS
+from bb_mq.inputs.files.text import BYTE_ORDER_MARK
 from bb_mq.inputs.labels import no_key_named
 from bb_mq.inputs.messages import Fault, listed, quoted
 from bb_mq.inputs.names import folded
-from bb_mq.inputs.table_rows import Dialect, Row, split_rows
-from bb_mq.inputs.text import BYTE_ORDER_MARK
+from bb_mq.inputs.tables.rows import Dialect, Row, split_rows
 
 SEPARATORS = ",;\t|"
 _TOP_LINES = 20

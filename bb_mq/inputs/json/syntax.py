@@ -2,8 +2,8 @@
 
 import json
 
+from bb_mq.inputs.files.text import line_ends
 from bb_mq.inputs.messages import Fault, quoted
-from bb_mq.inputs.text import line_ends
 from bb_mq.limits import MIB
 
 _DIAGNOSED_BYTES = MIB

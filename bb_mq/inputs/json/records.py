@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import msgspec
 
-from bb_mq.inputs.json_cursor import Cursor
-from bb_mq.inputs.json_fields import Field, parse_object, parse_string, readings, records_hint
-from bb_mq.inputs.json_syntax import syntax_fault
+from bb_mq.inputs.files.text import Chunk
+from bb_mq.inputs.json.cursor import Cursor
+from bb_mq.inputs.json.fields import Field, parse_object, parse_string, readings, records_hint
+from bb_mq.inputs.json.syntax import syntax_fault
 from bb_mq.inputs.labels import Labels, no_key_named
 from bb_mq.inputs.messages import Fault, Note, listed, quoted
 from bb_mq.inputs.names import folded
-from bb_mq.inputs.text import Chunk
 
 _REMEMBERED_NAMES = 1000
 

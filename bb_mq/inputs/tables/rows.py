@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from bb_mq.inputs.bounds import MAX_ROW_CHARACTERS
+from bb_mq.inputs.files.text import BYTE_ORDER_MARK, Chunk
 from bb_mq.inputs.messages import Fault
-from bb_mq.inputs.text import BYTE_ORDER_MARK, Chunk
 
 # How exporters keep a spreadsheet from turning 007 into 7.
 _FORMULA = re.compile(r'="([^"]*+(?:""[^"]*+)*)"')
