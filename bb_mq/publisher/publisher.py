@@ -20,7 +20,8 @@ from bb_mq.publisher.assembly import Assembly
 from bb_mq.store.connection import Connection, StoreLost
 from bb_mq.store.store import Store
 from bb_mq.supervision.lifecycle import open_store, release_memory
-from bb_mq.transport.switchboard import PeerSource, Switchboard
+from bb_mq.transport.peer_source import PeerSource
+from bb_mq.transport.switchboard import Switchboard
 
 _POLL_SECONDS = 0.05
 _IDLE_POLL_SECONDS = 0.25
