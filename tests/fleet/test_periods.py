@@ -1,7 +1,7 @@
 """One board's periods in order, from an empty first to the final one."""
 
 from bb_mq import Item, Receipt, Refused
-from bb_mq.protocol.poster.flight import Flight
+from bb_mq.protocol.poster.attempt import Flight
 from bb_mq.protocol.poster.submitting import prepare
 from bb_mq.protocol.wire.messages import Endorsement, Shared
 from bb_mq.transport.switchboard import Switchboard

@@ -11,7 +11,7 @@ from bb_mq.formats.item import Item
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import receipt_message
-from bb_mq.protocol.poster.flight import Flight, Settled
+from bb_mq.protocol.poster.attempt import Flight, Settled
 from bb_mq.protocol.poster.holdback import Holdback, Submission
 from bb_mq.protocol.poster.submitting import prepare
 from bb_mq.protocol.wire import messages as m
