@@ -10,7 +10,7 @@ from bb_mq.errors import InputError
 from bb_mq.formats.files import sync_folder
 from bb_mq.node.board import BoardWatch, file_part
 from bb_mq.node.monitor import Monitor
-from bb_mq.protocol.outbox import Caller, Lending, Output
+from bb_mq.protocol.outbox import Caller, Output, Transfer
 from bb_mq.protocol.peer import Peer
 from bb_mq.protocol.wire import messages as m
 from bb_mq.store.connection import Connection, StoreLost
@@ -117,20 +117,20 @@ class Worker:
             self._network.reply(caller, reply)
         for other, message in output.sends:
             self._network.send(other, message)
-        for lending in output.lendings:
-            self._lend(lending)
+        for transfer in output.transfers:
+            self._send_batches(transfer)
         self._monitor.record(output)
         if output.writes and output.writes.drops:
             release_memory()
 
-    def _lend(self, lending: Lending) -> None:
-        found = self._store.bodies(lending.period, [name for name, _ in lending.batches])
-        loans = [
-            listing.lend(bodies)
-            for (_, listing), bodies in zip(lending.batches, found, strict=True)
+    def _send_batches(self, transfer: Transfer) -> None:
+        found = self._store.bodies(transfer.period, [name for name, _ in transfer.batches])
+        whole = [
+            listing.with_bodies(bodies)
+            for (_, listing), bodies in zip(transfer.batches, found, strict=True)
             if bodies is not None
         ]
-        self._network.send(lending.peer, m.Batches(lending.period, tuple(loans)))
+        self._network.send(transfer.peer, m.Batches(transfer.period, tuple(whole)))
 
     def _follow_settings(self, peer: Peer) -> None:
         try:

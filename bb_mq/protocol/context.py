@@ -57,7 +57,7 @@ class Context:
         self._served_until[peer] = max(self._served_until[peer], self.now) + cost
 
 
-class Courier:
+class SourcePicker:
     """Chooses whom to ask for something, one request at a time.
 
     It moves on from a peer that does not help, and now and then from one that does, so that a

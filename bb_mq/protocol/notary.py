@@ -15,8 +15,8 @@ from bb_mq.protocol.wire.messages import (
     Endorsement,
     Share,
     Signed,
+    StampProof,
     Statement,
-    Witness,
     decode_statement,
     decoder,
     encode,
@@ -24,9 +24,9 @@ from bb_mq.protocol.wire.messages import (
 
 S = TypeVar("S", bound=Statement)
 S_co = TypeVar("S_co", bound=Statement, covariant=True)
-_STAMP, _WITNESS, _OFFENCE = b"stamp", b"witness:", b"offence:"
+_STAMP, _OTHERS_STAMP, _OFFENCE = b"stamp", b"witness:", b"offence:"
 _TAG = tag("statement")
-_decode_witness, _decode_offence = decoder(Witness), decoder(Offence)
+_decode_proof, _decode_offence = decoder(StampProof), decoder(Offence)
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,7 +43,7 @@ def statement_message(manifest: Manifest, signer: int, stamp: int, digest: bytes
 
 
 def verify_statement(manifest: Manifest, signed: Signed) -> Verified[Statement] | None:
-    if not _witnesses(manifest, signed.signer, _witness_of(signed)):
+    if not _is_signed(manifest, signed.signer, _proof_of(signed)):
         return None
     try:
         return Verified(signed.signer, decode_statement(signed.payload), signed)
@@ -63,11 +63,11 @@ class Notary:
         self._manifest, self._me, self._keys, self._outbox = manifest, me, keys, outbox
         self.stamp = int.from_bytes(stored.get(_STAMP, b""))
         self._opened: dict[Signed, Verified[Statement]] = {}
-        self._witnesses: list[Witness | Signed | None] = [None] * len(manifest.peers)
+        self._newest: list[StampProof | Signed | None] = [None] * len(manifest.peers)
         self.offences: dict[tuple[int, str], Offence] = {}
         for name, value in sorted(stored.items()):
-            if name.startswith(_WITNESS):
-                self._witnesses[name[-1]] = _decode_witness(value)
+            if name.startswith(_OTHERS_STAMP):
+                self._newest[name[-1]] = _decode_proof(value)
             elif name.startswith(_OFFENCE):
                 offence = _decode_offence(value)
                 self.offences[offence.peer, offence.offence] = offence
@@ -91,7 +91,7 @@ class Notary:
         verified = verify_statement(self._manifest, signed)
         if verified is None:
             return None
-        self.witness(signed)
+        self.note_stamp(signed)
         if not isinstance(verified.body, Endorsement):  # the rest come again with each heartbeat
             if len(self._opened) >= MAX_REMEMBERED_STATEMENTS:
                 self._opened.clear()
@@ -116,24 +116,24 @@ class Notary:
             return opened[0].body
         return None
 
-    def witness(self, signed: Signed) -> None:
+    def note_stamp(self, signed: Signed) -> None:
         """Remember a peer's newest statement, to show it if its store ever forgets."""
-        known = self._witnesses[signed.signer]
+        known = self._newest[signed.signer]
         if signed.signer != self._me and (known is None or signed.stamp > known.stamp):
-            self._witnesses[signed.signer] = signed
+            self._newest[signed.signer] = signed
 
-    def witness_in_place(self, signed: Signed) -> None:
-        """For a statement that is not stored. Only its signer uses a witness, and checks it."""
-        self.witness(signed)
-        self._save_witness(signed.signer)
+    def save_stamp(self, signed: Signed) -> None:
+        """For a statement that is not stored. Only its signer uses a proof, and checks it."""
+        self.note_stamp(signed)
+        self._save_stamp(signed.signer)
 
-    def save_witnesses(self) -> tuple[Witness | None, ...]:
+    def save_stamps(self) -> tuple[StampProof | None, ...]:
         """One for each peer, which goes with the next commit."""
-        return tuple(map(self._save_witness, range(len(self._witnesses))))
+        return tuple(map(self._save_stamp, range(len(self._newest))))
 
-    def has_forgotten(self, witness: Witness) -> bool:
+    def has_forgotten(self, proof: StampProof) -> bool:
         """Whether this is our own signature, from a future that our store does not know."""
-        return witness.stamp > self.stamp and _witnesses(self._manifest, self._me, witness)
+        return proof.stamp > self.stamp and _is_signed(self._manifest, self._me, proof)
 
     def accuse(self, offence: str, *statements: Signed) -> None:
         """Keep the first proof of each offence by each peer."""
@@ -143,20 +143,20 @@ class Notary:
             self._outbox.put(LASTING, _OFFENCE + bytes([peer]) + offence.encode(), encode(proof))
             self._outbox.output.offences.append(proof)
 
-    def _save_witness(self, peer: int) -> Witness | None:
-        witness = self._witnesses[peer]
-        if isinstance(witness, Signed):  # a whole statement, until it is saved
-            witness = self._witnesses[peer] = _witness_of(witness)
-            self._outbox.put_later(LASTING, _WITNESS + bytes([peer]), encode(witness))
-        return witness
+    def _save_stamp(self, peer: int) -> StampProof | None:
+        proof = self._newest[peer]
+        if isinstance(proof, Signed):  # a whole statement, until it is saved
+            proof = self._newest[peer] = _proof_of(proof)
+            self._outbox.put_later(LASTING, _OTHERS_STAMP + bytes([peer]), encode(proof))
+        return proof
 
 
-def _witness_of(signed: Signed) -> Witness:
-    return Witness(signed.stamp, sha256(signed.payload).digest(), signed.signature)
+def _proof_of(signed: Signed) -> StampProof:
+    return StampProof(signed.stamp, sha256(signed.payload).digest(), signed.signature)
 
 
-def _witnesses(manifest: Manifest, signer: int, witness: Witness) -> bool:
+def _is_signed(manifest: Manifest, signer: int, proof: StampProof) -> bool:
     if signer >= len(manifest.peers):
         return False
-    message = statement_message(manifest, signer, witness.stamp, witness.digest)
-    return manifest.signed_by(manifest.peers[signer].sign_key, message, witness.signature)
+    message = statement_message(manifest, signer, proof.stamp, proof.digest)
+    return manifest.signed_by(manifest.peers[signer].sign_key, message, proof.signature)

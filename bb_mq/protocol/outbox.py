@@ -19,7 +19,7 @@ class Caller(NamedTuple):
     route: Hashable
 
 
-class Lending(NamedTuple):
+class Transfer(NamedTuple):
     """Batches to send to a peer, once the shell has read their bodies from the store."""
 
     peer: int
@@ -52,7 +52,7 @@ class Output:
     broadcasts: list[PeerMessage] = field(default_factory=list)
     sends: list[tuple[int, PeerMessage]] = field(default_factory=list)
     replies: list[tuple[Caller, Reply]] = field(default_factory=list)
-    lendings: list[Lending] = field(default_factory=list)
+    transfers: list[Transfer] = field(default_factory=list)
     offences: list[Offence] = field(default_factory=list)
     items: list[tuple[str, int]] = field(default_factory=list)  # for metrics: outcome, how many
     latencies: list[float] = field(default_factory=list)  # for metrics: seconds from post to share

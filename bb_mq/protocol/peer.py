@@ -13,7 +13,7 @@ from bb_mq.formats.directory import Access
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import receipt_message
-from bb_mq.protocol.accepting.rounds import Posting
+from bb_mq.protocol.accepting.rounds import Rounds
 from bb_mq.protocol.closing.closing import Closing
 from bb_mq.protocol.closing.publishing import Publishing
 from bb_mq.protocol.context import Context, Timing
@@ -23,7 +23,7 @@ from bb_mq.protocol.period.period import Period
 from bb_mq.protocol.period.repair import Repair
 from bb_mq.protocol.period.schedule import Schedule
 from bb_mq.protocol.period.sealing import Sealing
-from bb_mq.protocol.recovery import Standing, State
+from bb_mq.protocol.recovery import Recovery, State
 from bb_mq.protocol.wire import messages as m
 from bb_mq.protocol.wire.batch import Entries, key_hashes
 
@@ -49,14 +49,14 @@ class Peer:
         lasting = stored.get(LASTING, {})
         self.context = context = Context(manifest, me, keys, timing, lasting)
         context.now = now
-        self._standing = Standing(context, lasting, new_store, nonce)
+        self._recovery = Recovery(context, lasting, new_store, nonce)
         self._sealing = Sealing(context, schedule, lasting)
         self._publishing = Publishing(context, lasting)
         self._published = KeyIndex(manifest.rules)
         self._periods: dict[int, Period] = {}
         self._repairs: dict[int, Repair] = {}
         self._closing: Closing | None = None
-        self._posting = Posting(context, self._sealing, self._periods, self._published)
+        self._rounds = Rounds(context, self._sealing, self._periods, self._published)
         self._installed = 0, b"", False
         self._beat_at = now
         for number in sorted(stored.keys() - {LASTING}):
@@ -73,10 +73,10 @@ class Peer:
         self.context.admit(access)
 
     def set_store_full(self, full: bool) -> None:
-        self._posting.store_full = full
+        self._rounds.store_full = full
 
     def recover(self) -> None:
-        if self._standing.recover():
+        if self._recovery.recover():
             self._release(list(self._periods))
 
     def on_staged(self, period: int, head: Head) -> None:
@@ -106,10 +106,10 @@ class Peer:
         self.context.now = now
         match request:
             case m.Post():
-                self._posting.on_post(caller, request, self._obstacle())
+                self._rounds.on_post(caller, request, self._obstacle())
             case m.Claim():
-                starting = "starting" if self._standing.state is State.STARTING else None
-                self._posting.on_claim(caller, request, self._obstacle() or starting)
+                starting = "starting" if self._recovery.state is State.STARTING else None
+                self._rounds.on_claim(caller, request, self._obstacle() or starting)
             case m.Hello():
                 self.context.outbox.reply(caller, m.Now(self._sealing.period))
             case m.Accuse():
@@ -129,11 +129,11 @@ class Peer:
             case m.Heartbeat():
                 self._on_heartbeat(peer, message)
             case m.WantSeal():
-                if self._standing.state is State.SIGNING:
+                if self._recovery.state is State.SIGNING:
                     context.outbox.send(peer, m.Seal(message.nonce, self._sealing.seal))
             case m.Seal():
-                self._standing.on_seal(peer, message)
-            case _ if self._standing.is_intact and message.period in self._periods:
+                self._recovery.on_seal(peer, message)
+            case _ if self._recovery.is_intact and message.period in self._periods:
                 if not isinstance(message, m.PeriodWant) or context.may_serve(peer):
                     self._on_period_message(peer, message)
 
@@ -141,8 +141,8 @@ class Peer:
         """Do all that has become possible. `wall` is Unix time, and serves only the schedule."""
         context, sealing, publishing = self.context, self._sealing, self._publishing
         context.now = now
-        self._standing.step(sealing.period, publishing.period, publishing.final)
-        signing = self._standing.state is State.SIGNING
+        self._recovery.step(sealing.period, publishing.period, publishing.final)
+        signing = self._recovery.state is State.SIGNING
         if publishing.final:
             sealing.stop()
         level = publishing.period == sealing.period - 1
@@ -151,11 +151,11 @@ class Peer:
         build = None
         if signing:
             if not self._obstacle():
-                self._posting.endorse()
+                self._rounds.endorse()
             for number, period in self._periods.items():
-                self._posting.give_shares(period)
+                self._rounds.give_shares(period)
                 if number >= sealing.period - 1:
-                    coming = self._posting.intake.names
+                    coming = self._rounds.intake.names
                     self._repairs[number].fetch_batches(coming, urgent=period.frozen)
             if self._closing:
                 build = self._closing.step(sealing.endorsed_nothing_after(sealing.period - 1))
@@ -167,14 +167,14 @@ class Peer:
     def deadline(self) -> float:
         """When `turn` is next due, if no message comes first."""
         context = self.context
-        if self._standing.state is State.SIGNING and self._posting.intake.names:
+        if self._recovery.state is State.SIGNING and self._rounds.intake.names:
             return self._beat_at if self._obstacle() else context.now
         if self._closing or self._publishing.is_waiting:
             return min(self._beat_at, context.now + context.timing.tick_seconds)
         return self._beat_at
 
     def status(self) -> m.Status:
-        publishing, state = self._publishing, self._standing.state
+        publishing, state = self._publishing, self._recovery.state
         behind = publishing.period < max(publishing.released, self._sealing.period - 2)
         published, note, final = self._installed
         return m.Status(
@@ -183,17 +183,17 @@ class Peer:
             published=published,
             view=self._closing.agreement.view if self._closing else None,
             final=final,
-            busy=self._posting.store_full,
+            busy=self._rounds.store_full,
             only=self._sealing.only or None,
-            rejoins_after=self._standing.rejoins_after,
+            rejoins_after=self._recovery.rejoins_after,
             hears=tuple(self.context.heard()),
             accused=tuple(m.Accusation(*each) for each in self.context.notary.offences),
             checkpoint=note,
         )
 
     def _obstacle(self) -> str | None:
-        if not self._standing.is_intact:
-            return self._standing.state.value
+        if not self._recovery.is_intact:
+            return self._recovery.state.value
         return CATCHING_UP if self._publishing.period < self._publishing.released else None
 
     def _pass_over(self, signed: m.Signed) -> bool:
@@ -202,7 +202,7 @@ class Peer:
             body = m.decode_statement(signed.payload)
         except Invalid:
             return False
-        if not (isinstance(body, m.Endorsement) and self._standing.is_intact):
+        if not (isinstance(body, m.Endorsement) and self._recovery.is_intact):
             return False
         period = self._periods.get(body.period)
         return period is not None and period.pass_over(signed, body)
@@ -210,7 +210,7 @@ class Peer:
     def _on_statement(self, signed: m.Signed) -> None:
         statement: Any = self.context.notary.open_any(signed)
         match statement and statement.body:
-            case m.Endorsement(period=number) if self._standing.is_intact:
+            case m.Endorsement(period=number) if self._recovery.is_intact:
                 if statement.signer != self.context.me and number in self._periods:
                     self._periods[number].offer(statement)
             case m.Call():
@@ -226,7 +226,7 @@ class Peer:
 
     def _on_heartbeat(self, peer: int, beat: m.Heartbeat) -> None:
         self.context.heard_at[peer] = self.context.now
-        self._standing.on_heartbeat(beat)
+        self._recovery.on_heartbeat(beat)
         if beat.period > self._sealing.period:
             self._sealing.on_seal(beat.seal)
         self._follow_seal({})
@@ -236,7 +236,7 @@ class Peer:
             self._on_statement(signed)
         self._publishing.on_note(peer, beat.checkpoint)
         for number, count in dict(beat.endorsed).items():
-            if number in self._repairs and self._standing.is_intact:
+            if number in self._repairs and self._recovery.is_intact:
                 self._repairs[number].on_count(peer, count)
         if closing := self._closing:
             if beat.period > closing.period.number:
@@ -274,7 +274,7 @@ class Peer:
         An older one was published by f + 1 honest peers before the latest seal. We copy it from
         them, and keep it meanwhile only for its locks.
         """
-        if not self._standing.is_intact:
+        if not self._recovery.is_intact:
             self._closing = None
             return
         current = self._sealing.period
@@ -304,8 +304,8 @@ class Peer:
     def _beat(self) -> None:
         context, sealing, publishing = self.context, self._sealing, self._publishing
         self._beat_at = context.now + context.timing.heartbeat_seconds
-        self._standing.ask_for_seals()
-        witnesses = context.notary.save_witnesses()
+        self._recovery.ask_for_seals()
+        stamps = context.notary.save_stamps()
         context.outbox.settle()
         agreement = self._closing.agreement if self._closing else None
         said = (sealing.call, *(agreement.statements if agreement else ()), publishing.cosignature)
@@ -318,6 +318,6 @@ class Peer:
             decision=agreement.decision if agreement else (),
             checkpoint=publishing.checkpoint.note if publishing.checkpoint else b"",
             orders=sealing.orders(),
-            witnesses=witnesses,
+            stamps=stamps,
         )
         context.outbox.broadcast(beat)

@@ -35,7 +35,7 @@ class _Stored(Fields, frozen=True):
 _decode = decoder(_Stored)
 
 
-class Standing:
+class Recovery:
     def __init__(
         self, context: Context, stored: Mapping[bytes, bytes], new_store: bool, nonce: bytes
     ) -> None:
@@ -55,8 +55,8 @@ class Standing:
 
     def on_heartbeat(self, heartbeat: Heartbeat) -> None:
         context = self._context
-        witness = heartbeat.witnesses[context.me] if context.me < len(heartbeat.witnesses) else None
-        if self.is_intact and witness and context.notary.has_forgotten(witness):
+        proof = heartbeat.stamps[context.me] if context.me < len(heartbeat.stamps) else None
+        if self.is_intact and proof and context.notary.has_forgotten(proof):
             self._become(State.ROLLED_BACK)
 
     def recover(self) -> bool:

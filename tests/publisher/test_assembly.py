@@ -13,7 +13,7 @@ from bb_mq.protocol.outbox import Writes
 from bb_mq.protocol.period.period import LISTING
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.batch import labels_of, open_batch, pack_numbers
-from bb_mq.protocol.wire.messages import Loan, Page, encode
+from bb_mq.protocol.wire.messages import Page, RawBatch, encode
 from bb_mq.publisher import assembly
 from bb_mq.store.connection import Connection
 from bb_mq.store.store import Store
@@ -42,8 +42,8 @@ def record(store, period, rng, kept=lambda bodies: bodies):
         entries = sorted(rng.sample(list(BODIES), size))
         bodies = [BODIES[each] for each in entries]
         lengths = pack_numbers(list(map(len, bodies)))
-        loan = Loan(rng.randbytes(32), labels_of(entries), lengths, b"".join(bodies))
-        batch = open_batch(DEALER.manifest, period, loan)
+        raw = RawBatch(rng.randbytes(32), labels_of(entries), lengths, b"".join(bodies))
+        batch = open_batch(DEALER.manifest, period, raw)
         positions = rng.sample(range(size), rng.randint(1, size))
         certified.update(entries[position] for position in positions)
         rows.append((batch.name, masks.pack(masks.mask_of(positions))))

@@ -151,10 +151,12 @@ class Host:
             self.send([peer], message)
         for caller, reply in output.replies:
             self.send([caller.route], reply)
-        for peer, period, batches in output.lendings:
+        for peer, period, batches in output.transfers:
             bodies = self.store.bodies
-            loans = [each.lend(bodies[period, n]) for n, each in batches if (period, n) in bodies]
-            self.send([peer], m.Batches(period, tuple(loans)))
+            whole = [
+                each.with_bodies(bodies[period, n]) for n, each in batches if (period, n) in bodies
+            ]
+            self.send([peer], m.Batches(period, tuple(whole)))
             self.world.reached["batch fetched"] += 1
         for offence in () if self.lies else output.offences:
             self.world.oracle.on_offence(offence)

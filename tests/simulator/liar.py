@@ -68,10 +68,10 @@ class Liar(Puppet):
         output.broadcasts = list(filter(None, map(self._edit, output.broadcasts)))
         if "garbles answers" in self.tricks:
             output.sends = [(peer, self._garble(message)) for peer, message in output.sends]
-            for peer, period, batches in output.lendings:
-                loans = tuple(listing.lend(b"?" * 3) for _, listing in batches)
-                self.send([peer], m.Batches(period, loans))
-            output.lendings = []
+            for peer, period, batches in output.transfers:
+                whole = tuple(listing.with_bodies(b"?" * 3) for _, listing in batches)
+                self.send([peer], m.Batches(period, whole))
+            output.transfers = []
         if "lies to posters" in self.tricks:
             output.replies = [(caller, self._mislead(reply)) for caller, reply in output.replies]
         super().release(output)
@@ -83,7 +83,7 @@ class Liar(Puppet):
             targets = [each for each in targets if each in self._favourites or each >= self.world.n]
         super().send(targets, message)
 
-    # Posting
+    # Rounds
 
     def _on_request(self, poster, request):
         """True if the real peer is not to see it."""

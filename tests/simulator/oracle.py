@@ -88,8 +88,8 @@ class Oracle:
         entries = [e for i, e in enumerate(self.batches[name][1]) if mask >> i & 1]
         self._covered[merkle.root(merkle.leaf_hashes(entries))] = entries
 
-    def on_outcome(self, entry, outcome, flights):
-        """`flights`: the name of each batch in which this post sent the entry, oldest first."""
+    def on_outcome(self, entry, outcome, attempts):
+        """`attempts`: the name of each batch in which this post sent the entry, oldest first."""
         self._reached[f"outcome: {type(outcome).__name__.lower()}"] += 1
         if isinstance(outcome, Receipt):
             outcome.verify(self._manifest)
@@ -100,11 +100,11 @@ class Oracle:
                 raise Violation(RECEIPTED_IS_PUBLISHED, f"{name_entry(entry)} got {outcome}")
             self._on_receipt(entry, outcome.period)
         elif isinstance(outcome, Refused):
-            self._reached["refusal of a repeated post"] += len(flights) > 1
-            for name in flights:
+            self._reached["refusal of a repeated post"] += len(attempts) > 1
+            for name in attempts:
                 bit = 1 << self.batches[name][1].index(entry)
                 self._refused[name] |= bit
-                if name == flights[-1]:
+                if name == attempts[-1]:
                     self._ruled_out[name] |= bit
                 self._check_refusals(name)
 

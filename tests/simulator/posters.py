@@ -77,16 +77,18 @@ class _WatchedPoster(Poster):
     def __init__(self, node):
         super().__init__(node.world.manifest, node.keys, node.world.rng.randbytes(16))
         self._node = node
-        self.flights = defaultdict(list)
+        self.attempts = defaultdict(list)
 
     def _launch(self, submission, positions, now, again):
         super()._launch(submission, positions, now, again)
-        name, attempt = next(reversed(self._attempts.items()))
+        name, pending = next(reversed(self._pending.items()))
         entries = sorted(submission.entries[position] for position in positions)
-        self._node.world.oracle.on_batch(name, attempt.flight.period, entries, self._node.permitted)
+        self._node.world.oracle.on_batch(
+            name, pending.attempt.period, entries, self._node.permitted
+        )
         self._node.world.reached["post repeated in a later period"] += again
         for position in positions:
-            self.flights[submission, position].append(name)
+            self.attempts[submission, position].append(name)
 
 
 class HonestPoster(RawCaller):
@@ -121,5 +123,5 @@ class HonestPoster(RawCaller):
             self.unfinished -= 1
             for position, outcome in enumerate(submission.outcomes):
                 world.log(f"{self.index} learns {outcome!r}")
-                flights = poster.flights.pop((submission, position), [])
-                world.oracle.on_outcome(submission.entries[position], outcome, flights)
+                attempts = poster.attempts.pop((submission, position), [])
+                world.oracle.on_outcome(submission.entries[position], outcome, attempts)

@@ -55,7 +55,7 @@ def describe(value):
 
 
 def _is_worth_showing(name, value):
-    noise = ("signature", "witnesses", "seal", "nonce", "salt", "lengths", "bodies", "operator")
+    noise = ("signature", "stamps", "seal", "nonce", "salt", "lengths", "bodies", "operator")
     return name not in noise and value is not False and value not in (None, b"", ())
 
 

@@ -23,7 +23,7 @@ _SMALL_LIMITS = {
     "bb_mq.protocol.period.period.MAX_UNBACKED_ROWS": 1,
     "bb_mq.protocol.period.period.MAX_EVIDENCE_BYTES": 1,
     "bb_mq.protocol.period.repair.MAX_LIST_ENTRIES": 1,
-    "bb_mq.protocol.period.repair.MAX_LOAN_BYTES": 1,
+    "bb_mq.protocol.period.repair.MAX_TRANSFER_BYTES": 1,
     "bb_mq.protocol.accepting.rounds.MAX_DENIED_POSTS": 1,
     "bb_mq.protocol.notary.MAX_REMEMBERED_STATEMENTS": 8,
     "bb_mq.protocol.period.index._RECENT_ENTRIES": 3,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from unittest.mock import patch
 
 from bb_mq.formats.receipt import receipt_message
-from bb_mq.protocol.accepting.rounds import Posting
+from bb_mq.protocol.accepting.rounds import Rounds
 from bb_mq.protocol.closing.agreement import Agreement
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire import messages as m
@@ -25,7 +25,7 @@ class Variant(NamedTuple):
             yield
 
 
-class SharesAtOnce(Posting):
+class SharesAtOnce(Rounds):
     """No second round: a peer that accepts a batch gives its share without hearing the others."""
 
     def _await_share(self, period, name, caller, since):
@@ -58,7 +58,7 @@ class SendsFirst(Host):
 
 REAL = Variant()
 VARIANTS = {
-    "no-second-round": Variant(patches=(("bb_mq.protocol.peer.Posting", SharesAtOnce),)),
+    "no-second-round": Variant(patches=(("bb_mq.protocol.peer.Rounds", SharesAtOnce),)),
     "low-threshold": Variant(size=(3, 2)),
     "no-locks": Variant(patches=(("bb_mq.protocol.closing.closing.Agreement", DecidesOnVotes),)),
     "send-before-store": Variant(host=SendsFirst),

@@ -37,10 +37,10 @@ from bb_mq.protocol.wire.batch import (
 from bb_mq.protocol.wire.messages import (
     Busy,
     Claim,
-    Loan,
     Missing,
     Now,
     Post,
+    RawBatch,
     Refusal,
     Rejected,
     Share,
@@ -58,7 +58,7 @@ class _Judgement(NamedTuple):
     looked_up: tuple[list[int], Found]
 
 
-class Posting:
+class Rounds:
     def __init__(
         self, context: Context, sealing: Sealing, periods: dict[int, Period], published: KeyIndex
     ) -> None:
@@ -214,7 +214,9 @@ class Posting:
         if post.period != self._sealing.period or post.period not in self._periods:
             self._reply(caller, Now(self._sealing.period))
             return None
-        sent = Loan(salt_of(caller.link_key, post.nonce), post.labels, post.lengths, post.bodies)
+        sent = RawBatch(
+            salt_of(caller.link_key, post.nonce), post.labels, post.lengths, post.bodies
+        )
         try:
             batch = open_batch(self._context.manifest, post.period, sent)
             if batch.name != waiting.name:

@@ -11,7 +11,7 @@ from hashlib import sha256
 
 from bb_mq.formats.tags import prefixed, tag
 from bb_mq.limits import MAX_PAGE_ROWS
-from bb_mq.protocol.context import Context, Courier
+from bb_mq.protocol.context import Context, SourcePicker
 from bb_mq.protocol.period.period import Period
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.messages import (
@@ -43,7 +43,7 @@ def rows_of(digest: bytes, page_at: Callable[[bytes], Page]) -> Iterator[Row]:
 @dataclass
 class _Fetch:
     at: bytes
-    courier: Courier
+    sources: SourcePicker
     last_name: bytes = b""
     broken: bool = False
 
@@ -86,10 +86,10 @@ class Records:
         """Whether we hold this record with its evidence. If not, ask for the next part."""
         if digest in self._whole:
             return True
-        fetch = self._fetches.get(digest) or _Fetch(digest, Courier(self._context, holder))
+        fetch = self._fetches.get(digest) or _Fetch(digest, SourcePicker(self._context, holder))
         self._fetches[digest] = fetch
         while fetch.at:
-            if fetch.broken or not fetch.courier.is_free() or not self._advance(fetch):
+            if fetch.broken or not fetch.sources.is_free() or not self._advance(fetch):
                 return False
         del self._fetches[digest]
         self._whole.add(digest)
@@ -117,7 +117,7 @@ class Records:
         for fetch in self._fetches.values() if digest not in self._pages else ():
             if fetch.at == digest:
                 self._pages[digest] = page
-                fetch.courier.answered()
+                fetch.sources.answered()
 
     def _on_want_evidence(self, peer: int, want: WantEvidence) -> None:
         endorsements = self._period.evidence(want.rows)
@@ -129,13 +129,13 @@ class Records:
         if self._fetches and self._period.weigh(evidence.endorsements):
             for fetch in self._fetches.values():
                 if fetch.at in self._pages:
-                    fetch.courier.answered()
+                    fetch.sources.answered()
 
     def _advance(self, fetch: _Fetch) -> bool:
         period, send = self._period, self._context.outbox.send
         page = self._pages.get(fetch.at)
         if page is None:
-            send(fetch.courier.choose(), WantPage(period.number, fetch.at))
+            send(fetch.sources.choose(), WantPage(period.number, fetch.at))
             return False
         names = [name for name, _ in page.rows]
         ascending = all(map(bytes.__lt__, [fetch.last_name, *names], names))
@@ -149,9 +149,9 @@ class Records:
             if (bits := period.uncertified(name, masks.unpack(mask)))
         )
         if unproven:
-            send(fetch.courier.choose(), WantEvidence(period.number, unproven))
+            send(fetch.sources.choose(), WantEvidence(period.number, unproven))
             return False
-        fetch.courier.answered()
+        fetch.sources.answered()
         fetch.at, fetch.last_name = page.rest, max(names, default=b"")
         return True
 

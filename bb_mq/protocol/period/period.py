@@ -115,7 +115,7 @@ class Period:
         self._number(signed, body.number)
         count = self.received[signer].to_bytes(8)
         self._context.outbox.put_later(self.number, _RECEIVED + bytes([signer]), count)
-        self._context.notary.witness_in_place(signed)
+        self._context.notary.save_stamp(signed)
         return True
 
     def weigh(self, statements: Iterable[Signed]) -> bool:
@@ -237,5 +237,5 @@ class Period:
         for field, value in stored.items():
             if field.startswith(_ENDORSEMENT):
                 signed = _decode_signed(value)
-                self._context.notary.witness(signed)
+                self._context.notary.note_stamp(signed)
                 self._count(already_verified(signed))

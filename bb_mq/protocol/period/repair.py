@@ -4,9 +4,9 @@ from collections.abc import Container
 from itertools import islice, takewhile
 
 from bb_mq.errors import Invalid
-from bb_mq.limits import MAX_EVIDENCE_BYTES, MAX_LIST_ENTRIES, MAX_LOAN_BYTES
-from bb_mq.protocol.context import Context, Courier
-from bb_mq.protocol.outbox import Lending
+from bb_mq.limits import MAX_EVIDENCE_BYTES, MAX_LIST_ENTRIES, MAX_TRANSFER_BYTES
+from bb_mq.protocol.context import Context, SourcePicker
+from bb_mq.protocol.outbox import Transfer
 from bb_mq.protocol.period.period import Period
 from bb_mq.protocol.wire.batch import Listing, open_batch
 from bb_mq.protocol.wire.messages import (
@@ -23,7 +23,7 @@ class Repair:
     def __init__(self, context: Context, period: Period) -> None:
         self._context, self._period = context, period
         self._announced = [0] * context.n
-        self._courier = Courier(context, first=(context.me + 1) % context.n)
+        self._sources = SourcePicker(context, first=(context.me + 1) % context.n)
 
     def is_level_with(self, peer: int) -> bool:
         return self._period.received[peer] >= self._announced[peer]
@@ -62,12 +62,12 @@ class Repair:
     def fetch_batches(self, coming: Container[bytes], urgent: bool) -> None:
         """Unless `urgent`, first give the poster's own copy time to arrive."""
         context, period = self._context, self._period
-        if not period.lacking or not self._courier.is_free():
+        if not period.lacking or not self._sources.is_free():
             return
         latest = context.now - (0 if urgent else context.timing.fetch_seconds)
         overdue = takewhile(lambda name: period.lacking[name] <= latest, period.lacking)
         if names := tuple(islice((n for n in overdue if n not in coming), MAX_LIST_ENTRIES)):
-            source = self._courier.choose(list(period.tallies[names[0]].endorsed))
+            source = self._sources.choose(list(period.tallies[names[0]].endorsed))
             context.outbox.send(source, WantBatches(period.number, names))
 
     def on_want_batches(self, peer: int, want: WantBatches) -> None:
@@ -76,22 +76,22 @@ class Repair:
         for name in want.names:
             if (tally := self._period.tallies.get(name)) and tally.listing:
                 weight_bytes = tally.listing.weight_bytes()
-                if chosen and size_bytes + weight_bytes > MAX_LOAN_BYTES:
+                if chosen and size_bytes + weight_bytes > MAX_TRANSFER_BYTES:
                     break
                 chosen.append((name, tally.listing))
                 size_bytes += weight_bytes
         self._context.charge(peer, size_bytes)
         if chosen:
-            self._context.outbox.output.lendings.append(Lending(peer, want.period, chosen))
+            self._context.outbox.output.transfers.append(Transfer(peer, want.period, chosen))
 
     def on_batches(self, answer: Batches) -> None:
         """A batch is judged by its t endorsements alone, whoever posted it."""
         period = self._period
-        for loan in answer.loans if period.lacking else ():
+        for raw in answer.batches if period.lacking else ():
             try:
-                batch = open_batch(self._context.manifest, period.number, loan)
+                batch = open_batch(self._context.manifest, period.number, raw)
             except Invalid:
                 return
             if batch.name in period.lacking:
                 period.lock(batch.name, period.hold(batch).certified)
-                self._courier.answered()
+                self._sources.answered()

@@ -61,7 +61,7 @@ class _Answer:
     binding: bool = True
 
 
-class Flight:
+class Attempt:
     def __init__(
         self,
         manifest: Manifest,
@@ -122,7 +122,7 @@ class Flight:
                 bls.prepare(share.share)
                 message = receipt_message(self._manifest, self.period, size, root)
                 if suspect:
-                    self._weed(target, message, [peer])
+                    self._drop_bad_shares(target, message, [peer])
                 if signature := self._combine(target, message):
                     yield self._receipts(target, signature)
                 return
@@ -149,7 +149,7 @@ class Flight:
             causes = map(self._cause, masks.positions(refused))
             yield self._settle(refused, [Refused(why, clash=clash) for why, clash in causes])
 
-    def aim(self) -> bool:
+    def choose_part(self) -> bool:
         """Choose the endorsed items as the next to claim shares on. True if that is news."""
         if self._part is not None or not (mask := self._certified() & self.open):
             return False
@@ -206,10 +206,10 @@ class Flight:
             signature = b""
         if manifest.signed_by_group(message, signature):
             return signature
-        self._weed(target, message, list(target.shares))
+        self._drop_bad_shares(target, message, list(target.shares))
         return None
 
-    def _weed(self, target: _Target, message: bytes, peers: list[int]) -> None:
+    def _drop_bad_shares(self, target: _Target, message: bytes, peers: list[int]) -> None:
         for peer in peers:
             if not self._manifest.shared_by(peer, message, target.shares[peer][0]):
                 self.liars.append((peer, target.shares.pop(peer)[1]))

@@ -11,7 +11,7 @@ from bb_mq.formats.item import Item
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import receipt_message
-from bb_mq.protocol.poster.attempt import Flight, Settled
+from bb_mq.protocol.poster.attempt import Attempt, Settled
 from bb_mq.protocol.poster.holdback import Holdback, Submission
 from bb_mq.protocol.poster.submitting import prepare
 from bb_mq.protocol.wire import messages as m
@@ -31,8 +31,8 @@ class PosterOutput:
 
 
 @dataclass
-class _Attempt:
-    flight: Flight
+class _Pending:
+    attempt: Attempt
     started_at: float
     retry_at: float
     pause_seconds: float = _FIRST_RETRY_SECONDS
@@ -48,7 +48,7 @@ class Poster:
         self._peers = range(len(manifest.peers))
         self._holdback = Holdback(manifest.rules)
         self._submissions: dict[Submission, float] = {}  # since when a peer's word counts
-        self._attempts: dict[bytes, _Attempt] = {}
+        self._pending: dict[bytes, _Pending] = {}
         self._period = 0  # until t peers have told us
         self._periods: dict[int, int] = {}
         self._heard_at: dict[int, float] = {}
@@ -83,18 +83,18 @@ class Poster:
         self._heard_at[peer] = now
         if isinstance(reply, m.Now):
             self._on_period(peer, reply.period, now)
-        elif not isinstance(reply, m.Status | m.FilePart) and reply.name in self._attempts:
-            self._on_news(peer, self._attempts[reply.name], reply, now)
+        elif not isinstance(reply, m.Status | m.FilePart) and reply.name in self._pending:
+            self._on_news(peer, self._pending[reply.name], reply, now)
 
     def turn(self, now: float) -> PosterOutput:
         for submission in [each for each in self._submissions if now >= each.deadline]:
             self._time_out(submission, now)
-        for attempt in list(self._attempts.values()):
-            if now >= attempt.split_at:
-                attempt.split_at = inf
-                self._settle(attempt, [attempt.flight.give_up_split()])
-            elif now >= attempt.retry_at:
-                self._retry(attempt, now)
+        for pending in list(self._pending.values()):
+            if now >= pending.split_at:
+                pending.split_at = inf
+                self._settle(pending, [pending.attempt.give_up_split()])
+            elif now >= pending.retry_at:
+                self._retry(pending, now)
         self._launch_ready(now)
         if self._submissions and now >= self._hello_at:
             self._hello_at = now + (_LAST_RETRY_SECONDS if self._period else _FIRST_RETRY_SECONDS)
@@ -108,7 +108,7 @@ class Poster:
     def deadline(self) -> float:
         if not self._submissions:
             return inf
-        timers = [min(attempt.retry_at, attempt.split_at) for attempt in self._attempts.values()]
+        timers = [min(pending.retry_at, pending.split_at) for pending in self._pending.values()]
         return min(self._hello_at, *timers, *(each.deadline for each in self._submissions))
 
     def _launch_ready(self, now: float) -> None:
@@ -126,11 +126,11 @@ class Poster:
         self, submission: Submission, positions: list[int], now: float, again: bool
     ) -> None:
         self._nonce = sha256(self._nonce).digest()
-        flight = Flight(
+        attempt = Attempt(
             self._manifest, self._keys, submission, positions, self._period, self._nonce, again
         )
-        self._attempts[flight.name] = _Attempt(flight, now, now + _FIRST_RETRY_SECONDS)
-        self._send(self._peers, post := flight.post)
+        self._pending[attempt.name] = _Pending(attempt, now, now + _FIRST_RETRY_SECONDS)
+        self._send(self._peers, post := attempt.post)
         self._output.awaited.append(
             receipt_message(self._manifest, post.period, post.size, post.root)
         )
@@ -139,77 +139,79 @@ class Poster:
         before = self._periods.get(peer, 0)
         self._periods[peer] = max(period, before)
         if before < period == self._period:  # it has just joined us, and missed what is in flight
-            for attempt in self._attempts.values():
-                self._send([peer], m.Claim(period, attempt.flight.name))
+            for pending in self._pending.values():
+                self._send([peer], m.Claim(period, pending.attempt.name))
         if len(self._periods) < self._manifest.threshold:
             return
         # An honest peer has come at least as far as the (f + 1)th highest.
         reached = sorted(self._periods.values(), reverse=True)[self._manifest.tolerated]
         if reached > self._period:
             self._period = reached
-            overtaken, self._attempts = self._attempts, {}
-            for attempt in overtaken.values():
-                self._launch(attempt.flight.submission, attempt.flight.unsettled(), now, again=True)
+            overtaken, self._pending = self._pending, {}
+            for pending in overtaken.values():
+                self._launch(
+                    pending.attempt.submission, pending.attempt.unsettled(), now, again=True
+                )
 
     def _on_news(
         self,
         peer: int,
-        attempt: _Attempt,
+        pending: _Pending,
         reply: m.Shared | m.Verdict | m.Rejected | m.Busy | m.Missing,
         now: float,
     ) -> None:
-        flight = attempt.flight
+        attempt = pending.attempt
         self._busy.pop(peer, None)
-        if isinstance(reply, m.Busy | m.Missing) and peer not in flight.answers:
-            attempt.split_at = inf  # it is there, and may yet settle what the others have not
+        if isinstance(reply, m.Busy | m.Missing) and peer not in attempt.answers:
+            pending.split_at = inf  # it is there, and may yet settle what the others have not
         match reply:
             case m.Busy():
                 self._busy[peer] = "".join(filter(str.isprintable, reply.reason))
-            case m.Missing() if peer not in attempt.posted:
-                attempt.posted.add(peer)
-                self._send([peer], flight.post)
+            case m.Missing() if peer not in pending.posted:
+                pending.posted.add(peer)
+                self._send([peer], attempt.post)
             case m.Shared():
-                self._settle(attempt, flight.on_share(peer, reply.share, peer in self._liars))
-                self._report_liars(flight)
+                self._settle(pending, attempt.on_share(peer, reply.share, peer in self._liars))
+                self._report_liars(attempt)
             case m.Verdict() | m.Rejected():
-                self._settle(attempt, flight.on_answer(peer, reply))
-        if flight.open and flight.answers:
-            self._follow_up(attempt, now)
+                self._settle(pending, attempt.on_answer(peer, reply))
+        if attempt.open and attempt.answers:
+            self._follow_up(pending, now)
 
-    def _follow_up(self, attempt: _Attempt, now: float) -> None:
+    def _follow_up(self, pending: _Pending, now: float) -> None:
         """The batch has not gone through whole, so get receipts for the part that can."""
-        flight, answered = attempt.flight, len(attempt.flight.answers)
-        if flight.aim():
-            self._ask(flight, self._peers)
-        elif not attempt.asked_all:
-            self._ask(flight, [peer for peer in self._peers if peer not in flight.answers])
-        attempt.asked_all = True
-        if answered >= self._manifest.threshold and flight.split():
-            grace = _SPLIT_GRACE_SECONDS + 2 * (now - attempt.started_at)
-            attempt.split_at = min(attempt.split_at, now + grace * (answered < len(self._peers)))
+        attempt, answered = pending.attempt, len(pending.attempt.answers)
+        if attempt.choose_part():
+            self._ask(attempt, self._peers)
+        elif not pending.asked_all:
+            self._ask(attempt, [peer for peer in self._peers if peer not in attempt.answers])
+        pending.asked_all = True
+        if answered >= self._manifest.threshold and attempt.split():
+            grace = _SPLIT_GRACE_SECONDS + 2 * (now - pending.started_at)
+            pending.split_at = min(pending.split_at, now + grace * (answered < len(self._peers)))
 
-    def _retry(self, attempt: _Attempt, now: float) -> None:
+    def _retry(self, pending: _Pending, now: float) -> None:
         """Ask, rather than post again: a busy peer is not sent the bodies until it has room."""
-        attempt.pause_seconds = min(attempt.pause_seconds * 1.5, _LAST_RETRY_SECONDS)
-        jitter = 0.75 + attempt.flight.name[0] / 512
-        attempt.retry_at = now + attempt.pause_seconds * jitter
-        attempt.posted.clear()
-        self._ask(attempt.flight, self._peers)
+        pending.pause_seconds = min(pending.pause_seconds * 1.5, _LAST_RETRY_SECONDS)
+        jitter = 0.75 + pending.attempt.name[0] / 512
+        pending.retry_at = now + pending.pause_seconds * jitter
+        pending.posted.clear()
+        self._ask(pending.attempt, self._peers)
 
-    def _ask(self, flight: Flight, peers: Iterable[int]) -> None:
+    def _ask(self, attempt: Attempt, peers: Iterable[int]) -> None:
         for peer in peers:
-            if question := flight.question_for(peer):
+            if question := attempt.question_for(peer):
                 self._send([peer], question)
 
-    def _settle(self, attempt: _Attempt, results: Iterable[Settled]) -> None:
+    def _settle(self, pending: _Pending, results: Iterable[Settled]) -> None:
         for positions, outcomes in results:
-            self._holdback.settle(attempt.flight.submission, positions, outcomes)
-        if not attempt.flight.open:
-            del self._attempts[attempt.flight.name]
+            self._holdback.settle(pending.attempt.submission, positions, outcomes)
+        if not pending.attempt.open:
+            del self._pending[pending.attempt.name]
 
-    def _report_liars(self, flight: Flight) -> None:
-        while flight.liars:
-            peer, share = flight.liars.pop()
+    def _report_liars(self, attempt: Attempt) -> None:
+        while attempt.liars:
+            peer, share = attempt.liars.pop()
             if peer not in self._liars:
                 self._liars.add(peer)
                 self._output.liars.append(peer)
@@ -225,8 +227,8 @@ class Poster:
             why = f"{manifest.peers[peer].name} is busy ({reason})"
         else:
             why = "too few peers sent their shares"
-        self._attempts = {
-            name: a for name, a in self._attempts.items() if a.flight.submission is not submission
+        self._pending = {
+            name: a for name, a in self._pending.items() if a.attempt.submission is not submission
         }
         self._holdback.ready.pop(submission, None)
         positions = [p for p, outcome in enumerate(submission.outcomes) if outcome is None]

@@ -16,7 +16,7 @@ from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.rules import Rules
 from bb_mq.formats.tags import tag
 from bb_mq.limits import MAX_BATCH_BYTES, MAX_BATCH_ITEMS, MAX_BODY_BYTES, MAX_ENTRY_BYTES
-from bb_mq.protocol.wire.messages import Fields, Loan, decoder
+from bb_mq.protocol.wire.messages import Fields, RawBatch, decoder
 
 _AFTER_LABEL_BYTES = 33  # a NUL and the body's hash
 
@@ -86,8 +86,8 @@ class Listing(Fields, frozen=True):
     def weight_bytes(self) -> int:
         return len(self.joined_entries) + sum(unpack_numbers(self.body_lengths))
 
-    def lend(self, bodies: bytes) -> Loan:
-        return Loan(self.salt, labels_of(self.entries().all()), self.body_lengths, bodies)
+    def with_bodies(self, bodies: bytes) -> RawBatch:
+        return RawBatch(self.salt, labels_of(self.entries().all()), self.body_lengths, bodies)
 
 
 decode_listing = decoder(Listing)
@@ -122,7 +122,7 @@ def post_message(name: bytes) -> bytes:
     return tag("post") + name
 
 
-def open_batch(manifest: Manifest, period: int, sent: Loan) -> Batch:
+def open_batch(manifest: Manifest, period: int, sent: RawBatch) -> Batch:
     size, odd = divmod(len(sent.lengths), 4)
     if odd or not 1 <= size <= MAX_BATCH_ITEMS:
         raise Invalid(f"a batch holds 1 to {MAX_BATCH_ITEMS} items")

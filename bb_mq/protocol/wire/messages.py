@@ -45,7 +45,7 @@ class Signed(Fields, frozen=True, tag="signed"):
 Quorum = Annotated[tuple[Signed, ...], _PerPeer]
 
 
-class Witness(Fields, frozen=True):
+class StampProof(Fields, frozen=True):
     """Just enough of a `Signed` to show its signer that it signed."""
 
     stamp: Number
@@ -252,7 +252,7 @@ class Heartbeat(Fields, frozen=True, tag="heartbeat"):
     decision: Quorum
     checkpoint: Annotated[bytes, Meta(max_length=limits.MAX_NOTE_BYTES)]
     orders: Annotated[tuple[Order, ...], _Few]
-    witnesses: Annotated[tuple[Witness | None, ...], _PerPeer]
+    stamps: Annotated[tuple[StampProof | None, ...], _PerPeer]
 
 
 class WantEndorsements(Fields, frozen=True, tag="want endorsements"):
@@ -293,7 +293,7 @@ class WantBatches(Fields, frozen=True, tag="want batches"):
     names: Annotated[tuple[Hash, ...], _PerList]
 
 
-class Loan(Fields, frozen=True):
+class RawBatch(Fields, frozen=True):
     salt: Hash
     labels: bytes
     lengths: bytes
@@ -302,7 +302,7 @@ class Loan(Fields, frozen=True):
 
 class Batches(Fields, frozen=True, tag="batches"):
     period: Number
-    loans: Annotated[tuple[Loan, ...], _PerList]
+    batches: Annotated[tuple[RawBatch, ...], _PerList]
 
 
 class WantSeal(Fields, frozen=True, tag="want seal"):

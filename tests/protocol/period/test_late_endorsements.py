@@ -41,7 +41,7 @@ def test_it_costs_no_check_and_is_not_asked_for_again_after_a_restart(monkeypatc
     assert period_of(world).received == [1, 1, 1, 1]
 
 
-def test_its_count_is_never_stored_without_its_witness():
+def test_its_count_is_never_stored_without_its_stamp():
     world, liar, name = certified()
     peer, signed = world.hosts[0].peer, liar.sign(liar.endorsement(name))
     peer.on_peer(3, signed, peer.context.now)
@@ -49,7 +49,7 @@ def test_its_count_is_never_stored_without_its_witness():
     world.hosts[0].commit(peer.context.outbox.take().writes)
     world.hosts[0].restart()
     assert period_of(world).received[3] == 1
-    assert world.hosts[0].peer.context.notary.save_witnesses()[3].signature == signed.signature
+    assert world.hosts[0].peer.context.notary.save_stamps()[3].signature == signed.signature
 
 
 def test_it_is_neither_stored_nor_shown_as_evidence():
