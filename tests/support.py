@@ -15,8 +15,8 @@ from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest, Member, default_threshold
 from bb_mq.formats.receipt import BOARD_HINT_BYTES, Receipt, SignedBatch, receipt_message
 from bb_mq.formats.rules import DEFAULT_RULES
-from bb_mq.protocol.notary import statement_message
 from bb_mq.protocol.wire.messages import Signed, encode
+from bb_mq.protocol.wire.statements import statement_message
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = ROOT.parent / "shared" / "data"

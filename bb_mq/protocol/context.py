@@ -1,6 +1,6 @@
 """What all the parts of one peer share: who it is, the time, and whom it hears."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from bb_mq.formats.directory import Access, Listed
@@ -55,38 +55,3 @@ class Context:
     def charge(self, peer: int, size_bytes: int) -> None:
         cost = max(size_bytes, MIN_REQUEST_COST_BYTES) / MAX_SERVED_BYTES_PER_SECOND
         self._served_until[peer] = max(self._served_until[peer], self.now) + cost
-
-
-class SourcePicker:
-    """Chooses whom to ask for something, one request at a time.
-
-    It moves on from a peer that does not help, and now and then from one that does, so that a
-    liar gains little by answering slowly.
-    """
-
-    _LOYAL_REQUESTS = 8  # as a time: how many unanswered requests it would be worth
-
-    def __init__(self, context: Context, first: int = 0) -> None:
-        self._context = context
-        self._source = first
-        self._chosen_at = context.now
-        self._asked_at: float | None = None
-
-    def is_free(self) -> bool:
-        patience = self._context.timing.fetch_seconds
-        return self._asked_at is None or self._context.now >= self._asked_at + patience
-
-    def choose(self, holders: Sequence[int] = ()) -> int:
-        context = self._context
-        heard = context.heard()
-        sources = [peer for peer in heard if peer in holders] or heard or context.others
-        loyalty = self._LOYAL_REQUESTS * context.timing.fetch_seconds
-        let_down = self._asked_at is not None or context.now > self._chosen_at + loyalty
-        if let_down or self._source not in sources:
-            self._source = next((peer for peer in sources if peer > self._source), sources[0])
-            self._chosen_at = context.now
-        self._asked_at = context.now
-        return self._source
-
-    def answered(self) -> None:
-        self._asked_at = None

@@ -1,14 +1,16 @@
-"""The one place where a peer signs statements and checks those of others."""
+"""The one place where a peer signs statements and checks those of others.
+
+Each statement carries a *stamp*, which counts the statements that its signer has stored. Peers
+show each other the highest stamp that they have seen, so a peer whose store has been rolled back
+finds out: see `recovery.py`.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from hashlib import sha256
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
-from bb_mq.errors import Invalid
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
-from bb_mq.formats.tags import tag
 from bb_mq.limits import MAX_REMEMBERED_STATEMENTS
 from bb_mq.protocol.outbox import LASTING, Offence, Outbox
 from bb_mq.protocol.wire.messages import (
@@ -17,43 +19,20 @@ from bb_mq.protocol.wire.messages import (
     Signed,
     StampProof,
     Statement,
-    decode_statement,
     decoder,
     encode,
 )
+from bb_mq.protocol.wire.statements import (
+    Verified,
+    is_signed_by,
+    proof_of,
+    statement_message,
+    verify_statement,
+)
 
 S = TypeVar("S", bound=Statement)
-S_co = TypeVar("S_co", bound=Statement, covariant=True)
 _STAMP, _OTHERS_STAMP, _OFFENCE = b"stamp", b"witness:", b"offence:"
-_TAG = tag("statement")
 _decode_proof, _decode_offence = decoder(StampProof), decoder(Offence)
-
-
-@dataclass(frozen=True, slots=True)
-class Verified(Generic[S_co]):
-    """A statement whose signature has been checked. Nothing checks it again."""
-
-    signer: int
-    body: S_co
-    signed: Signed
-
-
-def statement_message(manifest: Manifest, signer: int, stamp: int, digest: bytes) -> bytes:
-    return _TAG + manifest.board_id + bytes([signer]) + stamp.to_bytes(8) + digest
-
-
-def verify_statement(manifest: Manifest, signed: Signed) -> Verified[Statement] | None:
-    if not _is_signed(manifest, signed.signer, _proof_of(signed)):
-        return None
-    try:
-        return Verified(signed.signer, decode_statement(signed.payload), signed)
-    except Invalid:
-        return None
-
-
-def already_verified(signed: Signed) -> Verified[Any]:
-    """A statement from our own store, or from inside one that was checked in depth."""
-    return Verified(signed.signer, decode_statement(signed.payload), signed)
 
 
 class Notary:
@@ -73,7 +52,10 @@ class Notary:
                 self.offences[offence.peer, offence.offence] = offence
 
     def sign(self, body: S) -> Verified[S]:
-        """The caller stores the result in this same turn. Shares alone are never stored."""
+        """The caller must store the result in this same turn, unless it is a share.
+
+        A share follows from stored endorsements, so it is not stored and takes no new stamp.
+        """
         if not isinstance(body, Share):
             self.set_stamp(self.stamp + 1)
         payload = encode(body)
@@ -86,13 +68,15 @@ class Notary:
         self._outbox.put(LASTING, _STAMP, stamp.to_bytes(8))
 
     def open_any(self, signed: Signed) -> Verified[Statement] | None:
+        """Check a statement's signature and decode it. None if either fails."""
         if known := self._opened.get(signed):
             return known
         verified = verify_statement(self._manifest, signed)
         if verified is None:
             return None
         self.note_stamp(signed)
-        if not isinstance(verified.body, Endorsement):  # the rest come again with each heartbeat
+        # All but endorsements come again with each heartbeat, and should be checked only once.
+        if not isinstance(verified.body, Endorsement):
             if len(self._opened) >= MAX_REMEMBERED_STATEMENTS:
                 self._opened.clear()
             self._opened[signed] = verified
@@ -110,7 +94,7 @@ class Notary:
         return opened if len(opened) == len(statements) else None
 
     def open_certificate(self, statements: Sequence[Signed], kind: type[S]) -> S | None:
-        """What t different peers all said."""
+        """The statement that t different peers all made here, or None if they did not."""
         opened = self.open_quorum(statements, kind)
         if opened and all(each.body == opened[0].body for each in opened):
             return opened[0].body
@@ -123,17 +107,20 @@ class Notary:
             self._newest[signed.signer] = signed
 
     def save_stamp(self, signed: Signed) -> None:
-        """For a statement that is not stored. Only its signer uses a proof, and checks it."""
+        """Store the stamp of a statement that is not itself stored.
+
+        The statement need not have been checked: only its signer acts on the stamp, and checks it.
+        """
         self.note_stamp(signed)
         self._save_stamp(signed.signer)
 
     def save_stamps(self) -> tuple[StampProof | None, ...]:
-        """One for each peer, which goes with the next commit."""
+        """Store each peer's newest stamp with the next commit, and return them for a heartbeat."""
         return tuple(map(self._save_stamp, range(len(self._newest))))
 
     def has_forgotten(self, proof: StampProof) -> bool:
         """Whether this is our own signature, from a future that our store does not know."""
-        return proof.stamp > self.stamp and _is_signed(self._manifest, self._me, proof)
+        return proof.stamp > self.stamp and is_signed_by(self._manifest, self._me, proof)
 
     def accuse(self, offence: str, *statements: Signed) -> None:
         """Keep the first proof of each offence by each peer."""
@@ -145,18 +132,7 @@ class Notary:
 
     def _save_stamp(self, peer: int) -> StampProof | None:
         proof = self._newest[peer]
-        if isinstance(proof, Signed):  # a whole statement, until it is saved
-            proof = self._newest[peer] = _proof_of(proof)
+        if isinstance(proof, Signed):  # kept whole until now, so that most are never hashed again
+            proof = self._newest[peer] = proof_of(proof)
             self._outbox.put_later(LASTING, _OTHERS_STAMP + bytes([peer]), encode(proof))
         return proof
-
-
-def _proof_of(signed: Signed) -> StampProof:
-    return StampProof(signed.stamp, sha256(signed.payload).digest(), signed.signature)
-
-
-def _is_signed(manifest: Manifest, signer: int, proof: StampProof) -> bool:
-    if signer >= len(manifest.peers):
-        return False
-    message = statement_message(manifest, signer, proof.stamp, proof.digest)
-    return manifest.signed_by(manifest.peers[signer].sign_key, message, proof.signature)

@@ -65,14 +65,16 @@ class Outbox:
         self._due = False
 
     def put(self, table: int, name: bytes, value: bytes) -> None:
+        """Store in this turn, before anything is sent."""
         self.put_later(table, name, value)
         self._due = True
 
     def put_later(self, table: int, name: bytes, value: bytes) -> None:
-        """Store with the next commit. Until `settle`, nothing that is sent may depend on it."""
+        """Store with the next commit. Until `flush`, nothing that is sent may depend on it."""
         self._writes.puts.setdefault(table, {})[name] = value
 
-    def settle(self) -> None:
+    def flush(self) -> None:
+        """Commit in this turn whatever `put_later` has gathered."""
         self._due = self._due or bool(self._writes.puts)
 
     def put_bodies(self, period: int, name: bytes, bodies: bytes) -> None:

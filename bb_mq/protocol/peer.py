@@ -297,6 +297,7 @@ class Peer:
     def _release(self, numbers: list[int]) -> None:
         for number in numbers:
             del self._periods[number], self._repairs[number]
+            self._rounds.forget(number)
             self.context.outbox.drop(number)
             if self._closing and self._closing.period.number == number:
                 self._closing = None
@@ -306,14 +307,16 @@ class Peer:
         self._beat_at = context.now + context.timing.heartbeat_seconds
         self._recovery.ask_for_seals()
         stamps = context.notary.save_stamps()
-        context.outbox.settle()
+        context.outbox.flush()
         agreement = self._closing.agreement if self._closing else None
         said = (sealing.call, *(agreement.statements if agreement else ()), publishing.cosignature)
         live = [p for p in self._periods.values() if p.number >= sealing.period - 1]
         beat = m.Heartbeat(
             period=sealing.period,
             seal=sealing.seal,
-            endorsed=tuple((period.number, period.received[context.me]) for period in live),
+            endorsed=tuple(
+                (period.number, period.numbering.received[context.me]) for period in live
+            ),
             statements=tuple(filter(None, said)),
             decision=agreement.decision if agreement else (),
             checkpoint=publishing.checkpoint.note if publishing.checkpoint else b"",

@@ -13,7 +13,7 @@ from bb_mq.errors import Unavailable
 from bb_mq.limits import KIB, MIB
 from bb_mq.protocol.closing.publishing import Build
 from bb_mq.protocol.closing.records import PAGE, decode_page, rows_of
-from bb_mq.protocol.period.period import LISTING
+from bb_mq.protocol.period.batches import LISTING
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.batch import decode_listing
 from bb_mq.publisher.ordering import Numbers, Picked, distinct_order

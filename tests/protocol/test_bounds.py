@@ -5,7 +5,8 @@ from hashlib import sha256
 from bb_mq import Receipt, Unknown, limits
 from bb_mq.protocol.closing.records import Records
 from bb_mq.protocol.context import Context
-from bb_mq.protocol.period.period import Period, Tally
+from bb_mq.protocol.period.period import Period
+from bb_mq.protocol.period.tallies import Tally
 from bb_mq.protocol.wire import messages as m
 from tests.protocol.support import replies, started
 from tests.simulator.posters import item
@@ -48,7 +49,7 @@ def test_a_client_backs_off_from_a_full_store_and_sends_the_bodies_again_when_th
 
 
 def test_a_liar_cannot_fill_a_store_with_endorsements_of_nothing(monkeypatch):
-    monkeypatch.setattr("bb_mq.protocol.period.period.MAX_UNBACKED_ROWS", 10)
+    monkeypatch.setattr("bb_mq.protocol.period.quota.MAX_UNBACKED_ROWS", 10)
     world = started(liars=[3])
     for number, name in enumerate(names(200)):
         world.hosts[3].say([0], m.Endorsement(1, number, ((name, b"\1"),)))
@@ -101,7 +102,8 @@ def test_a_record_of_a_million_batches_crosses_in_small_messages():
     world, certified = World(), Tally()
     certified.certified = 1
     sender, receiver = Holder(world, 0), Holder(world, 1)
-    sender.period.tallies = receiver.period.tallies = dict.fromkeys(names(1_000_000), certified)
+    sender.period.tallies.update(dict.fromkeys(names(1_000_000), certified))
+    receiver.period.tallies = sender.period.tallies
     assert hand_over(sender, receiver) < 64 * limits.KIB
 
 
@@ -113,4 +115,4 @@ def test_so_does_the_evidence_for_a_peer_that_has_none():
         body = m.Endorsement(1, number, tuple(rows[start : start + limits.MAX_ENDORSEMENT_ROWS]))
         sender.period.weigh([world.hosts[peer].sign(body) for peer in (0, 2, 3)])
     assert hand_over(sender, receiver) < limits.MAX_EVIDENCE_BYTES
-    assert len(receiver.period.lacking) == len(rows)
+    assert len(receiver.period.batches.missing) == len(rows)

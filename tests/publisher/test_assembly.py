@@ -10,7 +10,7 @@ from bb_mq.formats.item import Entry
 from bb_mq.protocol.closing.publishing import Build
 from bb_mq.protocol.closing.records import PAGE, page_digest
 from bb_mq.protocol.outbox import Writes
-from bb_mq.protocol.period.period import LISTING
+from bb_mq.protocol.period.batches import LISTING
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.batch import labels_of, open_batch, pack_numbers
 from bb_mq.protocol.wire.messages import Page, RawBatch, encode

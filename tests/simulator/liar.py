@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from bb_mq.crypto import merkle
 from bb_mq.formats.checkpoint import Head
 from bb_mq.limits import MAX_LIST_ENTRIES
-from bb_mq.protocol.accepting import clashes
+from bb_mq.protocol.refusal import CLASH
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire import messages as m
 from bb_mq.protocol.wire.batch import name_of, salt_of
@@ -119,7 +119,7 @@ class Liar(Puppet):
         if rng.random() < 0.2:
             return rng.choice([m.Rejected(name, "no", True), m.Busy(name, "no"), m.Missing(name)])
         refusals = tuple(
-            m.Refusal(position, clashes.CLASH, False, entries[0], True)
+            m.Refusal(position, CLASH, False, entries[0], True)
             for position in range(len(entries))
             if rng.random() < 0.7
         )

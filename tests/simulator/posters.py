@@ -79,14 +79,14 @@ class _WatchedPoster(Poster):
         self._node = node
         self.attempts = defaultdict(list)
 
-    def _launch(self, submission, positions, now, again):
-        super()._launch(submission, positions, now, again)
+    def _launch(self, submission, positions, now, repeated):
+        super()._launch(submission, positions, now, repeated)
         name, pending = next(reversed(self._pending.items()))
         entries = sorted(submission.entries[position] for position in positions)
         self._node.world.oracle.on_batch(
             name, pending.attempt.period, entries, self._node.permitted
         )
-        self._node.world.reached["post repeated in a later period"] += again
+        self._node.world.reached["post repeated in a later period"] += repeated
         for position in positions:
             self.attempts[submission, position].append(name)
 

@@ -8,7 +8,7 @@ from bb_mq.formats.item import PeriodEnd
 from bb_mq.protocol.closing.publishing import JOB, Build, Copy, Install, decode_job
 from bb_mq.protocol.closing.records import PAGE, decode_page, rows_of
 from bb_mq.protocol.outbox import LASTING
-from bb_mq.protocol.period.period import LISTING
+from bb_mq.protocol.period.batches import LISTING
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.batch import decode_listing
 from tests.simulator.oracle import ONE_HISTORY, Staged, Violation

@@ -20,8 +20,8 @@ from tests.simulator.world import World
 _SIZES = {4: 80, 5: 10, 7: 7, 10: 3}  # how often each n comes up
 _SMALL_LIMITS = {
     "bb_mq.protocol.closing.records.MAX_PAGE_ROWS": 1,
-    "bb_mq.protocol.period.period.MAX_UNBACKED_ROWS": 1,
-    "bb_mq.protocol.period.period.MAX_EVIDENCE_BYTES": 1,
+    "bb_mq.protocol.period.quota.MAX_UNBACKED_ROWS": 1,
+    "bb_mq.protocol.period.tallies.MAX_EVIDENCE_BYTES": 1,
     "bb_mq.protocol.period.repair.MAX_LIST_ENTRIES": 1,
     "bb_mq.protocol.period.repair.MAX_TRANSFER_BYTES": 1,
     "bb_mq.protocol.accepting.rounds.MAX_DENIED_POSTS": 1,

@@ -30,7 +30,8 @@ class SharesAtOnce(Rounds):
 
     def _await_share(self, period, name, caller, since):
         context, tally = self._context, period.tallies[name]
-        size, root = tally.listing.size, tally.listing.root
+        listing = period.batches.listings[name]
+        size, root = listing.size, listing.root
         if tally.endorsed[context.me] == masks.full(size):
             share = context.keys.share(receipt_message(context.manifest, period.number, size, root))
             signed = context.notary.sign(m.Share(period.number, size, root, share)).signed

@@ -5,25 +5,14 @@ from typing import NamedTuple
 
 from bb_mq.formats.rules import Rules
 from bb_mq.protocol.period.index import identity, repeated
+from bb_mq.protocol.refusal import CLASH, CLOSED, ENDED, FORBIDDEN, Held, refuse
 from bb_mq.protocol.wire.batch import kind_of
 from bb_mq.protocol.wire.messages import Refusal
 
-CLASH = "clash"
-FORBIDDEN = "forbidden"  # the poster may not post this kind
-CLOSED = "closed"  # an operator has closed this kind
-ENDED = "ended"
-EARLIER = "earlier"  # refused when it was posted, for a cause that has since passed
-
-
-class Held(NamedTuple):
-    """An entry that a peer has locked or seen published. See `Refusal` for `firm`."""
-
-    entry: bytes
-    published: bool = False
-    firm: bool = False
-
 
 class Policy(NamedTuple):
+    """The kinds that this poster may post, and those that the board takes at present."""
+
     permitted: frozenset[str]
     open: frozenset[str]
     ended: bool = False
@@ -36,7 +25,10 @@ def judge(
     hashes: Sequence[int],
     held: Mapping[int, Iterable[Held]],
 ) -> list[Refusal]:
-    """`held` is by key hash. An item whose key is new, as nearly all are, costs no Python step."""
+    """`held` has what we hold under these keys, by key hash.
+
+    Nearly all keys are new. Sets find the few that are not, and only those are judged one by one.
+    """
     suspects: Iterable[int] = ()
     allowed = policy.permitted & policy.open
     if policy.ended or not (allowed >= rules.kinds.keys() or allowed >= set(map(kind_of, entries))):
@@ -46,7 +38,7 @@ def judge(
 
     by_key: dict[bytes, dict[bytes, Held]] = {}
     for holdings in held.values():
-        for each in sorted(holdings, key=lambda h: (h.published, h.firm)):  # the firmest stays
+        for each in sorted(holdings, key=lambda h: (h.published, h.is_firm)):  # the last stays
             by_key.setdefault(_key(each.entry), {})[identity(rules, each.entry)] = each
 
     refusals = []
@@ -65,12 +57,12 @@ def _refusal(
 ) -> Refusal | None:
     kind, same = kind_of(entry), on_key.get(identity(rules, entry))
     if policy.ended:
-        return Refusal(position, ENDED, same is not None)
+        return refuse(position, ENDED, same)
     if kind not in policy.permitted:
-        return Refusal(position, FORBIDDEN, same is not None)
+        return refuse(position, FORBIDDEN, same)
     published = same is not None and same.published
     if kind not in policy.open and not (same and published and same.entry == entry):
-        return Refusal(position, CLOSED, same is not None)
+        return refuse(position, CLOSED, same)
     if published:
         return None  # whatever clashes with it is a stray lock, which can never get t endorsements
     rivals = [
@@ -78,8 +70,7 @@ def _refusal(
     ]
     if not rivals:
         return None
-    rival = max(rivals, key=lambda h: h.firm)
-    return Refusal(position, CLASH, same is not None, rival.entry, rival.firm)
+    return refuse(position, CLASH, same, max(rivals, key=lambda h: h.is_firm))
 
 
 def _key(entry: bytes) -> bytes:

@@ -7,7 +7,7 @@
 A peer judges a batch once. Its verdict is the stored endorsement, and later questions get that.
 """
 
-from collections import deque
+from collections import defaultdict, deque
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -17,13 +17,15 @@ from bb_mq.errors import Invalid
 from bb_mq.formats.receipt import receipt_message
 from bb_mq.limits import MAX_DENIED_POSTS, MAX_PERIOD_BATCHES, MAX_REMEMBERED_TREES
 from bb_mq.protocol.accepting import clashes
-from bb_mq.protocol.accepting.clashes import Held, Policy
+from bb_mq.protocol.accepting.clashes import Policy
 from bb_mq.protocol.accepting.intake import Intake, Waiting
 from bb_mq.protocol.context import Context
 from bb_mq.protocol.outbox import Caller
-from bb_mq.protocol.period.index import Found, KeyIndex
-from bb_mq.protocol.period.period import Period, Tally
+from bb_mq.protocol.period.index import KeyIndex
+from bb_mq.protocol.period.locks import Lookup
+from bb_mq.protocol.period.period import Period
 from bb_mq.protocol.period.sealing import Sealing
+from bb_mq.protocol.refusal import EARLIER, Held
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.batch import (
     Batch,
@@ -55,7 +57,14 @@ _OVERLOADED = "too many posts are waiting"
 
 class _Judgement(NamedTuple):
     refusals: list[Refusal]
-    looked_up: tuple[list[int], Found]
+    lookup: Lookup
+
+
+class _Waiter(NamedTuple):
+    """A poster that gets a share as soon as all of its batch is certified."""
+
+    caller: Caller
+    since: float
 
 
 class Rounds:
@@ -67,15 +76,20 @@ class Rounds:
         self._reply = context.outbox.reply
         self.intake = Intake()
         self.store_full = False
-        # Of the latest batches that had refusals, for whose other items a claim is on its way.
+        self._waiters: defaultdict[int, dict[bytes, _Waiter]] = defaultdict(dict)  # by period, name
+        # The leaf hashes of the latest batches with refusals. Their posters will soon claim shares
+        # on the other items, which takes a new root.
         self._leaves: deque[tuple[bytes, list[bytes]]] = deque(maxlen=MAX_REMEMBERED_TREES)
 
+    def forget(self, period: int) -> None:
+        self._waiters.pop(period, None)
+
     def on_post(self, caller: Caller, post: Post, obstacle: str | None) -> None:
-        """`obstacle` is why this peer takes no posts at present, if so."""
+        """Round 1: queue a listed poster's batch. `obstacle` says why we take no posts, if so."""
         context = self._context
         salt = salt_of(caller.link_key, post.nonce)
         name = name_of(context.manifest, post.period, salt, post.size, post.root)
-        if self._has_news(caller, post.period, name, obstacle):
+        if self._answer_if_not_new(caller, post.period, name, obstacle):
             return
         period, poster = self._periods[post.period], context.posters.get(caller.link_key)
         if reason := self._why_busy(caller, period):
@@ -89,6 +103,7 @@ class Rounds:
             self.intake.add(Waiting(name, caller, post, context.now))
 
     def endorse(self) -> None:
+        """Round 2: judge and store the posts that wait, and broadcast one endorsement of all."""
         context, number = self._context, self._sealing.period
         taken: list[tuple[Waiting, list[Refusal]]] = []
         rows = []
@@ -96,14 +111,13 @@ class Rounds:
             if not (batch := self._open(waiting)):
                 continue
             period = self._periods[number]
-            refusals, looked_up = self._judge(waiting.caller, period, batch.entries)
+            refusals, lookup = self._judge(waiting.caller, period, batch.entries)
             context.outbox.count("refused", len(refusals))
-            if self._sealing.stopped:  # for good, so there is nothing to remember
+            if self._sealing.stopped:  # we never endorse again, so this verdict needs no storing
                 self._reply(waiting.caller, Verdict(batch.name, None, tuple(refusals)))
                 continue
             mask = masks.full(len(batch.entries)) & ~masks.mask_of(r.position for r in refusals)
-            tally = period.hold(batch)
-            period.lock(batch.name, mask | tally.certified, looked_up)
+            period.add_batch(batch, mask, lookup)
             context.outbox.count("endorsed", mask.bit_count())
             rows.append((batch.name, masks.pack(mask)))
             taken.append((waiting, refusals))
@@ -121,36 +135,37 @@ class Rounds:
     def give_shares(self, period: Period) -> None:
         """Answer the posters whose whole batches have become certified."""
         context = self._context
-        ripe, period.ripe = period.ripe, []
-        for name in ripe:
-            tally = period.tallies[name]
-            if tally.waiter and tally.listing:
-                (caller, since), tally.waiter = tally.waiter, None
-                self._share(caller, period, name, tally.listing, masks.full(tally.listing.size))
-                context.outbox.output.latencies.append(context.now - since)
+        completed, period.completed = period.completed, []
+        for name in completed:
+            if waiter := self._waiters[period.number].pop(name, None):
+                listing = period.batches.listings[name]
+                self._share(waiter.caller, period, name, listing, masks.full(listing.size))
+                context.outbox.output.latencies.append(context.now - waiter.since)
 
     def on_claim(self, caller: Caller, claim: Claim, obstacle: str | None) -> None:
+        """Give a share on part of a batch, or tell the poster what has become of the batch."""
         period = None if obstacle else self._periods.get(claim.period)
-        tally = period.tallies.get(claim.name) if period else None
-        if period and tally and tally.listing and (mask := masks.unpack(claim.mask)):
-            if period.uncertified(claim.name, mask):
+        listing = period.batches.listings.get(claim.name) if period else None
+        if period and listing and (mask := masks.unpack(claim.mask)):
+            if period.tallies.uncertified(claim.name, mask):
                 if self.store_full:  # the attached endorsements would have to be stored
                     self._reply(caller, Busy(claim.name, _FULL))
                     return
                 period.weigh(claim.endorsements)
-            self._share(caller, period, claim.name, tally.listing, mask)
-        elif not self._has_news(caller, claim.period, claim.name, obstacle):
+            self._share(caller, period, claim.name, listing, mask)
+        elif not self._answer_if_not_new(caller, claim.period, claim.name, obstacle):
             reason = self._why_busy(caller, self._periods[claim.period])
             self._reply(caller, Busy(claim.name, reason) if reason else Missing(claim.name))
 
     def _share(
         self, caller: Caller, period: Period, name: bytes, batch: Listing, mask: int
     ) -> None:
+        """Round 3: send a share on these items, if they are certified and we have not frozen."""
         context = self._context
         if period.frozen:
             self._reply(caller, Now(self._sealing.period))
             return
-        if period.uncertified(name, mask):
+        if period.tallies.uncertified(name, mask):
             return
         size, root = batch.size, batch.root
         if mask != masks.full(size):
@@ -158,45 +173,46 @@ class Rounds:
             subset = [leaves[position] for position in masks.positions(mask)]
             size, root = len(subset), merkle.root(subset)
         # With the endorsements stored, these items are in our record even after a crash.
-        context.outbox.settle()
+        context.outbox.flush()
         share = context.keys.share(receipt_message(context.manifest, period.number, size, root))
         signed = context.notary.sign(Share(period.number, size, root, share)).signed
         self._reply(caller, Shared(name, signed))
         context.outbox.count("shared", size)
 
-    def _has_news(self, caller: Caller, number: int, name: bytes, obstacle: str | None) -> bool:
-        """Answer for a batch that cannot be judged now, or has been. False if it is new."""
+    def _answer_if_not_new(
+        self, caller: Caller, number: int, name: bytes, obstacle: str | None
+    ) -> bool:
+        """Deal with a batch that we know already, or cannot judge now. False for any other."""
         period = self._periods.get(number)
-        tally = period.tallies.get(name) if period else None
         if number != self._sealing.period:
             self._reply(caller, Now(self._sealing.period))
         elif obstacle or period is None:
             self._reply(caller, Busy(name, obstacle or "the period is ending"))
-        elif name in period.denied:
+        elif name in period.batches.denied:
             self._reply(caller, Rejected(name, _UNLISTED, True))
-        elif tally and tally.listing and self._context.me in tally.endorsed:
-            self._reply(caller, self._verdict(caller, period, name, tally, tally.listing))
+        elif name in period.batches.listings and self._context.me in period.tallies.endorsers(name):
+            self._reply(caller, self._repeat_verdict(caller, period, name))
             self._await_share(period, name, caller, self._context.now)
         else:
             return name in self.intake.names
         return True
 
-    def _verdict(
-        self, caller: Caller, period: Period, name: bytes, tally: Tally, batch: Listing
-    ) -> Verdict:
-        signed, accepted = next(s for s in tally.support if s[0].signer == self._context.me)
+    def _repeat_verdict(self, caller: Caller, period: Period, name: bytes) -> Verdict:
+        """The stored endorsement says which items were left out. Their causes are found anew."""
+        batch, support = period.batches.listings[name], period.tallies[name].support
+        signed, accepted = next(s for s in support if s[0].signer == self._context.me)
         refused = masks.positions(masks.full(batch.size) & ~accepted)
         entries = list(map(batch.entries().__getitem__, refused)) if refused else []
         again = self._judge(caller, period, entries).refusals
         causes = {refused[r.position]: replace(r, position=refused[r.position]) for r in again}
-        refusals = (causes.get(p) or Refusal(p, clashes.EARLIER, True) for p in refused)
+        refusals = (causes.get(p) or Refusal(p, EARLIER, True) for p in refused)
         return Verdict(name, signed, tuple(refusals))
 
     def _await_share(self, period: Period, name: bytes, caller: Caller, since: float) -> None:
-        tally = period.tallies[name]
-        tally.waiter = caller, (tally.waiter[1] if tally.waiter else since)
-        if tally.listing and tally.certified == masks.full(tally.listing.size):
-            period.ripe.append(name)
+        waiters = self._waiters[period.number]
+        waiters[name] = _Waiter(caller, waiters[name].since if name in waiters else since)
+        if period.tallies.certified(name) == masks.full(period.batches.listings[name].size):
+            period.completed.append(name)
 
     def _why_busy(self, caller: Caller, period: Period) -> str | None:
         if self.store_full or len(period.tallies) >= MAX_PERIOD_BATCHES:
@@ -205,8 +221,8 @@ class Rounds:
 
     def _deny(self, caller: Caller, period: Period, name: bytes) -> None:
         # Stored, so that listing the poster again cannot revive a post that we called refused.
-        if binding := len(period.denied) < MAX_DENIED_POSTS:
-            period.deny(name)
+        if binding := len(period.batches.denied) < MAX_DENIED_POSTS:
+            period.batches.deny(name)
         self._reply(caller, Rejected(name, _UNLISTED, binding))
 
     def _open(self, waiting: Waiting) -> Batch | None:
@@ -229,15 +245,17 @@ class Rounds:
     def _judge(self, caller: Caller, period: Period, entries: list[bytes]) -> _Judgement:
         rules, hashes = self._context.manifest.rules, key_hashes(entries)
         held = {
-            key: [Held(hit.entry, published=True, firm=True) for hit in hits]
+            key: [Held(hit.entry, published=True) for hit in hits]
             for key, hits in self._published.find(hashes).items()
         }
         found = {other: other.locks.find(hashes) for other in self._periods.values()}
         for other, locked in found.items():
             for key, hits in locked.items():
                 for entry, name, position in hits:
-                    firm = other is period and not period.uncertified(name, 1 << position)
-                    held.setdefault(key, []).append(Held(entry, firm=firm))
+                    certified = other is period and not period.tallies.uncertified(
+                        name, 1 << position
+                    )
+                    held.setdefault(key, []).append(Held(entry, certified_now=certified))
         poster = self._context.posters.get(caller.link_key)
         policy = Policy(
             poster.kinds if poster else frozenset(),

@@ -21,7 +21,6 @@ import msgspec
 
 from bb_mq.protocol.closing.records import Records
 from bb_mq.protocol.context import Context
-from bb_mq.protocol.notary import Verified, already_verified
 from bb_mq.protocol.period.period import Period
 from bb_mq.protocol.wire.messages import (
     AgreementStatement,
@@ -35,6 +34,7 @@ from bb_mq.protocol.wire.messages import (
     decoder,
     encode,
 )
+from bb_mq.protocol.wire.statements import Verified, already_verified
 
 _FIELD = b"agreement"
 _MAX_GROWTH_VIEWS = 20
@@ -90,8 +90,12 @@ class Agreement:
 
     def on_statement(self, statement: Verified[AgreementStatement]) -> None:
         known = self._latest[type(statement.body)].get(statement.signer)
-        if known is not statement and self._is_sound(statement):
-            self._note(statement)
+        if known is statement or not self._is_sound(statement):
+            return
+        if isinstance(statement.body, Proposal):  # it may show view changes that we have missed
+            for change in statement.body.changes:
+                self._note(already_verified(change))
+        self._note(statement)
 
     def on_decision(self, commits: Sequence[Signed]) -> None:
         commit = self._context.notary.open_certificate(commits, Commit)
@@ -101,6 +105,7 @@ class Agreement:
     def step(self) -> None:
         if self.decided or self._state.record is None:
             return
+        self._start_clock()
         if (view := self._next_view()) > self.view:
             self._deadline = None
             self._change(view=view)
@@ -113,18 +118,24 @@ class Agreement:
             self._decide(commits[0].body.value, tuple(each.signed for each in commits))
 
     def _next_view(self) -> int:
+        """The view that we should be in now."""
         context, view = self._context, self.view
         views = sorted((each.body.view for each in self._latest[ViewChange].values()), reverse=True)
         if len(views) > context.f and views[context.f] > view:
             return int(views[context.f])
-        # The clock runs only once t peers have come this far, so nobody runs ahead alone.
-        if self._deadline is None and (view == 0 or sum(v >= view for v in views) >= context.t):
-            growth = context.timing.view_growth ** min(view, _MAX_GROWTH_VIEWS)
-            self._deadline = context.now + context.timing.view_seconds * growth
         timed_out = self._deadline is not None and context.now >= self._deadline
         return view + 1 if timed_out or (view == 0 and self._is_hopeless()) else view
 
+    def _start_clock(self) -> None:
+        """A view's clock runs only once t peers have come this far, so nobody runs ahead alone."""
+        context, view = self._context, self.view
+        arrived = sum(each.body.view >= view for each in self._latest[ViewChange].values())
+        if self._deadline is None and (view == 0 or arrived >= context.t):
+            growth = context.timing.view_growth ** min(view, _MAX_GROWTH_VIEWS)
+            self._deadline = context.now + context.timing.view_seconds * growth
+
     def _is_hopeless(self) -> bool:
+        """Whether no value can get t votes in this view, however the remaining peers vote."""
         counts = Counter(vote.body.value for vote in self._in_view(Vote))
         undeclared = self._context.n - counts.total()
         return max(counts.values(), default=0) + undeclared < self._context.t
@@ -147,6 +158,7 @@ class Agreement:
             self._say(Vote(self._period.number, self.view, value))
 
     def _value_of(self, proposal: Verified[Proposal]) -> Value | None:
+        """The value that a proposal stands for, or None while we lack one of its records."""
         changes: list[ViewChange] = [already_verified(s).body for s in proposal.body.changes]
         highest = max(changes, key=_lock_view)
         if highest.lock:
@@ -168,6 +180,7 @@ class Agreement:
         self._change(decision=commits)
 
     def _is_sound(self, statement: Verified[AgreementStatement]) -> bool:
+        """Whether the statement is about this period, and all that it quotes bears it out."""
         notary, body = self._context.notary, statement.body
         if body.period != self._period.number:
             return False
@@ -179,15 +192,13 @@ class Agreement:
             if statement.signer != self._leader(body.view):
                 return False
             changes = notary.open_quorum(body.changes, ViewChange)
-            if not changes or not all(
-                c.body.view == body.view and self._is_sound(c) for c in changes
-            ):
-                return False
-            for change in changes:
-                self._note(change)
+            return changes is not None and all(
+                change.body.view == body.view and self._is_sound(change) for change in changes
+            )
         return True
 
     def _note(self, statement: Verified[Any]) -> None:
+        """Keep a sound statement, or accuse its signer if it has said otherwise."""
         body, accuse = statement.body, self._context.notary.accuse
         if isinstance(body, ViewChange):
             first = self._first_records.setdefault(statement.signer, statement)
@@ -216,7 +227,7 @@ class Agreement:
         return [each for each in self._latest[kind].values() if each.body.view == self.view]
 
     def _matching(self, statements: Sequence[Verified[_Tallied]]) -> list[Verified[_Tallied]]:
-        """t of these that say the same, or none."""
+        """Return t of these statements that say the same, or an empty list."""
         t = self._context.t
         for body, count in Counter(each.body for each in statements).most_common(1):
             if count >= t:

@@ -16,21 +16,25 @@ class Closing:
         self._context, self._repair = context, repair
         self.period = period
         self.agreement = Agreement(context, period, stored)
-        self.sealed_peers: set[int] = set()  # whose count of endorsements is therefore final
+        # The peers that have sealed this period too, and so will endorse nothing more in it.
+        self.sealed_peers: set[int] = set()
         self._freeze_by = context.now + context.timing.freeze_seconds
-        self._lacking: list[bytes] | None = None
+        self._missing: list[bytes] | None = None
 
     def step(self, final: bool) -> Build | None:
-        """`final`: we endorsed nothing after this period, and never will."""
+        """Return the publisher's job, once the period is decided and we hold all its batches.
+
+        `final` says that we have endorsed nothing after this period, and never will.
+        """
         if not self.period.frozen and (self.agreement.decided or self._has_heard_enough()):
             self.agreement.freeze(final)
         self.agreement.step()
         return self._gather()
 
     def _has_heard_enough(self) -> bool:
-        # Waiting only makes equal records, and so the optimistic round, more likely.
+        # Safety does not need this wait. It makes equal records likely, so that view 0 succeeds.
         return self._context.now >= self._freeze_by or all(
-            peer in self.sealed_peers and self._repair.is_level_with(peer)
+            peer in self.sealed_peers and self._repair.has_all_from(peer)
             for peer in self._context.heard()
         )
 
@@ -38,9 +42,11 @@ class Closing:
         value, records = self.agreement.decided, self.agreement.records
         if value is None or not records.obtain(value.digest):
             return None
-        if self._lacking is None:
+        if self._missing is None:
             records.store(value.digest)
-            self._lacking = [n for n, _ in records.rows(value.digest) if n in self.period.lacking]
-        while self._lacking and self._lacking[-1] not in self.period.lacking:
-            self._lacking.pop()
-        return None if self._lacking else Build(self.period.number, value.digest, value.final)
+            self._missing = [
+                n for n, _ in records.rows(value.digest) if n in self.period.batches.missing
+            ]
+        while self._missing and self._missing[-1] not in self.period.batches.missing:
+            self._missing.pop()
+        return None if self._missing else Build(self.period.number, value.digest, value.final)

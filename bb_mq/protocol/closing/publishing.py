@@ -10,9 +10,9 @@ from collections.abc import Mapping
 from bb_mq.errors import Invalid
 from bb_mq.formats.checkpoint import Checkpoint, Head
 from bb_mq.protocol.context import Context
-from bb_mq.protocol.notary import Verified, already_verified
 from bb_mq.protocol.outbox import LASTING
 from bb_mq.protocol.wire.messages import Cosignature, Fields, Signed, decoder, encode
+from bb_mq.protocol.wire.statements import Verified, already_verified
 
 JOB, RELEASED, _COSIGNATURE = b"job", b"released", b"cosignature"
 
@@ -45,14 +45,15 @@ _decode_signed = decoder(Signed)
 class Publishing:
     def __init__(self, context: Context, stored: Mapping[bytes, bytes]) -> None:
         self._context = context
-        self.period = 0  # the last on our own board
+        self.period = 0  # the last period on our own board
         self.checkpoint: Checkpoint | None = None
         self.final = False
         # Up to this period our locks are gone, so only the board remembers what we endorsed.
         self.released = int.from_bytes(stored.get(RELEASED, b""))
         self._job: Job | None = None
         self._staged: Head | None = None
-        self._ahead: tuple[Checkpoint, float] | None = None  # somebody else's, and since when
+        # A checkpoint that is ahead of our board, and when we first saw such a one.
+        self._ahead: tuple[Checkpoint, float] | None = None
         self._notes_seen: dict[int, bytes] = {}
         self._cosignatures: dict[int, Verified[Cosignature]] = {}
         self._own: Verified[Cosignature] | None = None
@@ -124,6 +125,7 @@ class Publishing:
                 self._assign(Copy(theirs.head.size))
 
     def _cosign(self, head: Head) -> None:
+        """Sign the staged checkpoint, unless we have signed one for this period before."""
         context, manifest, period = self._context, self._context.manifest, self.period + 1
         if period > max(self.released, self._own.body.period if self._own else 0):
             signature = context.keys.sign(head.text(manifest))

@@ -11,8 +11,9 @@ from hashlib import sha256
 
 from bb_mq.formats.tags import prefixed, tag
 from bb_mq.limits import MAX_PAGE_ROWS
-from bb_mq.protocol.context import Context, SourcePicker
+from bb_mq.protocol.context import Context
 from bb_mq.protocol.period.period import Period
+from bb_mq.protocol.period.sources import SourcePicker
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.messages import (
     Evidence,
@@ -42,10 +43,12 @@ def rows_of(digest: bytes, page_at: Callable[[bytes], Page]) -> Iterator[Row]:
 
 @dataclass
 class _Fetch:
+    """How far we have come in one record. `at` is the hash of the page that is next."""
+
     at: bytes
     sources: SourcePicker
     last_name: bytes = b""
-    broken: bool = False
+    broken: bool = False  # a page was malformed, so the record is a liar's
 
 
 class Records:
@@ -61,6 +64,7 @@ class Records:
         self._whole: set[bytes] = set()
 
     def own(self) -> bytes:
+        """Store the record of all that is certified here, and return its hash."""
         return self._make({n: t.certified for n, t in self._period.tallies.items() if t.certified})
 
     def union(self, digests: Iterable[bytes]) -> bytes:
@@ -80,7 +84,7 @@ class Records:
             self._context.outbox.put_later(self._period.number, PAGE + digest, encode(page))
             self._stored.add(digest)
             digest = page.rest
-        self._context.outbox.settle()
+        self._context.outbox.flush()
 
     def obtain(self, digest: bytes, holder: int = 0) -> bool:
         """Whether we hold this record with its evidence. If not, ask for the next part."""
@@ -120,7 +124,7 @@ class Records:
                 fetch.sources.answered()
 
     def _on_want_evidence(self, peer: int, want: WantEvidence) -> None:
-        endorsements = self._period.evidence(want.rows)
+        endorsements = self._period.tallies.evidence(want.rows)
         self._context.charge(peer, sum(len(signed.payload) for signed in endorsements))
         if endorsements:
             self._context.outbox.send(peer, Evidence(want.period, endorsements))
@@ -132,6 +136,7 @@ class Records:
                     fetch.sources.answered()
 
     def _advance(self, fetch: _Fetch) -> bool:
+        """Accept the next page and return True, or else ask for the page or for its evidence."""
         period, send = self._period, self._context.outbox.send
         page = self._pages.get(fetch.at)
         if page is None:
@@ -146,7 +151,7 @@ class Records:
         unproven = tuple(
             (name, masks.pack(bits))
             for name, mask in page.rows
-            if (bits := period.uncertified(name, masks.unpack(mask)))
+            if (bits := period.tallies.uncertified(name, masks.unpack(mask)))
         )
         if unproven:
             send(fetch.sources.choose(), WantEvidence(period.number, unproven))

@@ -1,7 +1,8 @@
 """The clash index: entries found by key alone, a whole batch at a time.
 
-It keeps no Python object per entry. Key hashes, those of small batches by way of a dict, go into
-sorted arrays that are merged as they grow, for 20 bytes an entry beside the entry itself.
+It is a log-structured merge tree in memory. The key hashes of small batches gather in a dict. From
+there, and straight from large batches, they go into sorted arrays (runs) that are merged as they
+grow. So it keeps no Python object for an entry, and only 20 bytes beside the entry itself.
 """
 
 from bisect import bisect_left
@@ -97,7 +98,10 @@ class KeyIndex:
         found: Found,
         batch: bytes = b"",
     ) -> None:
-        """Index these positions, but for those that add nothing to what `find` has `found`."""
+        """Index these positions of a batch, leaving out each whose `identity` is there already.
+
+        `found` is what `find` has just given for `hashes`.
+        """
         base = len(self._chunks) * MAX_BATCH_ITEMS
         self._chunks.append((entries, batch))
         recent = self._recent

@@ -7,10 +7,10 @@ import msgspec
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.tags import prefixed, tag
 from bb_mq.protocol.context import Context
-from bb_mq.protocol.notary import Verified
 from bb_mq.protocol.outbox import LASTING
 from bb_mq.protocol.period.schedule import Schedule
 from bb_mq.protocol.wire.messages import Call, Fields, Order, Signed, decoder, encode
+from bb_mq.protocol.wire.statements import Verified
 
 _FIELD = b"sealing"
 _MAX_PAUSE_DOUBLINGS = 12

@@ -1,7 +1,7 @@
-"""One batch in one period, from the poster's side: what the peers said, and what follows from it.
+"""One attempt at a batch, in one period: what the peers said, and what follows for each item.
 
 receipted   t shares on the batch, or on the part of it that t peers endorsed
-refused     2f + 1 refusals; or f + 1 peers, so an honest one, name a firm clash
+refused     the peers' refusals rule it out: `refusal.py` has the argument
 unknown     the peers have answered, and it is neither
 """
 
@@ -16,9 +16,8 @@ from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.outcome import Outcome
 from bb_mq.formats.receipt import BOARD_HINT_BYTES, Receipt, SignedBatch, receipt_message
 from bb_mq.formats.rules import Rules
-from bb_mq.protocol.accepting import clashes
-from bb_mq.protocol.notary import verify_statement
 from bb_mq.protocol.poster.holdback import Submission, clash_reason
+from bb_mq.protocol.refusal import CLASH, CLOSED, ENDED, FORBIDDEN, Objections, ruled_out
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.batch import (
     kind_of,
@@ -39,6 +38,7 @@ from bb_mq.protocol.wire.messages import (
     Verdict,
     decode_statement,
 )
+from bb_mq.protocol.wire.statements import verify_statement
 
 Settled = tuple[Sequence[int], Sequence[Outcome]]  # positions in the submission, and outcomes
 
@@ -54,11 +54,10 @@ class _Target:
 
 @dataclass
 class _Answer:
-    refusals: dict[int, Refusal]
+    objections: Objections
     endorsement: Signed | None = None
     endorsed: int = 0
-    reason: str = ""  # where it is about the whole batch
-    binding: bool = True
+    reason: str = ""  # if the peer rejected the whole batch
 
 
 class Attempt:
@@ -70,10 +69,10 @@ class Attempt:
         positions: Sequence[int],
         period: int,
         nonce: bytes,
-        repeat: bool,
+        repeated: bool,
     ) -> None:
-        """`repeat`: these items went out in an earlier period too, and may have landed there."""
-        self._manifest, self._repeat = manifest, repeat
+        """`repeated` says that these items went out in an earlier period too."""
+        self._manifest, self._repeated = manifest, repeated
         self.submission, self.period = submission, period
         self._positions = sorted(positions, key=submission.entries.__getitem__)
         self._entries = entries = [submission.entries[p] for p in self._positions]
@@ -102,7 +101,7 @@ class Attempt:
         return [self._positions[i] for i in masks.positions(self.open)]
 
     def question_for(self, peer: int) -> Claim | None:
-        """What we still want from this peer."""
+        """The claim to send to this peer when it is slow, or None if we need nothing from it."""
         if peer in self._whole.shares and not self.answers:
             return None
         if self._part is None or peer in self._part.shares:
@@ -111,6 +110,7 @@ class Attempt:
         return Claim(self.period, self.name, masks.pack(self._part.mask), proof)
 
     def on_share(self, peer: int, signed: Signed, suspect: bool) -> Iterator[Settled]:
+        """A `suspect` peer has sent a bad share before, so its share is checked at once."""
         try:
             share = decode_statement(signed.payload)
         except Invalid:
@@ -128,29 +128,19 @@ class Attempt:
                 return
 
     def on_answer(self, peer: int, answer: Verdict | Rejected) -> Iterator[Settled]:
-        size = len(self._entries)
+        new = _Answer(Objections.of(answer, len(self._entries)))
         if isinstance(answer, Rejected):
-            refusals = {position: Refusal(position, "", held=True) for position in range(size)}
-            reason = "".join(c if c.isprintable() else "?" for c in answer.reason)
-            self.answers[peer] = _Answer(refusals, reason=reason, binding=answer.binding)
+            new.reason = "".join(c if c.isprintable() else "?" for c in answer.reason)
         else:
-            new = _Answer({r.position: r for r in answer.refusals if r.position < size})
             self._take_endorsement(peer, answer.endorsement, new)
-            self.answers[peer] = new
-        f = self._manifest.tolerated
-        counted, firm = [], []
-        for each in self.answers.values():
-            sure = [r for r in each.refusals.values() if not (r.held and self._repeat)]
-            counted.append(masks.mask_of(r.position for r in sure) if each.binding else 0)
-            firm.append(masks.mask_of(r.position for r in sure if r.firm))
-        if refused := self.open & (
-            masks.in_at_least(2 * f + 1, counted) | masks.in_at_least(f + 1, firm)
-        ):
+        self.answers[peer] = new
+        objections = [each.objections for each in self.answers.values()]
+        if refused := self.open & ruled_out(self._manifest.tolerated, objections, self._repeated):
             causes = map(self._cause, masks.positions(refused))
             yield self._settle(refused, [Refused(why, clash=clash) for why, clash in causes])
 
     def choose_part(self) -> bool:
-        """Choose the endorsed items as the next to claim shares on. True if that is news."""
+        """Choose the open items that t peers endorsed, to claim shares on. True if any are new."""
         if self._part is not None or not (mask := self._certified() & self.open):
             return False
         leaves = self._whole.tree.leaves
@@ -164,14 +154,18 @@ class Attempt:
 
     def split(self) -> int:
         """The open items that some peer refused and that t have not endorsed."""
-        refused = masks.mask_of(p for answer in self.answers.values() for p in answer.refusals)
+        refused = masks.mask_of(
+            p for answer in self.answers.values() for p in answer.objections.refusals
+        )
         return self.open & refused & ~self._certified()
 
     def give_up_split(self) -> Settled:
         split = self.split()
         outcomes = []
         for position in masks.positions(split):
-            against = sum(position in answer.refusals for answer in self.answers.values())
+            against = sum(
+                position in answer.objections.refusals for answer in self.answers.values()
+            )
             outcomes.append(
                 Unknown(
                     f"neither receipted nor ruled out: {against} of {len(self._manifest.peers)} "
@@ -196,7 +190,7 @@ class Attempt:
         return masks.in_at_least(self._manifest.threshold, endorsed)
 
     def _combine(self, target: _Target, message: bytes) -> bytes | None:
-        """One pairing check in all, unless somebody lied."""
+        """Combine t shares and check the result once. Only if that fails is each share checked."""
         manifest = self._manifest
         if len(target.shares) < manifest.threshold:
             return None
@@ -234,26 +228,26 @@ class Attempt:
         causes = Counter(
             (answer.reason, False) if answer.reason else _describe(rules, refusal, entry)
             for answer in self.answers.values()
-            if (refusal := answer.refusals.get(position))
+            if (refusal := answer.objections.refusals.get(position))
         )
         return causes.most_common(1)[0][0]
 
 
 def _is_rival(rules: Rules, named: bytes, entry: bytes) -> bool:
-    """What a peer names goes into a message for the user, so it must be what it is said to be."""
+    """Whether `named` really clashes with our entry. A lie must not reach the user's message."""
     key = entry[: entry.index(0)]
     return named[:-32] in [b"%b\0%b\0" % (key, k.encode()) for k in rules.kinds[kind_of(entry)]]
 
 
 def _describe(rules: Rules, refusal: Refusal, entry: bytes) -> tuple[str, bool]:
     kind = kind_of(entry)
-    if refusal.cause == clashes.CLASH:
+    if refusal.cause == CLASH:
         if _is_rival(rules, refusal.clash, entry):
             return clash_reason(refusal.clash), True
         return "clashes with another item", True
     reason = {
-        clashes.FORBIDDEN: f"this poster may not post items of kind {kind}",
-        clashes.CLOSED: f"the board takes no items of kind {kind} at present",
-        clashes.ENDED: "the election has ended",
+        FORBIDDEN: f"this poster may not post items of kind {kind}",
+        CLOSED: f"the board takes no items of kind {kind} at present",
+        ENDED: "the election has ended",
     }.get(refusal.cause, "the peers refused it when it was posted")
     return reason + ("; look its key up, since it was posted before" if refusal.held else ""), False

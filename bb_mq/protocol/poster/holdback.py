@@ -37,6 +37,8 @@ class Submission:
 
 @dataclass(eq=False, slots=True)
 class _Place:
+    """One item in the queue of its key."""
+
     submission: Submission
     position: int
     sent: bool
@@ -58,8 +60,8 @@ def clash_reason(entry: bytes) -> str:
 class Holdback:
     def __init__(self, rules: Rules) -> None:
         self._rules = rules
-        self._alone: dict[str, Submission] = {}  # keys with one unsettled item, as nearly all have
-        self._lines: dict[str, list[_Place]] = {}  # the other keys
+        self._alone: dict[str, Submission] = {}  # keys with one unsettled item: nearly all
+        self._lines: dict[str, list[_Place]] = {}  # a queue for each key that has several
         self.ready: dict[Submission, list[int]] = {}  # to be sent
         self.finished: list[Submission] = []
 
@@ -98,6 +100,7 @@ class Holdback:
             self._advance(key)
 
     def _advance(self, key: str) -> None:
+        """Settle or release each item in this key's queue that no longer has to wait."""
         line = self._lines.pop(key)
         settled = [place for place in line if place.outcome is not None]
         waiting: list[_Place] = []
@@ -119,6 +122,7 @@ class Holdback:
             self._lines[key] = waiting
 
     def _consequence(self, entry: bytes, settled: list[_Place]) -> Outcome | None:
+        """The outcome that earlier items' outcomes force on this entry, if any."""
         doubt = None
         for earlier in settled:
             if earlier.entry == entry:

@@ -18,7 +18,8 @@ from bb_mq.protocol.wire import messages as m
 
 _FIRST_RETRY_SECONDS = 0.25
 _LAST_RETRY_SECONDS = 2.0
-_SPLIT_GRACE_SECONDS = 2.0  # for the slowest peers, once t have answered and that settles nothing
+# How long to wait for the slowest peers, once t have answered and are split.
+_SPLIT_GRACE_SECONDS = 2.0
 _SILENCE_SECONDS = 3 * _LAST_RETRY_SECONDS
 
 
@@ -26,18 +27,20 @@ _SILENCE_SECONDS = 3 * _LAST_RETRY_SECONDS
 class PosterOutput:
     sends: list[tuple[Sequence[int], m.Request]] = field(default_factory=list)
     finished: list[Submission] = field(default_factory=list)
-    awaited: list[bytes] = field(default_factory=list)  # what the group is about to sign
+    awaited: list[bytes] = field(default_factory=list)  # receipts' messages, to hash ahead of time
     liars: list[int] = field(default_factory=list)  # each peer, the first time it sends a bad share
 
 
 @dataclass
 class _Pending:
+    """An attempt that has items without an outcome, and its timers."""
+
     attempt: Attempt
     started_at: float
     retry_at: float
     pause_seconds: float = _FIRST_RETRY_SECONDS
     split_at: float = inf
-    posted: set[int] = field(default_factory=set)  # peers, since the last retry
+    posted: set[int] = field(default_factory=set)  # peers sent the bodies since the last retry
     asked_all: bool = False
 
 
@@ -47,10 +50,11 @@ class Poster:
         self._manifest, self._keys, self._nonce = manifest, keys, seed
         self._peers = range(len(manifest.peers))
         self._holdback = Holdback(manifest.rules)
-        self._submissions: dict[Submission, float] = {}  # since when a peer's word counts
+        # For each, the time from which a reply shows that its peer is answering.
+        self._submissions: dict[Submission, float] = {}
         self._pending: dict[bytes, _Pending] = {}
-        self._period = 0  # until t peers have told us
-        self._periods: dict[int, int] = {}
+        self._period = 0  # the open period, or 0 until t peers have told us theirs
+        self._periods: dict[int, int] = {}  # what each peer says is open
         self._heard_at: dict[int, float] = {}
         self._busy: dict[int, str] = {}
         self._denied: set[int] = set()
@@ -61,7 +65,10 @@ class Poster:
     def submit(
         self, items: Sequence[Item], now: float, deadline: float, patient: bool = True
     ) -> Submission:
-        """At most a batch's worth. Unless `patient`, it is not tried while too few peers answer."""
+        """Take at most one batch of items.
+
+        Unless `patient`, they end as unknown at once if fewer than t peers have lately answered.
+        """
         since = now
         if not patient and len(self._answering(now)) < self._manifest.threshold:
             deadline, since = now, -inf
@@ -120,14 +127,14 @@ class Poster:
                 refused = Refused("the poster's key is not listed, or has been revoked")
                 holdback.settle(submission, positions, repeat(refused))
             elif positions:
-                self._launch(submission, positions, now, again=False)
+                self._launch(submission, positions, now, repeated=False)
 
     def _launch(
-        self, submission: Submission, positions: list[int], now: float, again: bool
+        self, submission: Submission, positions: list[int], now: float, repeated: bool
     ) -> None:
         self._nonce = sha256(self._nonce).digest()
         attempt = Attempt(
-            self._manifest, self._keys, submission, positions, self._period, self._nonce, again
+            self._manifest, self._keys, submission, positions, self._period, self._nonce, repeated
         )
         self._pending[attempt.name] = _Pending(attempt, now, now + _FIRST_RETRY_SECONDS)
         self._send(self._peers, post := attempt.post)
@@ -150,7 +157,7 @@ class Poster:
             overtaken, self._pending = self._pending, {}
             for pending in overtaken.values():
                 self._launch(
-                    pending.attempt.submission, pending.attempt.unsettled(), now, again=True
+                    pending.attempt.submission, pending.attempt.unsettled(), now, repeated=True
                 )
 
     def _on_news(

@@ -46,7 +46,7 @@ Quorum = Annotated[tuple[Signed, ...], _PerPeer]
 
 
 class StampProof(Fields, frozen=True):
-    """Just enough of a `Signed` to show its signer that it signed."""
+    """A `Signed` with its payload's hash for the payload. It shows a peer that it used a stamp."""
 
     stamp: Number
     digest: Hash
@@ -64,6 +64,8 @@ class Value(Fields, frozen=True):
 
 
 class Endorsement(Fields, frozen=True, tag="endorsement"):
+    """Round 2: its signer accepts these items. `number` counts its endorsements in the period."""
+
     period: Number
     number: Number
     rows: Annotated[tuple[Row, ...], Meta(min_length=1, max_length=limits.MAX_ENDORSEMENT_ROWS)]
@@ -77,6 +79,8 @@ class Share(Fields, frozen=True, tag="share"):
 
 
 class Call(Fields, frozen=True, tag="call"):
+    """Its signer wants `period` to end. Calls by t peers are the period's seal."""
+
     period: Number
 
 
@@ -108,6 +112,8 @@ class Proposal(Fields, frozen=True, tag="proposal"):
 
 
 class Cosignature(Fields, frozen=True, tag="cosignature"):
+    """One peer's Ed25519 signature and threshold share on a period's checkpoint."""
+
     period: Number
     size: Number
     root: Hash
@@ -149,6 +155,8 @@ class Claim(Fields, frozen=True, tag="claim"):
 
 
 class Accuse(Fields, frozen=True, tag="accuse"):
+    """A poster hands over a share that its peer signed, and that does not verify."""
+
     share: Signed
 
 
@@ -171,15 +179,13 @@ class WantStatus(Fields, frozen=True, tag="want status"):
 
 
 class Now(Fields, frozen=True, tag="now"):
+    """The period that is open at this peer."""
+
     period: Number
 
 
 class Refusal(Fields, frozen=True):
-    """Why a peer did not endorse the item at `position`.
-
-    `firm`: the item `clash` is published, or has t endorsements in this period.
-    `held`: the peer has locked or published this very item, so an earlier post may have placed it.
-    """
+    """Why a peer did not endorse the item at `position`. `refusal.py` explains the flags."""
 
     position: Annotated[int, Meta(ge=0, lt=limits.MAX_BATCH_ITEMS)]
     cause: Annotated[str, Meta(max_length=12)]
@@ -189,13 +195,15 @@ class Refusal(Fields, frozen=True):
 
 
 class Verdict(Fields, frozen=True, tag="verdict"):
+    """What a peer made of a batch. It is sent if an item is left out, or if the poster asks."""
+
     name: Hash
     endorsement: Signed | None
     refusals: Annotated[tuple[Refusal, ...], Meta(max_length=limits.MAX_BATCH_ITEMS)]
 
 
 class Shared(Fields, frozen=True, tag="shared"):
-    """Round 3."""
+    """Round 3: a peer's share of the receipt for some or all of a batch."""
 
     name: Hash
     share: Signed
@@ -243,7 +251,7 @@ class Status(Fields, frozen=True, tag="status"):
 
 
 class Heartbeat(Fields, frozen=True, tag="heartbeat"):
-    """All that is still current, again and again, so that no lost message matters for long."""
+    """Repeats each of a peer's statements that is still current, in case it was lost."""
 
     period: Number
     seal: Quorum
@@ -294,6 +302,8 @@ class WantBatches(Fields, frozen=True, tag="want batches"):
 
 
 class RawBatch(Fields, frozen=True):
+    """A whole batch that nobody here has checked yet. Its last three fields are as in a `Post`."""
+
     salt: Hash
     labels: bytes
     lengths: bytes

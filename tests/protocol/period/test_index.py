@@ -9,6 +9,7 @@ from bb_mq.formats.item import Entry
 from bb_mq.formats.rules import DEFAULT_RULES
 from bb_mq.protocol.accepting import clashes
 from bb_mq.protocol.period.index import KeyIndex
+from bb_mq.protocol.refusal import Held
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.batch import Entries
 
@@ -35,7 +36,7 @@ def test_exactly_the_clashes_are_refused_even_if_key_hashes_collide(batches, rec
 
         entries, hashes = [each.encode() for each in batch], [ord(each.key) % 5 for each in batch]
         found = index.find(hashes)
-        held = {key: [clashes.Held(hit.entry) for hit in hits] for key, hits in found.items()}
+        held = {key: [Held(hit.entry) for hit in hits] for key, hits in found.items()}
         refusals = clashes.judge(DEFAULT_RULES, ANYTHING, entries, hashes, held)
         assert [refusal.position for refusal in refusals] == expected
         flat = Entries(b"".join(entries), list(map(len, entries)))

@@ -38,25 +38,25 @@ def test_it_costs_no_check_and_is_not_asked_for_again_after_a_restart(monkeypatc
     tell(world, liar.sign(liar.endorsement(name)))
     assert not checked
     world.hosts[0].restart()
-    assert period_of(world).received == [1, 1, 1, 1]
+    assert period_of(world).numbering.received == [1, 1, 1, 1]
 
 
 def test_its_count_is_never_stored_without_its_stamp():
     world, liar, name = certified()
     peer, signed = world.hosts[0].peer, liar.sign(liar.endorsement(name))
     peer.on_peer(3, signed, peer.context.now)
-    peer.context.outbox.settle()
+    peer.context.outbox.flush()
     world.hosts[0].commit(peer.context.outbox.take().writes)
     world.hosts[0].restart()
-    assert period_of(world).received[3] == 1
+    assert period_of(world).numbering.received[3] == 1
     assert world.hosts[0].peer.context.notary.save_stamps()[3].signature == signed.signature
 
 
 def test_it_is_neither_stored_nor_shown_as_evidence():
     world, liar, name = certified()
     tell(world, forged(liar, liar.endorsement(name)))
-    assert period_of(world).received[3] == 1
-    assert {each.signer for each in period_of(world).evidence([(name, b"\1")])} == {0, 1, 2}
+    assert period_of(world).numbering.received[3] == 1
+    assert {each.signer for each in period_of(world).tallies.evidence([(name, b"\1")])} == {0, 1, 2}
     assert not any(b"forged" in value for value in world.hosts[0].store.tables[1].values())
 
 
@@ -68,13 +68,13 @@ def test_any_other_is_checked(fault):
     world, liar, name = certified()
     if fault == "batch repeated":
         tell(world, liar.sign(liar.endorsement(name)))
-    before = period_of(world).received[3]
+    before = period_of(world).numbering.received[3]
     rows = [(name, {"new item": b"\3", "padded": b"\1\0"}.get(fault, b"\1"))]
     rows += rows * (fault == "row twice")
     rows += [(bytes(32), b"")] * (fault == "new batch")
     body = m.Endorsement(1, before + (fault == "out of turn"), tuple(rows))
     tell(world, forged(liar, body), source=1 if fault == "other link" else 3)
-    assert len(period_of(world).numbered[3]) == before
+    assert len(period_of(world).numbering.by_signer[3]) == before
 
 
 @pytest.mark.parametrize("sound", [True, False])
