@@ -46,6 +46,9 @@ MAX_UNSENT_REQUESTS = 128
 MAX_QUEUED_REPLIES = 256
 MAX_QUEUED_BROADCASTS = 256
 
+# A wait for a peer grows with the round trip to it, up to this one.
+MAX_ROUND_TRIP_SECONDS = 2.0
+
 # What a peer reads from one socket before it turns to the others.
 MAX_READ_MESSAGES = 256
 MAX_READ_SECONDS = 0.02

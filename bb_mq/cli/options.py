@@ -15,8 +15,8 @@ def _find_folder(ctx: click.Context, _: click.Parameter, given: str | None) -> P
     return Path(given or ctx.find_root().obj or os.environ.get("BB_MQ_DIR") or ".")
 
 
-def _check_seconds(_ctx: click.Context, _: click.Parameter, seconds: float) -> float:
-    if not 0 < seconds < math.inf:
+def _check_seconds(_ctx: click.Context, _: click.Parameter, seconds: float | None) -> float | None:
+    if seconds is not None and not 0 < seconds < math.inf:
         raise click.BadParameter("expected a positive number of seconds")
     return seconds
 
@@ -30,7 +30,7 @@ folder_option = click.option(
 )
 
 
-def timeout_option(default_seconds: float, help_text: str) -> Callable[[_Command], _Command]:
+def timeout_option(default_seconds: float | None, help_text: str) -> Callable[[_Command], _Command]:
     return click.option(
         "--timeout",
         type=float,

@@ -20,8 +20,8 @@ _REPORTED = ("period", "published", "view", "final", "busy", "only")
 @click.command()
 @folder_option
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-@timeout_option(2.0, "How long to wait for a peer's answer.")
-def status(folder: Path, as_json: bool, timeout: float) -> None:
+@timeout_option(None, "How long to wait for a peer's answer. [default: 2, and more if it is far]")
+def status(folder: Path, as_json: bool, timeout: float | None) -> None:
     """Show each peer's health, period and lag, and how many more failures the board can take.
 
     The exit status is 0 whatever the answer; a script reads `spare` in the JSON.

@@ -20,6 +20,7 @@ from bb_mq.transport.switchboard import Switchboard
 DEFAULT_TIMEOUT_SECONDS = 600.0
 _ASK_SECONDS = 0.5
 _REACH_SECONDS = 15.0
+_REACH_ROUND_TRIPS = 16
 _PAUSE_SECONDS = 0.05
 _STRAGGLER_SECONDS = 5.0
 
@@ -47,7 +48,7 @@ def close_period(
     """End the open period. Unless None, `only` is the kinds open afterwards; empty is all."""
     manifest, keys, started = deployment.manifest, deployment.operator_keys(), time.monotonic()
     with Switchboard(manifest, deployment.addresses, keys) as switchboard:
-        answers = _reach(manifest, switchboard, min(timeout_seconds, _REACH_SECONDS))
+        answers = _reach(manifest, switchboard, timeout_seconds)
         if not final and sum(status.final for status in answers) > manifest.tolerated:
             raise Refused("the election has ended, so there is no period to close")
         period = sorted((status.period for status in answers), reverse=True)[manifest.tolerated]
@@ -55,7 +56,7 @@ def close_period(
         closed = None
         while time.monotonic() < leave_at:
             switchboard.tell(order)
-            answers = list(filter(None, switchboard.statuses(_ASK_SECONDS)))
+            answers = _answers(switchboard)
             done = [s for s in answers if (s.final if final else s.published >= period)]
             if len(done) > manifest.tolerated:
                 closed = _newest(manifest, done) or closed
@@ -77,18 +78,22 @@ def close_period(
 
 
 def _reach(manifest: Manifest, switchboard: Switchboard, timeout_seconds: float) -> list[Status]:
-    deadline = time.monotonic() + timeout_seconds
-    while (
-        len(answers := list(filter(None, switchboard.statuses(_ASK_SECONDS)))) < manifest.threshold
-    ):
+    started = time.monotonic()
+    while len(answers := _answers(switchboard)) < manifest.threshold:
         if len(switchboard.denied) > manifest.tolerated:
             raise Refused("the peers do not list this operator's key")
-        if time.monotonic() >= deadline:
+        reach_seconds = _REACH_SECONDS + _REACH_ROUND_TRIPS * switchboard.round_trip_seconds()
+        if time.monotonic() >= started + min(timeout_seconds, reach_seconds):
             raise Unavailable(
                 f"{len(answers)} of {len(manifest.peers)} peers answer, and closing takes "
                 f"{manifest.threshold}; nothing was ordered"
             )
     return answers
+
+
+def _answers(switchboard: Switchboard) -> list[Status]:
+    wait_seconds = _ASK_SECONDS + 2 * switchboard.round_trip_seconds()
+    return list(filter(None, switchboard.statuses(wait_seconds)))
 
 
 def _newest(manifest: Manifest, statuses: list[Status]) -> Closed | None:

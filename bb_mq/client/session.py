@@ -36,6 +36,7 @@ DEFAULT_BATCH_ITEMS = 2048
 _MERGED_IN_FLIGHT = 2  # while these are out, single posts gather into the next batch
 _STALLED_SECONDS = 0.2  # after which a batch no longer keeps the next one waiting
 _EXPECT_SECONDS = 0.001  # first the post goes out, and no share comes this soon
+_FIRST_CHORES_SECONDS = 0.005  # the pause doubles from here, so that names are dialled promptly
 _CHORES_SECONDS = 0.5
 _log = logging.getLogger("bb_mq")
 
@@ -81,7 +82,7 @@ class Session:
         self._soon: asyncio.Handle | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
-        self._chores = self.loop.call_later(_CHORES_SECONDS, self._do_chores)
+        self._plan_chores(_FIRST_CHORES_SECONDS)
         self._closed = False
         for peer in range(len(self._links)):
             self._watch(peer)
@@ -188,8 +189,11 @@ class Session:
             (self._poster.on_connected if change == "connected" else self._poster.on_denied)(peer)
             self._wake(peer)
 
-    def _do_chores(self) -> None:
-        self._chores = self.loop.call_later(_CHORES_SECONDS, self._do_chores)
+    def _plan_chores(self, pause_seconds: float) -> None:
+        self._chores = self.loop.call_later(pause_seconds, self._do_chores, pause_seconds)
+
+    def _do_chores(self, pause_seconds: float) -> None:
+        self._plan_chores(min(2 * pause_seconds, _CHORES_SECONDS))
         for peer, link in enumerate(self._links):
             if link.is_stuck:
                 endpoint = link.endpoint

@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+import socket
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -55,6 +56,8 @@ class Endpoint(NamedTuple):
         except ValueError:
             if self.host == "localhost":
                 return self._replace(host=LOOPBACK)
+            if _has_ipv6():  # a name may stand for either sort of address, and "::" takes both
+                return self._replace(host="::")
         return self._replace(host="::" if ":" in self.host else "0.0.0.0")
 
     def from_inside(self) -> "Endpoint":
@@ -77,3 +80,12 @@ def write_addresses(path: Path, manifest: Manifest, addresses: Sequence[Address]
     peers = {p.name: a._asdict() for p, a in zip(manifest.peers, addresses, strict=True)}
     option = orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE
     write_durably(path, orjson.dumps({"version": VERSION, "peers": peers}, option=option))
+
+
+def _has_ipv6() -> bool:
+    try:
+        with socket.socket(socket.AF_INET6) as probe:
+            probe.bind(("::1", 0))
+    except OSError:
+        return False
+    return True

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from bb_mq.deployment.addresses import LOOPBACK, Endpoint
 from bb_mq.errors import Unavailable
+from bb_mq.transport.locator import addresses_of, family_of
 
 _USUAL = range(10240, 32768)  # below where Linux and macOS put outgoing connections by default
 _ATTEMPTS = 200
@@ -33,11 +34,11 @@ def free_ports(count: int, *, reserve: bool = True) -> range:
 
 def listen_fault(endpoint: Endpoint) -> str | None:
     """Why a server could not listen here now."""
-    family = socket.AF_INET6 if ":" in endpoint.host else socket.AF_INET
     try:
-        with socket.socket(family) as probe:
+        address = addresses_of(endpoint.host)[0]
+        with socket.socket(family_of(address)) as probe:
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            probe.bind(endpoint)
+            probe.bind((address, endpoint.port))
     except OSError as error:
         return f"cannot listen on {endpoint}: {error.strerror}"
     return None

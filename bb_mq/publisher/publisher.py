@@ -102,7 +102,7 @@ class Publisher:
         with Switchboard(manifest, self._deployment.read_addresses(), local.keys()) as switchboard:
             sources = [
                 PeerSource(switchboard, index, manifest.peers[index].name)
-                for index, status in enumerate(switchboard.statuses(_RETRY_SECONDS))
+                for index, status in enumerate(switchboard.survey())
                 if status and index != local.index
             ]
             if sources:

@@ -23,13 +23,9 @@ class Health:
     peers: list[Status | None]
 
     @classmethod
-    def ask(cls, deployment: Deployment, timeout_seconds: float) -> "Health":
-        addresses = list(deployment.addresses)
-        for peer in deployment.peers:  # a public address may not be reachable from inside
-            inside = (f"tcp://{Endpoint.parse(end).from_inside()}" for end in peer.bind)
-            addresses[peer.index] = Address(*inside)
-        answers = statuses(deployment.manifest, addresses, _any_keys(deployment), timeout_seconds)
-        return cls(deployment.manifest, answers)
+    def ask(cls, deployment: Deployment, timeout_seconds: float | None = None) -> "Health":
+        """Without a timeout, each peer gets as long as its distance calls for."""
+        return cls(deployment.manifest, statuses(*way_to_peers(deployment), timeout_seconds))
 
     def name(self, index: int) -> str:
         return self.manifest.peers[index].name
@@ -117,6 +113,15 @@ class Health:
             return f"{counts}: the board can neither receipt nor publish."
         more = {0: "no more failures", 1: "1 more failure"}.get(self.spare)
         return f"{counts}: the board can take {more or f'{self.spare} more failures'}."
+
+
+def way_to_peers(deployment: Deployment) -> tuple[Manifest, list[Address], Keys]:
+    """What a `Switchboard` needs to ask the peers from this deployment."""
+    addresses = list(deployment.addresses)
+    for peer in deployment.peers:  # a public address may not be reachable from inside
+        inside = (f"tcp://{Endpoint.parse(end).from_inside()}" for end in peer.bind)
+        addresses[peer.index] = Address(*inside)
+    return deployment.manifest, addresses, _any_keys(deployment)
 
 
 def _any_keys(deployment: Deployment) -> Keys:

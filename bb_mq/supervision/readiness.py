@@ -6,13 +6,15 @@ import time
 from bb_mq.deployment.addresses import Endpoint
 from bb_mq.deployment.layout import Deployment
 from bb_mq.errors import Error
-from bb_mq.supervision.health import LOST_STORE, Health
+from bb_mq.supervision.health import LOST_STORE, Health, way_to_peers
 from bb_mq.supervision.logs import last_words
 from bb_mq.supervision.programs import WEB, Program
 from bb_mq.supervision.supervisord import POLL_SECONDS, Process, Supervisord
+from bb_mq.transport.switchboard import MAX_SURVEY_SECONDS, Switchboard
 
-MIN_ASK_SECONDS = 0.5
-MAX_ASK_SECONDS = 3.0
+_ASK_SECONDS = 0.5
+_START_ROUND_TRIPS = 8  # for a peer to connect to the others, and to hear them
+_WEB_SECONDS = 3.0
 _WEB_POLL_SECONDS = 0.1
 
 
@@ -40,14 +42,26 @@ class Start:
         while WEB in self._programs and not _serves(web):
             self._check([WEB])
             time.sleep(_WEB_POLL_SECONDS)
-        patient_until = None
+        with Switchboard(*way_to_peers(self._deployment)) as switchboard:
+            return self._watch_peers(switchboard, patience_seconds)
+
+    def _watch_peers(self, switchboard: Switchboard, patience_seconds: float) -> Health:
+        manifest, patient_until = self._deployment.manifest, None
+        # Until our own peers answer, it is no use waiting for those that are far away.
+        while waiting := self._peers_in(
+            Health(manifest, switchboard.statuses(_ASK_SECONDS)), "no answer"
+        ):
+            self._check(waiting)
+            time.sleep(POLL_SECONDS)
         while True:
-            # Each question takes a handshake, for which a busy machine needs longer.
-            ask_seconds = min(MAX_ASK_SECONDS, MIN_ASK_SECONDS + self._elapsed_seconds() / 10)
-            health = Health.ask(self._deployment, ask_seconds)
+            left_seconds = max(_ASK_SECONDS, self._timeout_seconds - self._elapsed_seconds())
+            health = Health(manifest, switchboard.survey(min(left_seconds, MAX_SURVEY_SECONDS)))
             waiting = self._peers_in(health, "no answer")
             if not waiting:
-                patient_until = patient_until or time.monotonic() + patience_seconds
+                travel_seconds = _START_ROUND_TRIPS * switchboard.round_trip_seconds()
+                patient_until = (
+                    patient_until or time.monotonic() + patience_seconds + travel_seconds
+                )
                 waiting = self._awaited(health, patient=time.monotonic() < patient_until)
             self._check(waiting)
             if not waiting:
@@ -94,7 +108,7 @@ class Start:
 
 
 def _serves(web: Endpoint) -> bool:
-    connection = http.client.HTTPConnection(*web, timeout=MAX_ASK_SECONDS)
+    connection = http.client.HTTPConnection(*web, timeout=_WEB_SECONDS)
     try:
         connection.request("GET", "/manifest.json")
         connection.getresponse().read()

@@ -10,11 +10,12 @@ from bb_mq.errors import Error, InputError, Unavailable
 from bb_mq.formats.keys import Keys
 from bb_mq.supervision.health import Health
 from bb_mq.supervision.programs import WEB, Program, all_programs, programs_of
-from bb_mq.supervision.readiness import MAX_ASK_SECONDS, Start
-from bb_mq.supervision.supervisord import POLL_SECONDS, Process, Supervisord
+from bb_mq.supervision.readiness import Start
+from bb_mq.supervision.supervisord import Process, Supervisord
 
 DEFAULT_TIMEOUT_SECONDS = 120.0
 _PATIENCE_SECONDS = 5  # for a peer that is not needed, or that waits for other organisations
+_ASK_AGAIN_SECONDS = 0.2
 
 
 def up(deployment: Deployment, timeout_seconds: float = DEFAULT_TIMEOUT_SECONDS) -> Health:
@@ -66,7 +67,7 @@ def restart_peer(deployment: Deployment, peer: LocalPeer, timeout_seconds: float
     manifest = deployment.manifest
     deadline = time.monotonic() + min(timeout_seconds, _PATIENCE_SECONDS)
     while manifest.tolerated:
-        health = Health.ask(deployment, MAX_ASK_SECONDS)
+        health = Health.ask(deployment)
         signing = health.in_state("signing")
         if len(signing - {peer.index}) >= manifest.threshold:
             break
@@ -76,7 +77,7 @@ def restart_peer(deployment: Deployment, peer: LocalPeer, timeout_seconds: float
             raise Unavailable(
                 f"did not restart {peer.name}, which would stop the board. {health.summary()}"
             )
-        time.sleep(POLL_SECONDS)
+        time.sleep(_ASK_AGAIN_SECONDS)
     return _restart(deployment, programs_of(peer), timeout_seconds)
 
 

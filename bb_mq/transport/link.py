@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, Literal
 
 import zmq
@@ -11,6 +12,7 @@ from bb_mq import limits
 from bb_mq.errors import Invalid
 from bb_mq.formats.keys import Keys
 from bb_mq.protocol.wire.messages import Message, decode_message
+from bb_mq.transport.locator import locator_of
 
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Any]
@@ -18,20 +20,39 @@ Change = Literal["connected", "denied"]
 
 # Plain integers: arithmetic on pyzmq's enums costs more than the calls themselves.
 _NOW, _NOW_AND_MORE, READABLE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.POLLIN)
-_WATCHED = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_DISCONNECTED
+_WATCHED = (
+    zmq.EVENT_CLOSED  # an attempt to connect has failed
+    | zmq.EVENT_CONNECTED
+    | zmq.EVENT_HANDSHAKE_SUCCEEDED
+    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_DISCONNECTED
+)
 _REBUILD_SECONDS = 3.0
-_UNACKNOWLEDGED_MS = 10_000
+_HANDSHAKE_SECONDS = 30  # it takes about four round trips, once TCP has connected
+_UNACKNOWLEDGED_MS = 20_000  # enough to send a lost packet twice more over a slow link
+_BRIEF_SECONDS = 1.0
+_BRIEF_RETRIES = 2
 
 
-def new_socket(context: Context, kind: int, endpoint: str, max_frame_bytes: int) -> Socket:
+def new_socket(context: Context, kind: int, max_frame_bytes: int) -> Socket:
     socket: Socket = context.socket(kind)
     socket.linger = 0
     socket.maxmsgsize = max(max_frame_bytes, limits.KIB) + 64  # the handshake; CURVE's overhead
-    socket.ipv6 = "[" in endpoint
+    socket.handshake_ivl = _HANDSHAKE_SECONDS * 1000
     # Not ZeroMQ's own heartbeats, which can abort the process when a queue is full.
     socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 10, 2
     socket.tcp_maxrt = _UNACKNOWLEDGED_MS
     return socket
+
+
+def new_monitor(socket: Socket, events: int) -> Socket:
+    """Its queue has no bound, because ZeroMQ's I/O thread would wait for room in it."""
+    address = f"inproc://{id(socket)}-{time.monotonic_ns()}"
+    socket.monitor(address, events)
+    monitor: Socket = socket.context.socket(zmq.PAIR)
+    monitor.rcvhwm = 0
+    monitor.connect(address)
+    return monitor
 
 
 def is_readable(socket: Socket) -> bool:
@@ -70,19 +91,43 @@ def read(socket: Socket, frames: int = 1) -> Iterator[tuple[zmq.Frame, zmq.Frame
 
 
 class Link:
-    """A DEALER or a SUB. `socket` and `monitor` are new objects after each `rebuild`."""
+    """A DEALER or a SUB. `socket` and `monitor` are new objects after each `rebuild`.
+
+    Its owner reads `changes` when the monitor has news, and rebuilds it whenever it `is_stuck`.
+    """
 
     def __init__(
         self, context: Context, kind: int, endpoint: str, server: bytes, keys: Keys
     ) -> None:
         self._context, self._kind, self._server, self._keys = context, kind, server, keys
-        self.endpoint = endpoint
-        self._open()
+        self._tried_at = self._connect_seconds = 0.0
+        self._brief_connections = 0  # in a row
+        self.endpoint, self.locator = endpoint, locator_of(endpoint)
+        if self.locator.is_name:
+            self.locator.search()
+        self.socket, self.monitor = self._new_sockets()
+        self._dial(self.locator.found)
 
     @property
     def is_stuck(self) -> bool:
-        """ZeroMQ never reconnects after an oversize frame, or after being denied."""
-        return not self.is_up and time.monotonic() > self._down_since + _REBUILD_SECONDS
+        """ZeroMQ never reconnects after an oversize frame or a denial, nor follows a name."""
+        now = time.monotonic()
+        if self.is_up or (self._connected_at and now < self._connected_at + _HANDSHAKE_SECONDS):
+            return False
+        return self._dialled != self.locator.found or now > self._down_since + _REBUILD_SECONDS
+
+    @property
+    def is_unreachable(self) -> bool:
+        """Its host has said that nobody listens there, or its name has no address."""
+        if self.locator.is_name and self.locator.is_searching:
+            return False
+        return self._dialled == self.locator.found and (self._is_refused or not self._dialled)
+
+    @property
+    def round_trip_seconds(self) -> float:
+        """A rough measure, and 0 until the other end has shown a sign of life."""
+        measured = max(self._connect_seconds, self.locator.round_trip_seconds)
+        return min(measured, limits.MAX_ROUND_TRIP_SECONDS)
 
     def send(self, data: bytes) -> None:
         send(self.socket, data)
@@ -93,29 +138,44 @@ class Link:
     def changes(self) -> Iterator[Change]:
         while is_readable(self.monitor):
             event = parse_monitor_message(self.monitor.recv_multipart())["event"]
-            if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            now = time.monotonic()
+            if event == zmq.EVENT_CONNECTED:
+                self._connected_at, self._is_refused = now, False
+                self._connect_seconds = now - self._tried_at
+            elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 self.is_up = True
                 is_readable(self.socket)  # makes the socket take up its new connection
                 yield "connected"
             elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
                 yield "denied"
-            elif self.is_up:
-                self.is_up, self._down_since = False, time.monotonic()
+            elif event == zmq.EVENT_CLOSED:
+                self._is_refused, self._tried_at = True, now
+            else:
+                self._on_disconnected(now)
 
     def rebuild(self, endpoint: str) -> None:
+        """If the process is out of descriptors, the link stays as it is until the next call."""
+        try:
+            sockets = self._new_sockets()
+        except zmq.ZMQError:
+            return
         self.close()
-        self.endpoint = endpoint
-        self._open()
+        self.socket, self.monitor = sockets
+        has_moved = endpoint != self.endpoint
+        self.endpoint, self.locator = endpoint, locator_of(endpoint)
+        if self.locator.is_name and (has_moved or self._dialled == self.locator.found):
+            self.locator.search(failed=None if has_moved else self._dialled)
+        self._dial(self.locator.found)
 
     def close(self) -> None:
         self.socket.disable_monitor()
         self.monitor.close(linger=0)
         self.socket.close()
 
-    def _open(self) -> None:
+    def _new_sockets(self) -> tuple[Socket, Socket]:
         subscribing = self._kind == zmq.SUB
         limit_bytes = limits.MAX_BROADCAST_BYTES if subscribing else limits.MAX_REPLY_BYTES
-        self.socket = socket = new_socket(self._context, self._kind, self.endpoint, limit_bytes)
+        socket = new_socket(self._context, self._kind, limit_bytes)
         socket.curve_serverkey = self._server
         socket.curve_publickey, socket.curve_secretkey = self._keys.link_key, self._keys.link_secret
         if subscribing:
@@ -124,8 +184,29 @@ class Link:
         else:
             socket.sndhwm, socket.rcvhwm = limits.MAX_UNSENT_REQUESTS, limits.MAX_QUEUED_REQUESTS
             socket.immediate = 1  # queue nothing for a peer that is away
-        self.monitor: Socket = socket.get_monitor_socket(
-            _WATCHED, f"inproc://{id(self)}-{time.monotonic_ns()}"
-        )
-        self.is_up, self._down_since = False, time.monotonic()
-        socket.connect(self.endpoint)
+        try:
+            return socket, new_monitor(socket, _WATCHED)
+        except zmq.ZMQError:
+            socket.close()
+            raise
+
+    def _dial(self, numeric_endpoint: str | None) -> None:
+        self._dialled = numeric_endpoint
+        self.is_up = self._is_refused = False
+        self._down_since = self._tried_at = time.monotonic()
+        self._connected_at = 0.0  # while there is no TCP connection
+        if numeric_endpoint:
+            self.socket.ipv6 = "[" in numeric_endpoint
+            self.socket.connect(numeric_endpoint)
+
+    def _on_disconnected(self, now: float) -> None:
+        is_brief = now < self._connected_at + _BRIEF_SECONDS
+        self._brief_connections = self._brief_connections + 1 if is_brief else 0
+        if self.is_up:
+            self.is_up, self._down_since = False, now
+        self._connected_at, self._tried_at = 0.0, now
+        if self._brief_connections > _BRIEF_RETRIES and self._dialled:
+            # The peer is turning us away. ZeroMQ would knock ten times a second, so we stop it
+            # until the next rebuild.
+            with suppress(zmq.ZMQError):
+                self.socket.disconnect(self._dialled)

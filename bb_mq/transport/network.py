@@ -11,7 +11,7 @@ from typing import Any
 import zmq
 
 from bb_mq import limits
-from bb_mq.errors import InputError
+from bb_mq.errors import Error, InputError
 from bb_mq.formats.directory import Access, Address
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
@@ -27,9 +27,11 @@ from bb_mq.transport.link import (
     read,
     send,
 )
+from bb_mq.transport.locator import address_to_bind, join, split
 
 _PEERS, _EVERYONE = b"peers", b"everyone"
 _SILENCE_SECONDS = 5.0
+_SILENCE_ROUND_TRIPS = 4  # more, since TCP holds all back until a lost packet has been sent again
 
 
 class Network:
@@ -90,11 +92,13 @@ class Network:
         """Rebuild the links that are stuck, have fallen silent, or whose peer has moved."""
         now = time.monotonic()
         for peer, sub in self._subs.items():
-            silent = now > self._heard_at[peer] + _SILENCE_SECONDS and not is_readable(sub.socket)
-            if silent:
-                self._heard_at[peer] = now
-            for link, endpoint in zip((self._dealers[peer], sub), addresses[peer], strict=True):
-                list(link.changes())
+            dealer = self._dealers[peer]
+            list(dealer.changes())
+            if "connected" in list(sub.changes()) or not sub.is_up:
+                self._heard_at[peer] = now  # a handshake is no silence, however long it takes
+            limit_seconds = _SILENCE_SECONDS + _SILENCE_ROUND_TRIPS * sub.round_trip_seconds
+            silent = now > self._heard_at[peer] + limit_seconds and not is_readable(sub.socket)
+            for link, endpoint in zip((dealer, sub), addresses[peer], strict=True):
                 if silent or link.is_stuck or link.endpoint != endpoint:
                     link.rebuild(endpoint)
         self._polled = self._sockets_to_poll()
@@ -105,15 +109,21 @@ class Network:
         self._context.destroy(linger=200)
 
     def _listen(self, kind: int, endpoint: str, domain: bytes, max_frame_bytes: int) -> Socket:
-        socket = new_socket(self._context, kind, endpoint, max_frame_bytes)
+        socket = new_socket(self._context, kind, max_frame_bytes)
         socket.curve_server, socket.curve_secretkey = 1, self._keys.link_secret
         socket.zap_domain, socket.zap_enforce_domain = domain, 1
         socket.rcvhwm, socket.backlog = limits.MAX_QUEUED_REQUESTS, 1024
         socket.sndhwm = (
             limits.MAX_QUEUED_BROADCASTS if kind == zmq.PUB else limits.MAX_QUEUED_REPLIES
         )
+        host, port = split(endpoint)
         try:
-            socket.bind(endpoint)
+            address = address_to_bind(host)
+            socket.ipv6 = ":" in address
+            socket.bind(join(address, port))
+        except Error:
+            self._context.destroy(linger=0)
+            raise
         except zmq.ZMQError as error:
             self._context.destroy(linger=0)
             raise InputError(f"cannot listen on {endpoint}: {error.strerror}") from None

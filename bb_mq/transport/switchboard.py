@@ -1,5 +1,6 @@
 """Blocking questions to the peers, for commands and for a publisher that is catching up."""
 
+import math
 import time
 from collections.abc import Callable, Collection, Sequence
 
@@ -15,16 +16,27 @@ from bb_mq.protocol.wire.messages import (
     WantStatus,
     encode,
 )
-from bb_mq.transport.link import Context, Link
+from bb_mq.transport.link import READABLE, Change, Context, Link
+
+MAX_SURVEY_SECONDS = 30.0
+_ANSWER_SECONDS = 2.0  # for a peer, apart from the time that messages travel
+_DOUBT_SECONDS = 4.0  # more, while so few answer that the delay may be on our side
+_SURVEY_ROUND_TRIPS = 16  # six to connect and ask, and the rest for packets that are lost
+_MEASURE_AFTER_SECONDS = 0.1  # by when a near peer has answered
+_TICK_MS = 20
+
+Answers = dict[int, Message]
 
 
 class Switchboard:
     def __init__(self, manifest: Manifest, addresses: Sequence[Address], keys: Keys) -> None:
+        self._threshold = manifest.threshold
         self._context: Context = zmq.Context()
         self._links = [
             Link(self._context, zmq.DEALER, address.requests, peer.link_key, keys)
             for peer, address in zip(manifest.peers, addresses, strict=True)
         ]
+        self._measure_at = time.monotonic() + _MEASURE_AFTER_SECONDS
         self.denied: set[int] = set()
 
     def __enter__(self) -> "Switchboard":
@@ -34,6 +46,11 @@ class Switchboard:
         for link in self._links:
             link.close()
         self._context.term()
+
+    def round_trip_seconds(self, peer: int | None = None) -> float:
+        """Roughly, to this peer or else to the farthest, as far as the questions so far show."""
+        links = self._links if peer is None else [self._links[peer]]
+        return max(link.round_trip_seconds for link in links)
 
     def tell(self, message: Fields) -> None:
         for link in self._links:
@@ -45,44 +62,110 @@ class Switchboard:
         question: Fields,
         is_answer: Callable[[Message], bool],
         timeout_seconds: float,
-    ) -> dict[int, Message]:
+    ) -> Answers:
         """Returns once each of these peers has answered or shut us out, or at the timeout."""
+        return self._ask(peers, question, is_answer, timeout_seconds, lambda *_: True)
+
+    def statuses(self, timeout_seconds: float) -> list[Status | None]:
+        return self._statuses(timeout_seconds, lambda *_: True)
+
+    def survey(
+        self,
+        timeout_seconds: float = MAX_SURVEY_SECONDS,
+        suffices: Callable[[list[Status | None]], bool] = lambda _: False,
+    ) -> list[Status | None]:
+        """As `statuses`, but each peer is awaited only for as long as its distance calls for.
+
+        So a far peer has time to answer, and a dead one on a fast network costs little.
+        """
+        started = time.monotonic()
+        doubt_until = started + _DOUBT_SECONDS
+
+        def is_awaited(link: Link, answers: Answers) -> bool:
+            nonlocal doubt_until
+            now = time.monotonic()
+            if len(answers) >= self._threshold:
+                doubt_until = min(doubt_until, now)
+            if link.is_unreachable or suffices(self._by_peer(answers)):
+                return False
+            travel_seconds = _SURVEY_ROUND_TRIPS * link.round_trip_seconds
+            due = max(started, link.locator.resolved_at) + travel_seconds
+            return now < max(due, doubt_until) + _ANSWER_SECONDS
+
+        return self._statuses(timeout_seconds, is_awaited)
+
+    def _statuses(
+        self, timeout_seconds: float, is_awaited: Callable[[Link, Answers], bool]
+    ) -> list[Status | None]:
+        peers = range(len(self._links))
+        return self._by_peer(
+            self._ask(
+                peers, WantStatus(), lambda m: isinstance(m, Status), timeout_seconds, is_awaited
+            )
+        )
+
+    def _by_peer(self, answers: Answers) -> list[Status | None]:
+        found = map(answers.get, range(len(self._links)))
+        return [each if isinstance(each, Status) else None for each in found]
+
+    def _ask(
+        self,
+        peers: Collection[int],
+        question: Fields,
+        is_answer: Callable[[Message], bool],
+        timeout_seconds: float,
+        is_awaited: Callable[[Link, Answers], bool],
+    ) -> Answers:
         deadline, data = time.monotonic() + timeout_seconds, encode(question)
-        waiting, poller = {peer: self._links[peer] for peer in peers}, zmq.Poller()
-        answers: dict[int, Message] = {}
+        waiting = {peer: self._links[peer] for peer in peers}
+        answers: Answers = {}
         for link in waiting.values():
-            if link.is_stuck:
-                link.rebuild(link.endpoint)
-            poller.register(link.socket, zmq.POLLIN)
-            poller.register(link.monitor, zmq.POLLIN)
             if link.is_up:
                 link.send(data)
-        while waiting and (left := deadline - time.monotonic()) > 0:
-            poller.poll(int(left * 1000) + 1)
-            for peer, link in list(waiting.items()):
-                changes = list(link.changes())
+        while waiting:
+            for peer, link in enumerate(self._links):
+                changes = self._tend(peer, link)
+                if peer not in waiting:
+                    continue
                 if "connected" in changes:
-                    self.denied.discard(peer)
                     link.send(data)
-                if "denied" in changes:
-                    self.denied.add(peer)
                 for answer in filter(is_answer, link.messages()):
                     answers[peer] = answer
                 if peer in answers or "denied" in changes:
                     del waiting[peer]
-                    poller.unregister(link.socket)
-                    poller.unregister(link.monitor)
+            left_ms = math.ceil((deadline - time.monotonic()) * 1000)
+            if left_ms <= 0 or not any(is_awaited(link, answers) for link in waiting.values()):
+                break
+            self._measure()
+            sockets = [link.socket for link in waiting.values()]
+            sockets += [link.monitor for link in self._links]
+            zmq.zmq_poll([(socket, READABLE) for socket in sockets], min(left_ms, _TICK_MS))
         return answers
 
-    def statuses(self, timeout_seconds: float) -> list[Status | None]:
-        peers = range(len(self._links))
-        answers = self.ask(peers, WantStatus(), lambda m: isinstance(m, Status), timeout_seconds)
-        return [each if isinstance(each := answers.get(peer), Status) else None for peer in peers]
+    def _tend(self, peer: int, link: Link) -> list[Change]:
+        changes = list(link.changes())
+        if "connected" in changes:
+            self.denied.discard(peer)
+        if "denied" in changes:
+            self.denied.add(peer)
+        if link.is_stuck:
+            link.rebuild(link.endpoint)
+        return changes
+
+    def _measure(self) -> None:
+        """Once, find out how far away the peers are whose links take a while to come up."""
+        if time.monotonic() >= self._measure_at:
+            self._measure_at = math.inf
+            for link in self._links:
+                if not (link.is_up or link.is_unreachable):
+                    link.locator.search()
 
 
 def statuses(
-    manifest: Manifest, addresses: Sequence[Address], keys: Keys, timeout_seconds: float
+    manifest: Manifest, addresses: Sequence[Address], keys: Keys, timeout_seconds: float | None
 ) -> list[Status | None]:
-    """What each peer says of itself, or None if it does not answer."""
+    """What each peer says of itself, or None if it does not answer. No timeout means a `survey`."""
     with Switchboard(manifest, addresses, keys) as switchboard:
+        if timeout_seconds is None:
+            return switchboard.survey()
         return switchboard.statuses(timeout_seconds)

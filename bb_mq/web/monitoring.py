@@ -1,5 +1,6 @@
 """`/healthz` and `/metrics`, for load balancers and for the person on call."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -19,6 +20,43 @@ from bb_mq.web.problems import Problem
 _FRESH = {"cache-control": "no-store"}
 _PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 _ASK_PEERS_EVERY_SECONDS = 1
+_WAIT_SECONDS = 0.75  # for a new count, if there is a recent one
+_RECENT_SECONDS = 60
+
+
+class _Signers:
+    """How many peers sign. Anybody may call `/healthz`, so they are asked at our pace.
+
+    Asking far peers takes longer than a load balancer waits. So that goes on in the background,
+    and a recent count stands in meanwhile.
+    """
+
+    def __init__(self, count_signing: Callable[[], int]) -> None:
+        self._count_signing = count_signing
+        self._lock = threading.Lock()
+        self._asking: threading.Thread | None = None
+        self._asked_at = self._counted_at = -math.inf
+        self._signing = 0
+
+    def count(self) -> int:
+        with self._lock:
+            now = time.monotonic()
+            if not self._asking and now >= self._counted_at + _ASK_PEERS_EVERY_SECONDS:
+                self._asking, self._asked_at = threading.Thread(target=self._ask, daemon=True), now
+                self._asking.start()
+            asking = self._asking
+        if asking:
+            is_recent = now < self._counted_at + _RECENT_SECONDS
+            asking.join(max(0, self._asked_at + _WAIT_SECONDS - now) if is_recent else None)
+        return self._signing
+
+    def _ask(self) -> None:
+        signing = 0
+        try:
+            signing = self._count_signing()
+        finally:
+            with self._lock:
+                self._signing, self._counted_at, self._asking = signing, time.monotonic(), None
 
 
 class Health:
@@ -26,32 +64,21 @@ class Health:
 
     def __init__(self, copies: Copies, count_signing: Callable[[], int] | None) -> None:
         self._copies = copies
-        self._count_signing = count_signing
-        self._asking = threading.Lock()
-        self._signing = 0
-        self._ask_again_at = 0.0
+        self._signers = _Signers(count_signing) if count_signing else None
 
     def healthz(self, _: Request) -> Response:
         copies = self._copies.newest_first()
         fields = {
             "published": copies[0].board.period if copies else 0,
-            "read_only": self._count_signing is None,
+            "read_only": self._signers is None,
         }
         needed = self._copies.manifest.threshold
-        if self._count_signing and (signing := self._ask(self._count_signing)) < needed:
+        if self._signers and (signing := self._signers.count()) < needed:
             detail = f"{signing} peers are signing, and a receipt needs {needed}"
             raise Problem(503, detail, fields)
         return Response(
             orjson.dumps({"status": "ready", **fields}), 200, _FRESH, "application/json"
         )
-
-    def _ask(self, count_signing: Callable[[], int]) -> int:
-        """Anybody may call this route, so the peers are asked at our pace and not at theirs."""
-        with self._asking:
-            if time.monotonic() >= self._ask_again_at:
-                self._signing = count_signing()
-                self._ask_again_at = time.monotonic() + _ASK_PEERS_EVERY_SECONDS
-            return self._signing
 
 
 class Metrics:

@@ -11,6 +11,7 @@ from starlette.types import ASGIApp
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
 from bb_mq.errors import InputError
+from bb_mq.transport.locator import address_to_bind, family_of
 from bb_mq.web import limits
 from bb_mq.web.problems import Problem
 
@@ -100,9 +101,11 @@ class _BoundedHttp(HttpToolsProtocol):
 
 def listen(host: str, port: int) -> socket.socket:
     """Raises `InputError` if the address is taken, or is not this machine's."""
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    address = address_to_bind(host)
     try:
-        return socket.create_server((host, port), family=family, backlog=_BACKLOG_CONNECTIONS)
+        return socket.create_server(
+            (address, port), family=family_of(address), backlog=_BACKLOG_CONNECTIONS
+        )
     except OSError as error:
         raise InputError(f"the web worker cannot listen on {host}:{port}: {error}") from None
 

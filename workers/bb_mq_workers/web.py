@@ -13,6 +13,7 @@ import uvloop
 from bb_mq.deployment import Deployment
 from bb_mq.errors import InputError
 from bb_mq.formats.keys import Keys
+from bb_mq.protocol.wire.messages import Status
 from bb_mq.supervision.logs import start_logging
 from bb_mq.web.app import make_app
 from bb_mq.web.copies import Copies
@@ -22,7 +23,6 @@ from bb_mq.web.server import listen, make_server
 log = logging.getLogger("bb_mq.web")
 
 _POST_TIMEOUT_SECONDS = 20
-_STATUS_TIMEOUT_SECONDS = 1
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000  # the default would walk the waiting requests over and over
 
 
@@ -53,13 +53,18 @@ async def serve(deployment: Deployment) -> None:
 
 
 def _count_signing(deployment: Deployment, keys: Keys) -> int:
-    from bb_mq.transport.switchboard import statuses
+    from bb_mq.transport.switchboard import Switchboard
 
     try:
         addresses = deployment.read_addresses()
     except InputError:
         addresses = deployment.addresses
-    answers = statuses(deployment.manifest, addresses, keys, _STATUS_TIMEOUT_SECONDS)
+    needed = deployment.manifest.threshold
+    with Switchboard(deployment.manifest, addresses, keys) as switchboard:
+        return _signing(switchboard.survey(suffices=lambda answers: _signing(answers) >= needed))
+
+
+def _signing(answers: list[Status | None]) -> int:
     return sum(status is not None and status.state == "signing" for status in answers)
 
 
