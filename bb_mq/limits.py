@@ -15,6 +15,12 @@ MAX_BATCH_BYTES = 32 * MIB  # of bodies
 MAX_NOTE_BYTES = 16 * KIB
 MAX_MANIFEST_BYTES = 256 * KIB
 
+# Matching `key_pattern`. Peers and posters must agree on these too.
+MAX_LINEAR_PATTERN_SIZE = 2500  # sets of characters, with repeats written out, for RE2 to take it
+MAX_UNCOUNTED_PATTERN_STEPS = 16_384  # `re` gets any key whose length rules out more than these
+MAX_PATTERN_STEPS = 256  # for a longer key; these are counted in Python, and so are far slower
+MAX_AUDIT_PATTERN_STEPS = 100_000  # instead, for a published key
+
 # One message. Whatever is larger, such as a record, crosses in pages of these sizes.
 MAX_ENDORSEMENT_ROWS = 64
 MAX_STATEMENT_BYTES = 128 * KIB

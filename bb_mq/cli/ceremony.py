@@ -184,6 +184,8 @@ def _show_terms(hello: Message[Hello]) -> None:
         _say(f"  kind       {kind}, which clashes with {', '.join(sorted(others)) or 'nothing'}")
     if rules.key_pattern:
         _say(f"  keys match {rules.key_pattern!a}")
+    if warning := rules.warning():
+        _say(f"warning: {warning}")
     _say(f"You are {hello.sender}, at {' and '.join(hello.body.address)}.")
     _say(f"Your key starts with {short(hello.key)}.")
 

@@ -64,6 +64,8 @@ def init(
             "a voter's proof grows with every period. Use 1h or more for a real election.",
             err=True,
         )
+    if warning := manifest.rules.warning():
+        click.echo(f"warning: {warning}", err=True)
     if not manifest.tolerated:
         click.echo("warning: every peer must sign, so one failure stops this board.", err=True)
     click.echo(

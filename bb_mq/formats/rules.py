@@ -11,14 +11,17 @@ from pathlib import Path
 from bb_mq.errors import InputError
 from bb_mq.formats.files import read_text
 from bb_mq.formats.item import key_fault, normalise_kind
+from bb_mq.formats.pattern import KeyPattern
 from bb_mq.limits import (
     MAX_BODY_BYTES,
     MAX_KEY_BYTES,
     MAX_KIND_BYTES,
     MAX_KINDS,
     MAX_MANIFEST_BYTES,
+    MAX_PATTERN_STEPS,
 )
 
+TOO_COSTLY = "the key takes too many steps to match against this board's pattern"
 _KIND = re.compile(f"[a-z0-9][a-z0-9_-]{{0,{MAX_KIND_BYTES - 1}}}")
 _MAX_DOTS = 2048  # tomllib takes quadratic time and memory over a dotted name
 
@@ -80,7 +83,9 @@ class Rules:
         """Whether two different items of these kinds may not share a key."""
         return other in self.kinds[kind]
 
-    def fault(self, key: str, kind: str, body_bytes: int = 0) -> str | None:
+    def fault(
+        self, key: str, kind: str, body_bytes: int = 0, steps: int = MAX_PATTERN_STEPS
+    ) -> str | None:
         """Why this board takes no such item, whatever else it holds."""
         if kind not in self.kinds:
             return f"unknown kind {kind[:40]!r}: this board takes {', '.join(self.kinds)}"
@@ -88,9 +93,11 @@ class Rules:
             return f"the body is larger than the limit of 16 MiB ({MAX_BODY_BYTES} bytes)"
         if fault := key_fault(key):
             return fault
-        if self.key_pattern and not self._pattern.fullmatch(key):
-            return f"the key does not match this board's pattern {self.key_pattern}"
-        return None
+        if not self.key_pattern or (verdict := self._pattern.matches(key, steps)):
+            return None
+        if verdict is None:
+            return TOO_COSTLY
+        return f"the key does not match this board's pattern {self.key_pattern}"
 
     def all_plain(self, labels: bytes) -> bool:
         """A quick test of many `key NUL kind` lines: true only if `fault` passes every one.
@@ -100,11 +107,28 @@ class Rules:
         if not self._plain_labels.fullmatch(labels):
             return False
         keys = (label.partition("\0")[0] for label in labels.decode().split("\n"))
-        return not self.key_pattern or all(map(self._pattern.fullmatch, keys))
+        return not self.key_pattern or self._pattern.matches_all(keys)
+
+    def warning(self) -> str | None:
+        """What those who make a board should know before they fix these rules."""
+        if not self.key_pattern or not (pattern := self._pattern).obstacle:
+            return None
+        cause = f"key_pattern has {pattern.obstacle}, so it is matched by backtracking"
+        if pattern.sure_length == MAX_KEY_BYTES:
+            return f"{cause}, which is slower. Every key can still be decided."
+        return (
+            f"{cause}. A key of more than {pattern.sure_length} characters is refused, even if it "
+            f"matches, when that takes more than {MAX_PATTERN_STEPS} steps. Simplify the pattern, "
+            "or try real keys with `bb-mq post --dry-run`."
+        )
 
     @cached_property
-    def _pattern(self) -> re.Pattern[str]:
-        return re.compile(self.key_pattern, re.ASCII)
+    def without_pattern(self) -> "Rules":
+        return Rules(self.kinds)
+
+    @cached_property
+    def _pattern(self) -> KeyPattern:
+        return KeyPattern(self.key_pattern)
 
     @cached_property
     def _plain_labels(self) -> re.Pattern[bytes]:

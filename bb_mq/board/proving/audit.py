@@ -21,7 +21,8 @@ from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.files import decode_text
 from bb_mq.formats.item import Entry
 from bb_mq.formats.manifest import Manifest
-from bb_mq.limits import MAX_MANIFEST_BYTES, MAX_NOTE_BYTES
+from bb_mq.formats.rules import TOO_COSTLY
+from bb_mq.limits import MAX_AUDIT_PATTERN_STEPS, MAX_MANIFEST_BYTES, MAX_NOTE_BYTES
 
 _INDEX_BYTES = 8
 _KIND_END = -33  # in an item entry: the NUL before the body's hash
@@ -71,7 +72,7 @@ def audit(
             "it is mistyped, or this host's board is stale, shortened or forked"
         )
     with tempfile.TemporaryFile(prefix="bb-mq-audit-") as scratch:
-        auditor = _Auditor(board, source, Sorter(scratch), progress)
+        auditor = _Auditor(board, source, Sorter(scratch), warn, progress)
         for period in periods:
             auditor.check_period(period)
         kinds = auditor.check_across_periods()
@@ -130,11 +131,13 @@ def _check_manifest(manifest: Manifest, source: Source) -> None:
 class _Auditor:
     """`Board` verifies each bundle, body and upper tile that it reads. This checks the rest."""
 
-    def __init__(self, board: Board, source: Source, items: Sorter, progress: Progress) -> None:
+    def __init__(
+        self, board: Board, source: Source, items: Sorter, warn: Warn, progress: Progress
+    ) -> None:
         self._board = board
         self._source = source
         self._items = items  # every item entry, followed by its index
-        self._progress = progress
+        self._warn, self._progress = warn, progress
         self._tiles_checked = 0
 
     def check_period(self, period: Period) -> None:
@@ -189,7 +192,10 @@ class _Auditor:
                 key, kind, _ = Entry.parse(entry)
             except Invalid:
                 raise self._fault(index, "is not an item entry") from None
-            if fault := rules.fault(key, kind):
+            fault = rules.fault(key, kind, steps=MAX_AUDIT_PATTERN_STEPS)
+            if fault == TOO_COSTLY:  # Peers of the first release had no such bound.
+                self._warn(self._fault(index, f"is not fully checked: {fault}"))
+            elif fault:
                 raise self._fault(index, f"breaks the rules: {fault}")
             if entry <= previous:
                 what = f"repeats entry {index - 1}" if entry == previous else "is out of order"

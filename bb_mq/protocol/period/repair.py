@@ -96,7 +96,7 @@ class Repair:
         period = self._period
         for raw in answer.batches if period.batches.missing else ():
             try:
-                batch = open_batch(self._context.manifest, period.number, raw)
+                batch = open_batch(self._context.manifest, period.number, raw, certified=True)
             except Invalid:
                 return
             if batch.name in period.batches.missing:

@@ -122,7 +122,14 @@ def post_message(name: bytes) -> bytes:
     return tag("post") + name
 
 
-def open_batch(manifest: Manifest, period: int, sent: RawBatch) -> Batch:
+def open_batch(
+    manifest: Manifest, period: int, sent: RawBatch, *, certified: bool = False
+) -> Batch:
+    """`certified`: the caller keeps the batch only if its name has t endorsements.
+
+    Its endorsers have then matched its keys, perhaps with more patience than we have.
+    """
+    rules = manifest.rules.without_pattern if certified else manifest.rules
     size, odd = divmod(len(sent.lengths), 4)
     if odd or not 1 <= size <= MAX_BATCH_ITEMS:
         raise Invalid(f"a batch holds 1 to {MAX_BATCH_ITEMS} items")
@@ -134,8 +141,8 @@ def open_batch(manifest: Manifest, period: int, sent: RawBatch) -> Batch:
     if sum(lengths) != len(sent.bodies):
         raise Invalid("the batch's bodies do not match their lengths")
     labels = sent.labels.split(b"\n")
-    if not manifest.rules.all_plain(sent.labels):
-        _check_labels(manifest.rules, labels)
+    if not rules.all_plain(sent.labels):
+        _check_labels(rules, labels)
     entries = entries_of(labels, list(map(BytesIO(sent.bodies).read, lengths)))
     if not all(map(lt, entries, entries[1:])):
         raise Invalid("the batch is not sorted, or repeats an item")
