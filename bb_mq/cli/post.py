@@ -19,32 +19,52 @@ from bb_mq.formats.item import Entry, Item
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.outcome import report
 from bb_mq.formats.rules import Rules
-from bb_mq.inputs.arguments import parse_arguments
+from bb_mq.inputs.arguments import Option, parse_arguments
 from bb_mq.inputs.files.sources import Source, find_sources
+from bb_mq.inputs.hints import better_keys, explained
 from bb_mq.inputs.labels import Labels
+from bb_mq.inputs.layout import Layout
 from bb_mq.inputs.messages import counted, printable, quoted
-from bb_mq.inputs.reader import Layout, Reader
+from bb_mq.inputs.reader import Reader
 from bb_mq.inputs.spool import Spool, spooled
+from bb_mq.inputs.systems import SYSTEMS
 
 if TYPE_CHECKING:
     from bb_mq.client import Client
 
 _PROGRESS_STEP_ITEMS = 256
 _RETRY = "run the same command again: it finishes the job, and publishes nothing twice"
+_STACK_MAY_BE_THE_CAUSE = (
+    "The header has several rows, and each column is named by all of them. bb-mq 1.0 used only "
+    "one, and so made other bodies. If it posted these records, that is why they are refused: "
+    "--header-rows 1 gives its bodies."
+)
 
 
 @click.command()
 @click.argument("files", nargs=-1, metavar="FILE...")
+@click.option(
+    "--from",
+    "system",
+    metavar="SYSTEM",
+    help=f"Reads that system's export with no other option: {', '.join(SYSTEMS)}.",
+)
+@click.option(
+    "--include",
+    metavar="PATTERN",
+    multiple=True,
+    help="Takes only these files of a folder or an archive, as in '*.xml'.",
+)
 @click.option("--key", metavar="K", help="The key of every record.")
 @click.option(
     "--key-field",
     metavar="F[,F...]",
-    help="The field that holds the key. a.b reaches into JSON; several are joined by /.",
+    help="The field that holds the key. a.b reaches into JSON or XML; several are joined by /.",
 )
 @click.option("--kind", metavar="K", help="The kind of every record.  [default: vote]")
 @click.option("--kind-field", metavar="F", help="The field that holds the kind.")
 @click.option("--kind-map", metavar="V=K,...", help="Translates its values: 1=vote,2=audit.")
-@click.option("--records", metavar="F", help="The JSON field that holds the list of records.")
+@click.option("--records", metavar="F", help="The JSON list, or the XML element, of the records.")
 @click.option(
     "--raw",
     is_flag=True,
@@ -53,6 +73,16 @@ _RETRY = "run the same command again: it finishes the job, and publishes nothing
 @click.option("--encoding", metavar="NAME", help="The encoding of files that do not mark theirs.")
 @click.option("--separator", metavar="SIGN", help="A table's separator, such as ';' or tab.")
 @click.option("--lines", metavar="FIRST-[LAST]", help="The lines that hold a table's records.")
+@click.option("--partial", is_flag=True, help="Allows --lines to leave out records.")
+@click.option("--sheet", metavar="NAME", multiple=True, help="Takes only these sheets.")
+@click.option("--header-rows", metavar="N", help="How many rows a table's header has.")
+@click.option(
+    "--skip-row", metavar="TEXT", multiple=True, help="A doubtful row that starts so is no record."
+)
+@click.option(
+    "--keep-row", metavar="TEXT", multiple=True, help="A doubtful row that starts so is a record."
+)
+@click.option("--date-keys", is_flag=True, help="Keys that look like dates are right as they are.")
 @click.option("--dry-run", is_flag=True, help="Print each key, kind and hash, and post nothing.")
 @click.option(
     "--poster-key",
@@ -64,32 +94,32 @@ _RETRY = "run the same command again: it finishes the job, and publishes nothing
 @folder_option
 def post(
     files: Sequence[str],
-    raw: bool,
     dry_run: bool,
     poster_key: Path | None,
     timeout: float,
     folder: Path,
-    **options: str | None,
+    **options: Option,
 ) -> None:
     """Post records, and print one JSON line for each, in input order.
 
-    A FILE holds JSON Lines, JSON, CSV or TSV, perhaps in gzip. It may be a folder of such files,
-    or - for standard input. Nothing is posted until all of the input has been checked, and it is
-    always safe to run the same command again.
+    A FILE holds JSON Lines, JSON, XML, CSV, TSV or an xlsx workbook. It may be a folder or a zip
+    or tar archive of such files, or - for standard input. Nothing is posted until all of the input
+    has been checked, and it is always safe to run the same command again.
 
     \b
     Examples:
+      bb-mq post --from dominion CVR_Export.zip --dry-run
       bb-mq post ballots.jsonl --key-field serial --dry-run
       bb-mq post ballots.jsonl --key-field serial > receipts.jsonl
       bb-mq post cvr.csv --key-field Tabulator,Batch,Record
       bb-mq post --raw --kind file results.pdf
     """
-    labels, layout = parse_arguments(raw, **options)
+    labels, layout = parse_arguments(**options)
     if not files and sys.stdin.isatty():
         raise click.UsageError("name a FILE to post, or - for standard input")
-    sources = find_sources(files or ["-"], _say)
+    sources = find_sources(files or ["-"])
     if dry_run:
-        with _checked(sources, labels, layout, _rules_at_hand(folder)) as spool:
+        with _checked(sources, labels, layout, _rules_at_hand(folder)) as (spool, _):
             _preview(spool)
         return
 
@@ -97,9 +127,11 @@ def post(
 
     with (
         Client.open(folder, key=poster_key, timeout=timeout) as client,
-        _checked(sources, labels, layout, client.manifest.rules) as spool,
+        _checked(sources, labels, layout, client.manifest.rules) as (spool, met_stack),
     ):
         statuses = _post_all(client, spool)
+    if statuses["refused"] and met_stack:
+        _say(_STACK_MAY_BE_THE_CAUSE)
     if statuses["unknown"]:
         sys.exit(Unknown.exit_status)
     if statuses["refused"]:
@@ -119,19 +151,30 @@ def _rules_at_hand(folder: Path) -> Rules | None:
 @contextmanager
 def _checked(
     sources: list[Source], labels: Labels, layout: Layout, rules: Rules | None
-) -> Iterator[Spool]:
-    sizes = [source.size_bytes() for source in sources]
-    total_bytes = None if None in sizes else sum(filter(None, sizes))
+) -> Iterator[tuple[Spool, bool]]:
+    """The checked items, and whether a table among them had a header of several rows."""
     with ExitStack() as stack:
         try:
-            with progress_bar("Checking", total_bytes) as bar:
-                items = Reader(labels, layout, rules, _say, bar.advance).items(sources)
-                spool = stack.enter_context(spooled(items))
+            with progress_bar("Checking", _total_bytes(sources)) as bar:
+                reader = Reader(labels, layout, rules, _say, bar.advance)
+                spool = stack.enter_context(spooled(reader.items(sources)))
             if not spool:
                 raise InputError("the input holds no records")
         except InputError as error:
-            raise InputError(f"nothing was posted: {error}") from None
-        yield spool
+            why = explained(error, sources, layout, rules)
+            raise InputError(f"nothing was posted: {why}") from None
+        if reader.resembles and (
+            remark := better_keys(reader.resembles, next(iter(spool)), sources, layout, rules)
+        ):
+            _say(remark)
+        yield spool, reader.met_stack
+
+
+def _total_bytes(sources: list[Source]) -> int | None:
+    if not sys.stderr.isatty():  # there is no bar, and a large folder takes time to measure
+        return None
+    sizes = [source.size_bytes() for source in sources]
+    return None if None in sizes else sum(filter(None, sizes))
 
 
 def _preview(spool: Spool) -> None:

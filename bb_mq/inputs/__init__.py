@@ -1,13 +1,14 @@
 """Users' files, read into items.
 
-    sources    paths, folders, standard input and gzip    -> bytes
-    text       encodings                                  -> chunks of text
-    json       JSON Lines, objects and arrays             -> records
-    tables     CSV and TSV                                -> records
-    labels     a record's named fields                    -> its key and kind
-    reader     all of the above, in that order            -> items
-    spool      holds the checked items until they are posted
+    files       folders, archives, compression and encodings   -> each file's bytes or text
+    json, xml   objects and elements                           -> records
+    workbooks   xlsx sheets                                    -> tables
+    tables      CSV and TSV                                    -> records
+    labels      a record's named fields                        -> its key and kind
+    systems     what `--from` knows of each voting system      -> which files, and which labels
+    reader      all of the above                               -> items
+    spool       holds the checked items until they are posted
 
-A post cannot be taken back, so nothing here guesses at a key: where a file can be read in two
-ways, it is refused with the option that settles it.
+A post cannot be taken back, so nothing here guesses at a key, or skips what looks like a record:
+where a file can be read in two ways, it is refused with the option that settles it.
 """

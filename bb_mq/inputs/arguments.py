@@ -2,59 +2,102 @@
 
 import codecs
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 
 from bb_mq.errors import InputError
 from bb_mq.formats.item import key_fault, normalise_key, normalise_kind
+from bb_mq.inputs.files.sources import as_typed
+from bb_mq.inputs.files.text import NOT_FOR_FILES
 from bb_mq.inputs.labels import Labels, kind_value
+from bb_mq.inputs.layout import Layout, Lines
 from bb_mq.inputs.messages import quoted
-from bb_mq.inputs.reader import Layout, as_typed
-from bb_mq.inputs.tables.records import Lines
+from bb_mq.inputs.systems import SYSTEMS
+
+Option = str | bool | Sequence[str] | None
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";"}
-_NOT_FOR_FILES = {"idna", "punycode", "raw-unicode-escape", "unicode-escape", "utf-7"}
+_OF_TABLES = ["separator", "lines", "sheet", "header_rows", "skip_row", "keep_row", "date_keys"]
 _CONFLICTS = [
     ("key", "key_field"),
     ("kind", "kind_field"),
-    ("records", "separator"),
-    ("records", "lines"),
+    ("kind", "kind_map"),
+    *(("records", other) for other in _OF_TABLES),
     *(
         ("raw", other)
-        for other in ("key_field", "kind_field", "records", "encoding", "separator", "lines")
+        for other in ("system", "key_field", "kind_field", "records", "encoding", *_OF_TABLES)
     ),
 ]
 
 
-def parse_arguments(raw: bool = False, **options: str | None) -> tuple[Labels, Layout]:
-    """`options` are named as on the command line, with `_` for `-`. None means not given."""
-    given = {name: as_typed(text) for name, text in options.items() if text is not None}
+def parse_arguments(**options: Option) -> tuple[Labels, Layout]:
+    """`options` are named as on the command line, with `_` for `-`, and `system` for `--from`.
+
+    One that may be repeated is a sequence. None, False and an empty sequence mean not given.
+    """
+    flags = {name for name, value in options.items() if value is True}
+    given = {name: as_typed(value) for name, value in options.items() if isinstance(value, str)}
+    lists = {
+        name: [*map(as_typed, value)]
+        for name, value in options.items()
+        if value and isinstance(value, list | tuple)
+    }
     for pair in _CONFLICTS:
-        if all(raw if name == "raw" else name in given for name in pair):
+        if set(pair) <= {*flags, *given, *lists}:
             raise InputError(f"{_flag(pair[0])} and {_flag(pair[1])} cannot be used together")
-    for name, text in given.items():
-        if not text.strip() and name != "separator":
+    for name, texts in [*lists.items(), *((name, [text]) for name, text in given.items())]:
+        if not all(map(str.strip, texts)) and name != "separator":
             raise InputError(f"{_flag(name)} is empty")
-    if "kind_map" in given and "kind_field" not in given:
+    system = _system(given["system"]) if "system" in given else None
+    if "kind_map" in given and "kind_field" not in given and not _has_kind_field(system):
         raise InputError("--kind-map needs --kind-field, the field whose values it translates")
+    if "partial" in flags and "lines" not in given:
+        raise InputError("--partial needs --lines, which says what part is meant")
     labels = Labels(
         key=_key(given["key"]) if "key" in given else None,
         key_fields=_parts("--key-field", given["key_field"]) if "key_field" in given else (),
-        kind=normalise_kind(given.get("kind", "vote")),
+        kind=normalise_kind(given["kind"]) if "kind" in given else None,
         kind_field=given.get("kind_field", "").strip() or None,
         kind_map=_kind_map(given["kind_map"]) if "kind_map" in given else {},
     )
     layout = Layout(
-        raw=raw,
+        system=system,
+        include=lists.get("include", ()),
+        raw="raw" in flags,
         records=given.get("records"),
         encoding=_encoding(given["encoding"]) if "encoding" in given else None,
+        sheets=lists.get("sheet", ()),
         separator=_separator(given["separator"]) if "separator" in given else None,
+        header_rows=_header_rows(given["header_rows"]) if "header_rows" in given else None,
         lines=_lines(given["lines"]) if "lines" in given else None,
+        partial="partial" in flags,
+        skip_rows=lists.get("skip_row", ()),
+        keep_rows=lists.get("keep_row", ()),
+        date_keys="date_keys" in flags,
     )
     return labels, layout
 
 
+def _system(text: str) -> str:
+    name = re.sub(r"[\W_]", "", text).lower()  # so ES&S is ess
+    if name not in SYSTEMS:
+        raise InputError(f"--from: expected one of {', '.join(SYSTEMS)}, not {quoted(text)}")
+    return name
+
+
+def _has_kind_field(system: str | None) -> bool:
+    recipes = SYSTEMS[system].recipes.values() if system else ()
+    return any(recipe.labels.kind_field for recipe in recipes)
+
+
+def _header_rows(text: str) -> int:
+    if not re.fullmatch("[1-9][0-9]?", text.strip()):
+        raise InputError(f"--header-rows: expected a number from 1 to 99, not {quoted(text)}")
+    return int(text)
+
+
 def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
+    return "--from" if name == "system" else f"--{name.replace('_', '-')}"
 
 
 def _key(text: str) -> str:
@@ -86,7 +129,7 @@ def _kind_map(text: str) -> dict[str, str]:
 def _encoding(name: str) -> str:
     with suppress(LookupError, ValueError):
         "".encode(name)  # raises for a codec such as rot13 or base64
-        if codecs.lookup(name).name not in _NOT_FOR_FILES:
+        if codecs.lookup(name).name not in NOT_FOR_FILES:
             return name
     raise InputError(
         f"--encoding: expected a name such as utf-8, windows-1250 or shift_jis, not {quoted(name)}"

@@ -1,42 +1,40 @@
 """Reads sources into items that the board's rules allow, or says where and why it cannot."""
 
-import os
-import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import chain
 
 from bb_mq.errors import InputError
 from bb_mq.formats.item import Item, normalise_key
 from bb_mq.formats.rules import Rules
-from bb_mq.inputs.files.sources import Source, unpacked
-from bb_mq.inputs.files.text import BYTE_ORDER_MARK, Chunk, decoded
+from bb_mq.inputs.files.forms import BLANK, JSON_START, Form, unreadable
+from bb_mq.inputs.files.sources import Source, as_typed
+from bb_mq.inputs.files.text import decoded
+from bb_mq.inputs.files.walk import File, Walk
 from bb_mq.inputs.json.records import JsonRecords
-from bb_mq.inputs.labels import Labels
-from bb_mq.inputs.messages import Fault, Note, quoted
-from bb_mq.inputs.tables.records import Lines, TableRecords
+from bb_mq.inputs.labels import DEFAULT_KIND, Labels
+from bb_mq.inputs.layout import Layout
+from bb_mq.inputs.messages import Fault, Misfit, Note, PassedOver, faults_of, notes_on, quoted
+from bb_mq.inputs.systems import SYSTEMS, recognise, searched, shows, trace_of
+from bb_mq.inputs.systems.system import System
+from bb_mq.inputs.tables.records import TableRecords
+from bb_mq.inputs.tables.rows import split_lines
+from bb_mq.inputs.xml.parser import declared_encoding
+from bb_mq.inputs.xml.records import XmlRecords
 from bb_mq.limits import MAX_BODY_BYTES, MAX_KINDS, MIB
 
-# A table may start with a bracket too, as in "[Draft] results" or "[id],[name]".
-_JSON_START = re.compile(r'\{|\[\s*([\[\]{"]|[-\d.]+\s*,|$)')
-_BLANK = f" \t\r\n{BYTE_ORDER_MARK}"
+Records = JsonRecords | TableRecords | XmlRecords
 
-
-@dataclass(frozen=True, kw_only=True)
-class Layout:
-    """What the user has said about the files' form. The content decides the rest."""
-
-    raw: bool = False
-    records: str | None = None
-    encoding: str | None = None
-    separator: str | None = None
-    lines: Lines | None = None
+_RECOGNISED_FILES = 50
+_FORM_NAMES = {Form.JSON: "JSON", Form.XML: "XML", Form.TABLE: "a table"}
 
 
 class Reader:
     """Without `rules` it checks only what every board demands.
 
-    `note` is told what was skipped or assumed, and `advance` each number of bytes read.
+    `note` is told what was skipped or assumed, and `advance` each number of bytes read. Afterwards,
+    `met_stack` says whether a table had a header of several rows, and `resembles` names the system
+    that seems to have written the files, if the user named none.
     """
 
     def __init__(
@@ -47,70 +45,178 @@ class Reader:
         note: Note,
         advance: Callable[[int], None] = lambda _: None,
     ) -> None:
+        self.met_stack = False
+        self.resembles: System | None = None
         self._labels = labels
         self._layout = layout
+        self._system = SYSTEMS[layout.system] if layout.system else None
         self._rules = rules
         self._note = note
-        self._advance = advance
+        self._passed_over = PassedOver(note)
+        self._walk = Walk(
+            layout.include, self._passed_over, advance, raw=layout.raw, numbered=bool(self._system)
+        )
+        self._file_count = 0
         self._rules_by_kind: dict[str, Rules] = {}
+        self._readings: dict[Form, tuple[Labels, str | None]] = {}
 
     def items(self, sources: Iterable[Source]) -> Iterator[Item]:
+        sources = list(sources)
         for source in sources:
-            try:
-                if self._layout.raw:
-                    yield self._whole(source)
-                else:
-                    yield from self._records(source)
-            except Fault as fault:
-                where = f", line {fault.line}" if fault.line else ""
-                raise InputError(f"{source}{where}: {fault}") from None
+            files = self._walk.files(source)
+            if self._system and self._system.rearrange:
+                files = self._system.rearrange(files, self._passed_over)
+            for file in files:
+                with faults_of(file.name):
+                    if self._layout.raw:
+                        yield self._whole(file, source)
+                    elif self._system and (file.path or len(sources) > 1):
+                        yield from self._if_records(file, self._system)
+                    else:
+                        yield from self._records(file)
+        self._walk.finish()
+        self._passed_over.finish()
 
-    def _whole(self, source: Source) -> Item:
+    def _whole(self, file: File, source: Source) -> Item:
         key = self._labels.key
         if key is None:
-            if not source.path:
+            if not file.path and not source.path:
                 raise Fault("there is no file name to serve as the key; give --key")
-            key = normalise_key(as_typed(source.path.name))
+            key = normalise_key(as_typed(file.path or str(source.path)).rpartition("/")[2])
         body = bytearray()
-        for block in source.blocks(self._advance):
+        for block in file.blocks:
             body += block
             if len(body) > MAX_BODY_BYTES:
                 raise Fault(
                     f"it is larger than the limit of {MAX_BODY_BYTES // MIB} MiB for a body"
                 )
-        return self._item(key, self._labels.kind, bytes(body))
+        return self._item(key, self._labels.kind or DEFAULT_KIND, bytes(body))
 
-    def _records(self, source: Source) -> Iterator[Item]:
-        def note(message: str) -> None:
-            self._note(f"{source}: {message}")
+    def _if_records(self, file: File, system: System) -> Iterator[Item]:
+        """An export has manifests, images and reports too. Only what shows no record is left."""
+        name = (file.path or file.name).rpartition("/")[2]
+        is_named = bool(system.record_files and system.record_files.fullmatch(name))
+        if is_named and not file.head.strip() and not file.whole:
+            raise Fault("it is empty, though its name says that it holds records")
+        trace = trace_of(system, file.form)
+        if file.form is Form.MEDIA and not is_named:
+            self._pass_over(file.name)
+        elif file.form is Form.WORKBOOK:
+            yield from self._workbook(file, is_optional=not is_named)
+        elif is_named or file.form is Form.SEALED or shows(trace, file.head):
+            yield from self._records(file)
+        else:
+            self._refuse_foreign(file.form, file.head)
+            with searched(trace, file.blocks) as blocks:
+                if blocks:
+                    yield from self._records(file._replace(blocks=blocks))
+                else:
+                    self._pass_over(file.name)
 
-        chunks = decoded(unpacked(source.blocks(self._advance)), self._layout.encoding, note)
-        records = self._open(chunks, note)
-        key_of, kind_of, empty = self._labels.key_of, self._labels.kind_of, True
-        if records:
-            try:
-                for values, body in records:
-                    yield self._item(key_of(values), kind_of(values), body)
-                    empty = False
-            except Fault as fault:
-                fault.line = fault.line or records.line
-                raise
-        if empty:
-            note("holds no records")
+    def _pass_over(self, name: str) -> None:
+        self._passed_over.add(name, "passed over, as it holds no records")
 
-    def _open(self, chunks: Iterator[Chunk], note: Note) -> JsonRecords | TableRecords | None:
+    def _refuse_foreign(self, form: Form, head: bytes) -> None:
+        if (other := recognise(form, head)) and other is not self._system:
+            raise Misfit(
+                f"it seems to hold records of {other.name}, and not of {self._layout.system}",
+                advice="--include can leave it out",
+            )
+
+    def _reading(self, form: Form) -> tuple[Labels, str | None]:
+        """The labels and `--records` for a form: the user's, over the system's."""
+        if form not in self._readings:
+            labels, records = self._labels, self._layout.records
+            if self._system and (recipe := self._system.recipes.get(form)):
+                labels, records = labels.over(recipe.labels), records or recipe.records
+            elif self._system:
+                forms = " or ".join(map(_FORM_NAMES.__getitem__, self._system.recipes))
+                raise Misfit(f"{self._system.name} writes {forms}, and this is {_FORM_NAMES[form]}")
+            self._readings[form] = labels, records
+        return self._readings[form]
+
+    def _records(self, file: File) -> Iterator[Item]:
+        if file.form in (Form.MEDIA, Form.SEALED):
+            raise unreadable(file.head)
+        if file.form is Form.WORKBOOK:
+            yield from self._workbook(file, is_optional=False)
+            return
+        self._file_count += 1
+        if not (self._system or self.resembles) and self._file_count <= _RECOGNISED_FILES:
+            self.resembles = recognise(file.form, file.head)
+        note = notes_on(file.name, self._note)
+        if file.form is Form.XML and not self._layout.separator:
+            yield from self._xml(file, note)
+        else:
+            yield from self._text(file, note)
+
+    def _xml(self, file: File, note: Note) -> Iterator[Item]:
+        labels, path = self._reading(Form.XML)
+        if self._layout.lines:
+            raise Fault("--lines is for tables, and this is XML")
+        stored = bytearray()
+
+        def kept() -> Iterator[bytes]:
+            for block in file.blocks:
+                if not path and len(stored) <= MAX_BODY_BYTES:
+                    stored.extend(block)
+                yield block
+
+        chunks = decoded(kept(), self._layout.encoding or declared_encoding(file.head), note)
+        items = self._items(XmlRecords(chunks, labels, path, note), labels, note)
+        if path:
+            yield from items
+        else:  # the document is the record, so its declaration and encoding belong to it
+            [item] = items
+            yield self._item(item.key, item.kind, bytes(stored))
+
+    def _text(self, file: File, note: Note) -> Iterator[Item]:
         layout = self._layout
+        chunks = decoded(file.blocks, layout.encoding, note)
         for skipped, chunk in enumerate(chunks):
-            if start := chunk.text.lstrip(_BLANK):
+            if start := chunk.text.lstrip(BLANK):
                 chunks = chain([chunk], chunks)
-                if layout.records or (_JSON_START.match(start) and not layout.separator):
+                if layout.records or (JSON_START.match(start) and not layout.separator):
                     if layout.lines:
                         raise Fault("--lines is for tables, and this is JSON")
-                    return JsonRecords(chunks, self._labels, layout.records, note)
+                    labels, path = self._reading(Form.JSON)
+                    return self._items(JsonRecords(chunks, labels, path, note), labels, note)
                 if skipped:
                     raise Fault("expected the header near the top of the file", chunk.line)
-                return TableRecords(chunks, self._labels, layout.separator, layout.lines, note)
-        return None
+                labels, _ = self._reading(Form.TABLE)
+                return self._items(self._table(split_lines(chunks), layout, note), labels, note)
+        note("holds no records")
+        return iter(())
+
+    def _table(self, lines: Iterator[str], layout: Layout, note: Note) -> TableRecords:
+        table = TableRecords(lines, self._reading(Form.TABLE)[0], layout, note)
+        self.met_stack |= len(table.columns.stack) > 1
+        return table
+
+    def _workbook(self, file: File, *, is_optional: bool) -> Iterator[Item]:
+        from bb_mq.inputs.workbooks.tables import sheet_tables  # most posts need no calamine
+
+        def open_table(lines: Iterator[str], note: Note) -> TableRecords:
+            return self._table(lines, replace(self._layout, separator=","), note)
+
+        for name, table in sheet_tables(
+            file, self._layout.sheets, open_table, self._note, self._passed_over, is_optional
+        ):
+            with faults_of(name):
+                labels, _ = self._reading(Form.TABLE)
+                yield from self._items(table, labels, notes_on(name, self._note))
+
+    def _items(self, records: Records, labels: Labels, note: Note) -> Iterator[Item]:
+        key_of, kind_of, empty = labels.key_of, labels.kind_of, True
+        try:
+            for values, body in records:
+                yield self._item(key_of(values, body), kind_of(values, body), body)
+                empty = False
+        except Fault as fault:
+            fault.line = fault.line or records.line
+            raise
+        if empty:
+            note("holds no records")
 
     def _item(self, key: str, kind: str, body: bytes) -> Item:
         rules = self._rules or self._rules_by_kind.get(kind) or self._any_rules_with(kind)
@@ -129,10 +235,3 @@ class Reader:
         except InputError as error:
             raise Fault(str(error)) from None
         return rules
-
-
-def as_typed(text: str) -> str:
-    """An argument or a file's name as UTF-8, even where the locale could not decode it."""
-    if not re.search("[\udc80-\udcff]", text):
-        return text
-    return os.fsencode(text).decode(errors="surrogateescape")

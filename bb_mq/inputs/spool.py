@@ -7,8 +7,8 @@ from typing import IO
 
 import msgspec
 
-from bb_mq.errors import InputError
 from bb_mq.formats.item import Item
+from bb_mq.inputs.files.scratch import no_room
 from bb_mq.limits import KIB
 
 _BLOCK_BYTES = 64 * KIB
@@ -46,10 +46,7 @@ class Spool:
             self._block_sizes.append(self._file.write(msgspec.msgpack.encode(block)))
             self._file.flush()
         except OSError as error:
-            raise InputError(
-                f"cannot keep a copy of the input in {tempfile.gettempdir()}: {error.strerror}; "
-                "set TMPDIR to a folder with room for it"
-            ) from None
+            raise no_room(error.strerror) from None
         self._count += len(block)
 
 

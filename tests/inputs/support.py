@@ -1,20 +1,24 @@
 """Reading bytes as `post` would, in this process."""
 
+import json
 import tempfile
 from pathlib import Path
 from unittest import mock
 
 import pytest
+from click.testing import CliRunner
 
+from bb_mq.cli import main
 from bb_mq.errors import InputError
 from bb_mq.inputs.arguments import parse_arguments
 from bb_mq.inputs.files import sources
 from bb_mq.inputs.reader import Reader
+from tests.inputs.exports import as_bytes
 
 
 def read(data, *, notes=None, rules=None, block_bytes=sources.BLOCK_BYTES, **options):
     """The items of a file called `in`. Unless told otherwise, the key is in the field `id`."""
-    if not options.keys() & {"key", "raw"}:
+    if not options.keys() & {"key", "raw", "system"}:
         options.setdefault("key_field", "id")
     note = ([] if notes is None else notes).append
     with (
@@ -22,7 +26,7 @@ def read(data, *, notes=None, rules=None, block_bytes=sources.BLOCK_BYTES, **opt
         mock.patch.object(sources, "BLOCK_BYTES", block_bytes),
     ):
         path = Path(folder, "in")
-        path.write_bytes(data.encode() if isinstance(data, str) else data)
+        path.write_bytes(as_bytes(data))
         reader = Reader(*parse_arguments(**options), rules, note)
         return list(reader.items([sources.Source(path)]))
 
@@ -36,3 +40,17 @@ def refusal(data, **options):
     with pytest.raises(InputError) as caught:
         read(data, **options)
     return str(caught.value).split("/in", 1)[-1].lstrip(",: ")
+
+
+def dry_run(*args, expect=0, **options):
+    """The lines that `post --dry-run` prints, and its messages."""
+    result = CliRunner().invoke(main, ["post", "--dry-run", *map(str, args)], **options)
+    assert result.exit_code == expect, (result.stderr, result.exception)
+    return [json.loads(line) for line in result.stdout.splitlines()], result.stderr
+
+
+def folder_of(path, files):
+    for name, data in files.items():
+        (path / name).parent.mkdir(parents=True, exist_ok=True)
+        (path / name).write_bytes(as_bytes(data))
+    return path

@@ -18,6 +18,8 @@ from tests.inputs.support import keys, read, refusal
 class Stream:
     """A source that is made as it is read."""
 
+    path, is_pipe = None, True
+
     def __init__(self, start, middle, blocks, end=b""):
         block = middle * (BLOCK_BYTES // len(middle))
         self.rest = itertools.chain([start + block], itertools.repeat(block, blocks - 1), [end])

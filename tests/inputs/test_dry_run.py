@@ -10,11 +10,9 @@ from hashlib import sha256
 from pathlib import Path
 
 import pytest
-from click.testing import CliRunner
 
-from bb_mq.cli import main
 from bb_mq.cli.post import post
-from tests.inputs.support import read
+from tests.inputs.support import dry_run, read
 from tests.support import ROOT, Dealer, bb_mq
 
 
@@ -22,12 +20,6 @@ from tests.support import ROOT, Dealer, bb_mq
 def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("BB_MQ_DIR", raising=False)
-
-
-def dry_run(*args, expect=0, **options):
-    result = CliRunner().invoke(main, ["post", "--dry-run", *args], **options)
-    assert result.exit_code == expect, (result.stderr, result.exception)
-    return [json.loads(line) for line in result.stdout.splitlines()], result.stderr
 
 
 @pytest.mark.parametrize("files", [["-"], []])

@@ -85,7 +85,9 @@ def expected_items(name):
             key = "{VoteCollectionPointId}/{BatchNo}/{PaperNo}".format(**row)
             yield key, "vote", json.dumps(row, separators=(",", ":")).encode()
     elif "stacked" in name:
-        names = ["CvrNumber", "TabulatorNum", "BatchId", "ImprintedId", "IND", "IND#2", ""]
+        names = ["CvrNumber", "TabulatorNum", "BatchId", "ImprintedId"]
+        names += [f"Mayor (Vote For=1) / Option {option} / IND" for option in "AB"]
+        names += ["Measure 1 (Vote For=1) / Yes"]
         for n, marks in enumerate([("1", "0", "1"), ("0", "1", ""), ("0", "0", "0")], 1):
             row = dict(zip(names, [str(n), "3", "1", f"3-1-{n}", *marks], strict=True))
             yield f"3-1-{n}", "vote", json.dumps(row, separators=(",", ":")).encode()
@@ -121,6 +123,13 @@ def test_the_earlier_of_two_clashing_records_wins(fleet):
     assert [i["status"] for i in lines(done)] == ["receipted", "refused", "receipted", "receipted"]
     assert "vote" in lines(done)[1]["reason"]
     assert "4 records: 3 receipted, 1 refused, 0 unknown." in done.stderr
+
+
+def test_a_refusal_that_a_stacked_header_may_cause_says_so(fleet):
+    command, table = ["post", "--key-field", "id"], ",Warden,Warden\nid,Alder,Birch\nstack,1,0\n"
+    fleet.run(*command, "--header-rows", 1, input=table)
+    assert "--header-rows 1 gives its bodies" in fleet.run(*command, input=table, expect=1).stderr
+    fleet.run(*command, "--header-rows", 1, input=table)
 
 
 def test_a_fault_in_the_last_record_posts_nothing(fleet, tmp_path):

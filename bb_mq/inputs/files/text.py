@@ -12,17 +12,8 @@ from bb_mq.formats.files import marked_encoding
 from bb_mq.inputs.messages import Fault, Note
 
 BYTE_ORDER_MARK = "\ufeff"
+NOT_FOR_FILES = {"idna", "punycode", "raw-unicode-escape", "unicode-escape", "utf-7"}
 
-_NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet: unpack it, or save it as CSV",
-    b"\xd0\xcf\x11\xe0": "an Office document: save it as CSV",
-    b"%PDF-": "a PDF document",
-    b"\x89PNG": "an image",
-    b"\xff\xd8\xff": "an image",
-    b"\x1f\x8b": "packed twice: unpack it",
-    b"\xfd7zXZ": "packed with xz: unpack it",
-    b"\x28\xb5\x2f\xfd": "packed with zstd: unpack it",
-}
 # Windows-1252 takes nearly any bytes, so these signs must tell when a file is something else.
 _NOT_WESTERN = re.compile(
     rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xf4][\x80-\xbf]{2}"  # UTF-8
@@ -55,9 +46,6 @@ def line_ends(text: str) -> int:
 def decoded(blocks: Iterator[bytes], encoding: str | None, note: Note) -> Iterator[Chunk]:
     """The text without its byte-order mark. A file's own mark outranks `encoding`."""
     first = next(blocks, b"")
-    for mark, what in _NOT_TEXT.items():
-        if first.startswith(mark):
-            raise Fault(f"expected JSON or a table, but this is {what}. --raw posts a file whole")
     encoding = marked_encoding(first) or encoding
     blocks = chain([first], blocks)
     line, held = 1, ""

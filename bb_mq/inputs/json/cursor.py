@@ -14,7 +14,7 @@ import numpy as np
 from bb_mq.inputs.bounds import MAX_DEPTH_LEVELS
 from bb_mq.inputs.files.text import Chunk, line_ends
 from bb_mq.inputs.json.syntax import syntax_fault
-from bb_mq.inputs.messages import Fault, quoted
+from bb_mq.inputs.messages import Fault, Misfit, quoted
 from bb_mq.limits import MAX_BODY_BYTES, MIB
 
 # Files joined with `cat` keep their byte-order marks.
@@ -147,9 +147,9 @@ class Cursor:
         for piece in self._pieces(value):
             value += piece
             if len(value) > MAX_BODY_BYTES:
-                raise syntax_fault(bytes(value), self.line, whole=False) or Fault(
-                    f"the record is larger than the limit of {MAX_BODY_BYTES // MIB} MiB; if it "
-                    "holds a list of records, name that with --records"
+                raise syntax_fault(bytes(value), self.line, whole=False) or Misfit(
+                    f"the record is larger than the limit of {MAX_BODY_BYTES // MIB} MiB",
+                    advice="If it holds a list of records, name that with --records",
                 )
         return bytes(value)
 

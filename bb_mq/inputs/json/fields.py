@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import msgspec
 
-from bb_mq.inputs.messages import Fault, listed, quoted
-from bb_mq.inputs.names import Name
+from bb_mq.inputs.messages import Fault, Misfit, listed, quoted
+from bb_mq.inputs.names import Name, folded
 
 _REMEMBERED_SHAPES = 64
 _REMEMBERED_SHAPE_CHARACTERS = 16_384
@@ -56,6 +56,7 @@ class Field:
         self._path = path
         self._whole_path = whole_path or path
         self._steps: dict[tuple[str, ...], _Step] = {}
+        self._shape_without: tuple[str, ...] | None = None
 
     def key_text(self, members: Members) -> str:
         value = self._find(members)
@@ -69,6 +70,17 @@ class Field:
         raise Fault(
             f"the key field {quoted(self._whole_path)} is {what}; expected text or an integer"
         )
+
+    def optional_text(self, members: Members) -> str:
+        """Empty if the field is missing or null."""
+        if tuple(members[0]) == self._shape_without:
+            return ""
+        try:
+            value = self._find(members)
+        except Misfit:
+            self._shape_without = tuple(members[0])
+            return ""
+        return "" if value == b"null" else self.key_text(members)
 
     def kind_text(self, members: Members) -> str:
         value = self._find(members)
@@ -110,9 +122,10 @@ class Field:
         ]
         if not steps:
             where = "here" if self._path == self._whole_path else "at that level"
-            raise Fault(
+            raise Misfit(
                 f"the field {quoted(self._whole_path)} is missing; the fields {where} are "
-                f"{listed(shape)}{records_hint(members)}"
+                f"{listed(shape)}",
+                advice=records_hint(members, self._path) if where == "here" else "",
             )
         if len(steps) > 1:
             raise Fault(
@@ -142,8 +155,15 @@ def readings(path: str) -> list[tuple[str, str]]:
     return [(path, ""), *((path[:at], path[at + 1 :]) for at in dots)]
 
 
-def records_hint(members: Members) -> str:
+def records_hint(members: Members, field: str = "") -> str:
+    """Names a list of objects that may be the records. Its first must have `field`, if given."""
+    starts = {folded(name) for name, _ in readings(field)}
     for name, value in members[0].items():
         if b"".join(bytes(memoryview(value)[:200]).split()).startswith(b"[{"):
-            return f". If the records are the list in {quoted(name)}, name it with --records"
+            names = list(_parse_dict(_parse_list(value)[0]))
+            if not field or starts & set(map(folded, names)):
+                return (
+                    f"If the records are the list in {quoted(name)}, name it with --records; "
+                    f"their fields are {listed(names)}"
+                )
     return ""

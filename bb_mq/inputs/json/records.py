@@ -9,7 +9,7 @@ from bb_mq.inputs.json.cursor import Cursor
 from bb_mq.inputs.json.fields import Field, parse_object, parse_string, readings, records_hint
 from bb_mq.inputs.json.syntax import syntax_fault
 from bb_mq.inputs.labels import Labels, no_key_named
-from bb_mq.inputs.messages import Fault, Note, listed, quoted
+from bb_mq.inputs.messages import Fault, Misfit, Note, listed, quoted
 from bb_mq.inputs.names import folded
 
 _REMEMBERED_NAMES = 1000
@@ -34,6 +34,7 @@ class JsonRecords:
         labels = self._labels
         getters = [Field(name).key_text for name in labels.key_fields]
         getters += [Field(labels.kind_field).kind_text] if labels.kind_field else []
+        getters += [Field(name).optional_text for name in labels.optional_fields]
         has_key, met_return = labels.has_key, False
         for first in self._starts():
             if first != b"{":
@@ -44,7 +45,7 @@ class JsonRecords:
             except msgspec.DecodeError as error:
                 raise self._malformed(body, error) from None
             if not has_key:
-                raise Fault(no_key_named(list(members[0])) + records_hint(members))
+                raise Misfit(no_key_named(list(members[0])), advice=records_hint(members))
             if not met_return and b"\r" in body:
                 met_return = True
                 self._note(f"line {self.line}: a CRLF or CR inside a record stays in its body")
@@ -85,7 +86,7 @@ class JsonRecords:
             else:
                 raise cursor.unexpected(f"a list for {wanted}")
         if not found:
-            raise Fault(f"the field of {wanted} is missing; the fields here are {listed(names)}")
+            raise Misfit(f"the field of {wanted} is missing; the fields here are {listed(names)}")
 
     def _member_names(self) -> Iterator[str]:
         """Stop the cursor at each value of an object."""

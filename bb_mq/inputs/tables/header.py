@@ -2,16 +2,18 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from bb_mq.inputs.bounds import MAX_TABLE_COLUMNS
-from bb_mq.inputs.files.text import BYTE_ORDER_MARK
 from bb_mq.inputs.labels import no_key_named
-from bb_mq.inputs.messages import Fault, listed, quoted
-from bb_mq.inputs.names import folded
-from bb_mq.inputs.tables.rows import Dialect, Row, split_rows
+from bb_mq.inputs.messages import Fault, Misfit, listed, quoted
+from bb_mq.inputs.names import Name, folded
+from bb_mq.inputs.tables.rows import Dialect, Row, cell_at, filled, split_rows, used
 
 SEPARATORS = ",;\t|"
+STACK_JOINT = " / "
+_POSITION = re.compile(r"#([1-9][0-9]{0,4})")
 _TOP_LINES = 20
 _SEP_LINE = re.compile(r'"?sep=([^"\w])"?[,;\t ]*', re.IGNORECASE)
 _JSON_LINE = re.compile(r'\s*(\{\s*("|$)|\[\s*(\{|$))')
@@ -23,17 +25,20 @@ class Header(NamedTuple):
     above: list[Row]
 
 
+class NoHeader(Misfit):
+    """No row has the named fields."""
+
+
 def find_header(
     head: list[str], fields: Sequence[str], separator: str | None, first_record_line: int | None
 ) -> Header:
     """Search a file's first lines. The last two arguments are the user's word, if given."""
     if not separator and (declared := _SEP_LINE.fullmatch(head[0])):
         separator = declared[1]
-    wanted = set(map(folded, fields))
     tables = {each: _rows(head, each) for each in separator or SEPARATORS}
     headers = []
     for each, rows in tables.items():
-        candidates = [row for row in rows if wanted and wanted <= set(map(folded, row.cells))]
+        candidates = _candidates(rows, fields)
         if first_record_line:
             candidates = [row for row in candidates if row.last_line < first_record_line][-1:]
         if candidates:
@@ -57,25 +62,43 @@ def find_header(
     return headers[0]
 
 
-def body_names(cells: Sequence[str]) -> list[str]:
-    """The columns' names in a body: trimmed, and a repeat of `a` called `a#2`, `a#3` and so on."""
-    written = [cell.replace(BYTE_ORDER_MARK, "").strip() for cell in cells]
-    taken = set(written)
-    uses: dict[str, int] = {}
-    names = []
-    for name in written:
-        unique = name
-        while name in uses and unique in taken:
-            uses[name] += 1
-            unique = f"{name}#{uses[name]}"
-        uses.setdefault(name, 1)
-        taken.add(unique)
-        names.append(unique)
-    return names
+def column_of(field: str, cells: Sequence[str], names: Sequence[str]) -> int | None:
+    """A field is named as the header's own row has it, by its whole stack, or by its position."""
+    for spellings in (cells, names):
+        if (column := Name(field).position(spellings)) is not None:
+            return column
+    column = _position(field)
+    return column if column is not None and column < len(cells) else None
 
 
-def filled(cells: Sequence[str]) -> list[str]:
-    return [text for cell in cells if (text := cell.strip())]
+def _position(field: str) -> int | None:
+    numbered = _POSITION.fullmatch(field)
+    return int(numbered[1]) - 1 if numbered else None
+
+
+def _candidates(rows: list[Row], fields: Sequence[str]) -> list[Row]:
+    wanted = set(map(folded, fields))
+    found = [row for row in rows if wanted and wanted <= set(map(folded, row.cells))]
+    if found or not fields:
+        return found
+    columns = [column for field in fields if (column := _position(field)) is not None]
+    wanted = {
+        folded(field.rpartition(STACK_JOINT)[2]) for field in fields if _position(field) is None
+    }
+    if wanted:
+        return [row for row in rows if wanted <= set(map(folded, row.cells))]
+    # With only positions to go by, the header is the row with no name there, above a value there.
+    rows = [row for row in rows if filled(row.cells)]
+    for row, below in pairwise(rows):
+        is_title = len(filled(row.cells)) == 1 and len(row.cells) > 2
+        if not is_title and all(
+            column < len(row.cells)
+            and cell_at(below.cells, column)
+            and not row.cells[column].strip()
+            for column in columns
+        ):
+            return [row]
+    return []
 
 
 def _rows(head: list[str], separator: str) -> list[Row]:
@@ -122,7 +145,9 @@ def _no_header(
     head: list[str], tables: dict[str, list[Row]], fields: Sequence[str], before: int | None
 ) -> Fault:
     if any("\0" in text for text in head):
-        return Fault("expected JSON or a table, but this is not text. --raw posts a file whole", 1)
+        return Fault(
+            "expected JSON, XML or a table, but this is not text. --raw posts a file whole", 1
+        )
     wanted = set(map(folded, fields))
 
     def likeness(row: Row) -> tuple[int, int]:
@@ -131,15 +156,19 @@ def _no_header(
 
     best = max((row for rows in tables.values() for row in rows[:_TOP_LINES]), key=likeness)
     if not fields:
-        return Fault(no_key_named(filled(best.cells)), best.line)
+        return Misfit(no_key_named(_shown(best.cells)), best.line)
     present = set(map(folded, best.cells))
     missing = [name for name in fields if folded(name) not in present]
     if before and not missing:
         return Fault(
             f"this is the header, so --lines must start after it, not at {before}", best.line
         )
-    return Fault(
-        f"expected JSON, or a table whose header has {listed(missing)}; the likeliest header has "
-        f"{listed(filled(best.cells))}",
+    return NoHeader(
+        f"expected JSON, XML, or a table whose header has {listed(missing)}; the likeliest header "
+        f"has {listed(_shown(best.cells))}",
         best.line,
     )
+
+
+def _shown(cells: list[str]) -> list[str]:
+    return [cell.strip() or f"#{at}" for at, cell in enumerate(cells[: used(cells)], 1)]

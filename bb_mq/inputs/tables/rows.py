@@ -2,13 +2,14 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from bb_mq.inputs.bounds import MAX_ROW_CHARACTERS
 from bb_mq.inputs.files.text import BYTE_ORDER_MARK, Chunk
 from bb_mq.inputs.messages import Fault
 
+RULE = re.compile(r"[-=_+|:\s\u2013\u2014\u2500]+")
 # How exporters keep a spreadsheet from turning 007 into 7.
 _FORMULA = re.compile(r'="([^"]*+(?:""[^"]*+)*)"')
 _OPEN_FORMULA = re.compile(r'="[^"]*')
@@ -26,6 +27,27 @@ class Row(NamedTuple):
     line: int
     last_line: int
     cells: list[str]
+
+
+def filled(cells: Sequence[str]) -> list[str]:
+    return [text for cell in cells if (text := cell.strip())]
+
+
+def used(cells: Sequence[str]) -> int:
+    """How many cells there are, less the blank ones at the end."""
+    count = len(cells)
+    while count and not cells[count - 1].strip():
+        count -= 1
+    return count
+
+
+def cell_at(cells: Sequence[str], column: int) -> str:
+    return cells[column].strip() if column < len(cells) else ""
+
+
+def is_rule(cells: Sequence[str]) -> bool:
+    """Whether all that the cells hold, if anything, is a line of dashes."""
+    return all(map(RULE.fullmatch, filled(cells)))
 
 
 def split_lines(chunks: Iterator[Chunk]) -> Iterator[str]:

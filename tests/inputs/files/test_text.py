@@ -69,7 +69,7 @@ def test_another_code_page_needs_the_option(key, encoding):
         (gzip.compress(b"id\n1\n")[:-3], "damaged or cut short"),
         (gzip.compress(b"id\n1\n")[:-8] + bytes(8), "damaged or cut short"),
         (gzip.compress(gzip.compress(b"id\n1\n")), "packed twice"),
-        (b"PK\x03\x04id", "save it as CSV"),
+        (b"\xd0\xcf\x11\xe0id", "an encrypted workbook"),
     ],
     ids=range(6),
 )

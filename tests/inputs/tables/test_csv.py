@@ -1,6 +1,8 @@
 import csv
 import io
 import json
+import re
+import shlex
 
 import pytest
 from hypothesis import given, settings
@@ -29,7 +31,7 @@ FORMS = {
     "padded names": " name ,id ,note \n" + FIRST + SECOND,
     "titles": '[Draft] "North" ward; all, final\n\nExported:,today\n' + CLEAN,
     "title that is a field's name": "ID\n" + CLEAN,
-    "stacked headers": "Voter,Ballot,\n,Serial,Free text\n" + CLEAN,
+    "pages": "Ward 1\n" + HEADER + FIRST + "Ward 1\n" + HEADER + SECOND,
     "rule": HEADER + "----,--,----\n" + FIRST + SECOND + "==========\n",
     "empty rows": "\n" + HEADER + "\n" + FIRST + ",,\n  \n" + SECOND + ",,,,,\n\n",
     "short row": HEADER + FIRST + "Al,É-2\n",
@@ -103,9 +105,10 @@ def test_skipped_rows_are_reported_with_their_lines():
         ("id,a\n1,x\n#N/A,y\n", 3, "damaged"),
         ('a,id\nx, "1"\n', 2, "damaged"),
         ("id,a\n1,x\na,id\ny,2\n", 3, "could be the header"),
-        ("T,1\nid,a\n1,x\nT,1\nid,a\n2,y\n", 4, "a title"),
+        ("a,id\nx,1\na,id,b\n", 3, "could be the header"),
+        ("1,x\nid,a\n2,y\n", 1, "looks like a record, but stands above the header"),
         ("id,a\n1,x\nSouth ward,\n2,y\n", 3, "a title"),
-        ("id,a\n1,x\n(1 row affected)\n", 3, "a footer"),
+        ("id,a\n1,x\nEnd of report\n", 3, "a footer"),
         ("ab\0\1\2\n", 1, "--raw"),
     ],
 )
@@ -118,17 +121,16 @@ def test_a_bad_table_is_refused_with_its_line_and_cause(text, line, cause):
 @pytest.mark.parametrize(
     ("text", "option", "value", "expected"),
     [
-        ("id,n\nA,1\nTotal,1\n", "lines", "2-2", ["A"]),
-        ("id,n\nA,1\nTotal,1\n", "lines", "2-", ["A", "Total"]),
-        ("id,n\n(text),[kg]\nA,1\n", "lines", "3-", ["A"]),
-        ("id,n\n,kg\nA,1\n", "lines", "3-", ["A"]),
+        ("id,n\n(text),[kg]\nA,1\n", "skip_row", ["(text)"], ["A"]),
+        ("id,n\n,kg\nA,1\n", "header_rows", "2", ["A"]),
         ("ID,export 7\nn,id,x\n1,A,2\n", "lines", "3-", ["A"]),
         ("id,n\nA,1\nid,2\n", "lines", "2-", ["A", "id"]),
         ("a,id,b;id;c\n1,2,3;4;5\n", "separator", ";", ["4"]),
     ],
 )
 def test_an_ambiguous_table_names_the_option_that_settles_it(text, option, value, expected):
-    assert f"--{option} {value if option == 'lines' else ''}".strip() in refusal(text)
+    flag = option.replace("_", "-")
+    assert f"--{flag} {value if option == 'lines' else ''}".strip() in refusal(text)
     assert keys(text, **{option: value}) == expected
 
 
@@ -168,7 +170,9 @@ def test_a_row_whose_key_is_in_doubt_needs_the_users_word(row, key, cause):
     message = refusal(data)
     assert message.startswith("line 2")
     assert cause in message
-    assert "--lines 3- to leave it out" in message
+    skip, keep = re.search("Give (.*) to leave it out, or (.*) if it is", message).groups()
+    assert keys(data, skip_row=shlex.split(skip)[1:]) == ["1"]
+    assert keys(data, keep_row=shlex.split(keep)[1:]) == [key, "1"]
     assert keys(data, lines="3-") == ["1"]
     assert keys(data, lines="2-") == [key, "1"]
 
@@ -182,3 +186,23 @@ def test_a_dash_or_a_separator_may_be_part_of_a_key():
 @pytest.mark.parametrize("key", ["1e+05", "1.23457e+11"])
 def test_a_key_that_r_or_pandas_wrote_with_an_exponent_is_refused(key):
     assert "damaged" in refusal(f"id,x\n{key},a\n")
+
+
+@pytest.mark.parametrize("lines", ["2-3", "3-", "3-3"])
+@pytest.mark.parametrize("rows", ["1,a\n2,b\n3,c\n", "A,x\nB,y\nC,z\n"])
+def test_lines_leave_out_no_record_unless_a_part_is_meant(rows, lines):
+    assert "looks like a record" in refusal(f"id,x\n{rows}", lines=lines)
+    assert len(keys(f"id,x\n{rows}", lines=lines, partial=True)) == 1 + (lines != "3-3")
+
+
+def test_skip_row_takes_no_sound_record():
+    text = "ward,id\nSouth,1\nSouth ward,\nSouth ward,2\n"
+    assert keys(text, skip_row=["South"]) == ["1", "2"]
+
+
+def test_a_column_with_no_name_is_named_by_its_position():
+    first, second = read("Poll,,\n,Alder,Birch\nR_a1,1,2\nR_b2,2,1\n", key_field="#1")
+    assert (first.key, second.key) == ("R_a1", "R_b2")
+    assert first.body == b'{"#1":"R_a1","Alder":"1","Birch":"2"}'
+    assert "'#1', 'Alder'" in refusal(",Alder\nR,1\n", key_field=None)
+    assert keys("a,,b\n1,2,3\n", key_field="a,#2") == ["1/2"]

@@ -1,0 +1,148 @@
+"""Keys that a spreadsheet has changed. Posted, each would be a second key for the same ballot."""
+
+import re
+from typing import NamedTuple
+
+from bb_mq.inputs.messages import Fault, quoted
+
+# What a spreadsheet leaves of a long number or a broken formula, and quotes that quoted nothing.
+_DAMAGED = re.compile(
+    r'\s*(-?\d([.,]\d+)?[Ee]\+\d\d+|#(N/A|[A-Z/0]+[!?]|##+)|=".*)\s*|\s+".*', re.DOTALL
+)
+_TIME = r"(?:[ T,]+\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M|Z)?)?"
+_NUMBERS = re.compile(
+    rf"([0-9]{{1,4}})([-/.]|\. |年)([0-9]{{1,4}})(?:\2|月)([0-9]{{1,4}})[.日]?({_TIME})", re.I
+)
+_WORDED = re.compile(
+    r"(?:[^\W\d]{3,10},? )?(?:(?P<before>[0-9]{1,4})(?:st|nd|rd|th)?(?:[-/. ]{1,2}| de ))?"
+    r"(?P<month>[^\W\d_]{3,10})\.?"
+    rf"(?:(?:[-/ ]| de )(?P<after>[0-9]{{1,4}}))?(?:(?:, |[-/ ])(?P<year>[0-9]{{2,4}}))?{_TIME}"
+)
+# In English, German, French, Spanish, Italian, Portuguese and Dutch.
+_MONTH = re.compile(
+    "jan(uary?|v|vier)?|feb(ruary?)?|mar(ch|s|zo)?|apr(il)?|ma[iy]o?|jun[eio]*|jul[iyo]*"
+    "|aug(ust)?|sept?(ember|embre)?|o[ck]t(ober|obre)?|nov(ember|embre)?|de[cz](ember)?"
+    "|märz?|mrz|f[ée]vr?(ier)?|avr(il)?|juin|juil(let)?|août|déc(embre)?|ene(ro)?|febrero"
+    "|abr(il)?|ago(sto)?|dic|gen|mag|giu|lug|set|ott|out|mrt|mei"
+)
+_DAY_NUMBER = re.compile(r"[1-6][0-9]{4}")  # a date as days since 1900, from 1927 on
+_NAME_OF_DATES = re.compile(r"date(?<!candidate)|day|time|datum|fecha|when|[_ ](at|on)$")
+_NAME_OF_IDS = re.compile(r"id$|^id|(^|[^a-z])n[or]\.?$|num|serial|key|code|record|ballot|cvr|#")
+# A spreadsheet takes a ballot's place in its batch, from 1 on, for a year from 2001 on.
+_FIRST_LIKELY_YEAR = 2015
+
+
+class _Date(NamedTuple):
+    year: int | None
+    rest: tuple[str, ...]  # its day and month
+
+
+class KeyWatch:
+    """Watches one key column.
+
+    Whether `2/7/2001` is a date or what is left of `2-7-1` shows only in the other keys: ids that
+    could be no date survive a spreadsheet, and stand out from those that it has changed.
+    """
+
+    def __init__(self, name: str, dates_allowed: bool) -> None:
+        self._name = name
+        self._watching = not dates_allowed and not _NAME_OF_DATES.search(name.lower())
+        self._dates: dict[str, tuple[int, str]] = {}  # the first of each shape, and its line
+        self._day_number: tuple[int, str] | None = None
+        self._other_shapes: set[str] = set()
+        self._last: _Date | None = None
+        self._is_partial = self._is_old = self._steps_by_year = False
+
+    def see(self, cell: str, line: int) -> None:
+        if _DAMAGED.fullmatch(cell):
+            raise Fault(
+                f"the key field {quoted(self._name)} holds {quoted(cell)}, which a "
+                "spreadsheet or a stray quote has damaged; export the column again as text"
+            )
+        if not self._watching:
+            return
+        text = cell.strip()
+        if text.isdecimal():
+            if len(text) == 5 and _DAY_NUMBER.fullmatch(text):
+                self._day_number = self._day_number or (line, text)
+            else:
+                self._other_shapes.add("")
+            return
+        shape, date = _read(text)
+        if not date:
+            self._other_shapes.add(shape)
+            return
+        self._dates.setdefault(shape, (line, text))
+        if date.year is None:
+            self._is_partial = True
+        else:
+            self._is_old |= date.year < _FIRST_LIKELY_YEAR
+            self._steps_by_year |= self._last == (date.year - 1, date.rest)
+        self._last = date
+
+    def finish(self) -> None:
+        suspects = [
+            first for shape, first in self._dates.items() if shape not in self._other_shapes
+        ]
+        if not (self._other_shapes or self._day_number or self._all_are_damaged()):
+            return
+        if self._day_number and self._other_shapes and all("-" in s for s in self._other_shapes):
+            suspects.append(self._day_number)
+        if suspects:
+            line, text = min(suspects)
+            raise Fault(
+                f"the key field {quoted(self._name)} holds {quoted(text)}, which looks like a date "
+                "that a spreadsheet has made of an id; export the column again as text, or give "
+                "--date-keys if the keys are right as they are",
+                line,
+            )
+
+    def _all_are_damaged(self) -> bool:
+        """Where every key is a date, it takes two signs that they were not meant to be."""
+        name = self._name.lower()
+        signs = bool(_NAME_OF_IDS.search(name)) + self._is_old + self._steps_by_year
+        return self._is_partial or "imprint" in name or signs >= 2
+
+
+def _read(text: str) -> tuple[str, _Date | None]:
+    """A key's shape, if it is at all like a date's, and the date if it is one."""
+    if numbers := _NUMBERS.fullmatch(text):
+        first, sign, middle, last, time = numbers.groups()
+        lengths = "".join("Y" if len(part) == 4 else "n" for part in (first, middle, last))
+        padded = "0" in (first[0], middle[0], last[0])
+        shape = f"{lengths}{sign}{padded}{bool(time)}"
+        if len(first) == 4:
+            is_date = len(last) <= 2 and _is_day(last, middle)
+            is_date &= sign != "-" or len(middle + last) == 4
+            year, rest = _year(first), (middle, last)
+        else:
+            is_date = len(first + middle) <= 4 and (
+                _is_day(first, middle) or _is_day(middle, first)
+            )
+            is_date &= len(last) == 4 or sign == "/" or padded  # 2-7-12 is an id as it stands
+            year, rest = _year(last), (first, middle)
+        return shape, _Date(year, rest) if is_date and year else None
+    worded = _WORDED.fullmatch(text)
+    if not worded or not (parts := list(filter(None, worded.group("before", "after", "year")))):
+        return "", None
+    month = worded["month"]
+    shape = f"{bool(worded['before'])}{len(parts)}{month.isupper()}"
+    if not _MONTH.fullmatch(month.lower()) or (month.isupper() and len(parts) == 1):
+        return shape, None
+    if len(parts) == 1:  # 7-Feb and Feb-07 are a spreadsheet's; "May 2031" is anybody's
+        if len(parts[0]) == 4:
+            return shape, _Date(year, (month,)) if (year := _year(parts[0])) else None
+        return shape, _Date(None, ()) if len(parts[0]) <= 2 else None
+    day, written_year = parts[:2] if len(parts[0]) < 4 else parts[1::-1]
+    year = _year(written_year)
+    return shape, _Date(year, (day, month)) if year and _is_day(day, "1") else None
+
+
+def _is_day(day: str, month: str) -> bool:
+    return 1 <= int(day) <= 31 and 1 <= int(month) <= 12
+
+
+def _year(text: str) -> int | None:
+    if len(text) == 2:
+        return int(text) + (2000 if int(text) < 50 else 1900)
+    return int(text) if len(text) == 4 and 1900 <= int(text) < 2100 else None

@@ -1,0 +1,1 @@
+"""xlsx workbooks, whose sheets become tables."""

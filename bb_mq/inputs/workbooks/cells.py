@@ -1,0 +1,70 @@
+"""A cell's value as the text that a spreadsheet shows, and so saves in CSV."""
+
+import datetime
+import re
+from collections.abc import Callable
+from decimal import ROUND_HALF_UP, Decimal
+
+Show = Callable[[object], str]
+
+BUILT_IN_FORMATS = {"1": "0", "2": "0.00", "3": "#,##0", "4": "#,##0.00", "9": "0%", "10": "0.00%"}
+_EXACT_BELOW = 1e15  # a spreadsheet keeps 15 digits
+_LITERAL = r'(?:"[^"]*"|\\.|[-$/ ])'
+_NUMBER_FORMAT = re.compile(
+    rf"(?P<whole>(?:{_LITERAL}|[#,0])*0)(?:\.(?P<places>0{{1,10}}))?(?P<after>%?{_LITERAL}*)"
+)
+_TOKEN = re.compile(rf"{_LITERAL}|.")
+
+
+def plain(value: object) -> str:
+    """A date's spelling depends on the computer that shows it, so here it is always ISO 8601."""
+    if isinstance(value, str):
+        return value.replace("\r\n", "\n").replace("\r", "\n") if "\r" in value else value
+    if isinstance(value, bool):
+        return "TRUE" if value else "FALSE"
+    if isinstance(value, float | int):
+        return f"{value + 0:.15G}"
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return str(value.date())
+    return str(value)
+
+
+def number_format(code: str) -> Show | None:
+    """How to show numbers in a format such as `00000`, `0.00` or `"A"-000`. None for any other."""
+    found = _NUMBER_FORMAT.fullmatch(code[:100].partition(";")[0])
+    if not found:
+        return None
+    tokens = _TOKEN.findall(found["whole"])
+    places = len(found["places"] or "")
+    after = "".join(map(_unquoted, _TOKEN.findall(found["after"])))
+    scale = 100 if found["after"].startswith("%") else 1
+
+    def show(value: object) -> str:
+        if isinstance(value, bool) or not isinstance(value, float | int):
+            return plain(value)
+        if not abs(value) < _EXACT_BELOW:
+            return plain(value)
+        number = (Decimal(plain(abs(value))) * scale).quantize(
+            Decimal(1).scaleb(-places), ROUND_HALF_UP
+        )
+        whole, point, fraction = f"{number:f}".partition(".")
+        return f"{'-' * (value < 0)}{_laid_out(whole, tokens)}{point}{fraction}{after}"
+
+    return show
+
+
+def _laid_out(digits: str, tokens: list[str]) -> str:
+    """Digits fill a format's places from the right, and its first place takes all that are left."""
+    places = [at for at, token in enumerate(tokens) if token in ("0", "#")]
+    rest = list(digits.zfill(tokens.count("0")))
+    if "," in tokens:
+        return "".join(map(_unquoted, tokens[: places[0]])) + f"{int(digits):,}"
+    shown = list(map(_unquoted, tokens))
+    for at in reversed(places[1:]):
+        shown[at] = rest.pop() if rest else ""
+    shown[places[0]] = "".join(rest)
+    return "".join(shown)
+
+
+def _unquoted(token: str) -> str:
+    return token[1:-1] if token.startswith('"') else token[-1]

@@ -1,0 +1,220 @@
+"""`--from`, on made-up exports of every system and on the public samples."""
+
+import json
+import re
+from hashlib import sha256
+
+import pytest
+
+from tests.inputs import exports as made
+from tests.inputs.exports import compact, dominion_json, session, tarred, tracker, zipped
+from tests.inputs.support import dry_run, folder_of, keys, read, refusal
+from tests.support import DATA, needs_data
+
+GUID = "00000000-0000-4000-8000-0000000000a1"
+BALLOTS = [made.belenios_ballot(n) for n in range(3)]
+ENTRIES = dict(made.belenios_entries(BALLOTS))
+AUDITED = made.helios_vote(2, answer=[0], randomness=["5"])
+# Each export's system, files, and keys. A key's kind follows it, unless it is `vote`.
+EXPORTS = {
+    "dominion json": (
+        "dominion",
+        {
+            "CandidateManifest.json": made.MANIFEST,
+            "CvrExport_11.json": dominion_json([session(2, 1, masked=True)]),
+            "CvrExport_3.json": dominion_json([session(1, 1), session(1, 2)]).encode("utf-16"),
+        },
+        ["4/1/1", "4/1/2", "4/2/1"],
+    ),
+    "dominion csv": ("dominion", {"cvr.csv": made.DOMINION_CSV}, ["2/7/1", "9/1/1"]),
+    "ess csv": (
+        "ess",
+        {"a.csv": made.ess_csv(1, 2), "b.csv": made.ess_csv(3, 4, 5), "sum.csv": "Name,Votes\nA,3"},
+        list("12345"),
+    ),
+    "ess xlsx": (
+        "ess",
+        {"a.xlsx": made.workbook({"S": [["Cast Vote Record", "x", "y"], [1, "", "a"], [2, "b"]]})},
+        ["1", "2"],
+    ),
+    "hart": (
+        "hart",
+        {"t1.zip": zipped({f"x/1_{GUID}.xml": made.hart_cvr(GUID)}), "z.xml": made.hart_cvr("g")},
+        [GUID, "g"],
+    ),
+    "nist xml": (
+        "nist",
+        {"a.xml": made.nist_xml(made.nist_cvr(71), made.nist_cvr(8, "BallotPrePrintedId"))},
+        ["71", "8"],
+    ),
+    "nist json": (
+        "nist",
+        {"a.json": '{"CVR":[{"UniqueId":"1"},{"UniqueId":null,"BallotPrePrintedId":"2"}]}'},
+        ["1", "2"],
+    ),
+    "electionguard": (
+        "electionguard",
+        {
+            "d/ballot_chain.json": '{"last_confirmation_code":"a+/="}',
+            "d/eballot-1.json": '{"confirmation_code":"a+/=","state":"CHALLENGED"}',
+            "submitted_ballot_2.json": '{"code_seed":"1","code":"0936","state":1}',
+        },
+        ["a+/= audit", "0936"],
+    ),
+    "helios": (
+        "helios",
+        {"a.json": made.helios_cast(1), "b.json": json.dumps(AUDITED), "c.json": compact(AUDITED)},
+        [
+            tracker(json.dumps(made.helios_vote(1))),
+            f"{tracker(json.dumps(made.helios_vote(2)))} audit",
+            f"{tracker(compact(made.helios_vote(2)))} audit",
+        ],
+    ),
+    "belenios lines": (
+        "belenios",
+        {"ballots.jsons": "\r\n".join(BALLOTS), "public_creds.json": '["c"]'},
+        list(map(tracker, BALLOTS)),
+    ),
+    "belenios events": ("belenios", ENTRIES, list(map(tracker, BALLOTS))),
+    "vvote": (
+        "vvote",
+        {
+            "a.json": '{"boothID":"B","type":"pod","serialNo":"D:1"}\n'
+            '{"boothID":"B","type":"mixrandomcommit","submissionID":"s"}'
+        },
+        ["D:1 pod", "s file"],
+    ),
+}
+EXTRAS = {"README.txt": "The Cast Vote Record export.", "scan.png": b"\x89PNG\r\n"}
+
+
+def labels(lines):
+    return [f"{line['key']} {line['kind']}".removesuffix(" vote") for line in lines]
+
+
+@pytest.fixture(params=["folder", "zip", "tar.gz"])
+def saved(request, tmp_path):
+    def save(files):
+        if request.param == "folder":
+            return folder_of(tmp_path, files)
+        inside = {f"export/{name}": data for name, data in files.items()}
+        data = zipped(inside) if request.param == "zip" else tarred(inside, "gz")
+        return folder_of(tmp_path, {"in": data}) / "in"
+
+    return save
+
+
+@pytest.mark.parametrize("export", EXPORTS)
+def test_an_export_needs_no_other_option_and_is_hinted_at(export, saved):
+    system, files, expected = EXPORTS[export]
+    path = saved(files | EXTRAS)
+    lines, messages = dry_run(path, "--from", system)
+    assert labels(lines) == expected
+    assert all(f"{name}: passed over" in messages for name in EXTRAS)
+    assert re.findall(r"--from (\w+)", dry_run(path, expect=2)[1]) == [system]
+
+
+def test_a_hint_that_would_lead_to_another_error_is_not_given():
+    assert "--from ess" in dry_run(input=made.ess_csv(1, 2), expect=2)[1]
+    messages = dry_run(input=made.ess_csv(1, 2, total=3), expect=2)[1]
+    assert "--from" not in messages
+    assert "a faulty one" in messages
+    assert "--records" not in dry_run("--key-field", "x", input=made.MANIFEST, expect=2)[1]
+
+
+def test_keys_that_no_voter_would_look_for_are_pointed_out():
+    cast = made.helios_cast(1)
+    assert "--from helios" in dry_run("--key-field", "voter_uuid", input=cast)[1]
+    assert "--from" not in dry_run("--key-field", "vote_hash", input=cast)[1]
+
+
+def test_other_options_override_the_system():
+    assert keys(made.DOMINION_CSV, system="dominion", key_field="CvrNumber") == ["1", "2"]
+    [item] = read(made.helios_cast(1), system="helios", key_field="voter_uuid", kind="cancel")
+    assert (item.key, item.kind) == ("v", "cancel")
+    assert read('{"code":"c","state":2}', system="electionguard", kind_map="2=x")[0].kind == "x"
+    files = zipped(EXPORTS["dominion json"][1])
+    assert keys(files, system="Dominion", include=["*_11.json"]) == ["4/2/1"]
+
+
+@pytest.mark.parametrize(
+    ("export", "name", "data", "cause"),
+    [
+        ("dominion json", "CvrExport_4.json", "", "it is empty"),
+        ("dominion json", "CvrExport_4.json", '{"Version":"9', "cut short"),
+        ("dominion json", "more.json", compact(session(3, 1)), "'Sessions' is missing"),
+        ("dominion json", "late.json", f'{{"a":"{"x" * 300_000}","Sessions":[{{}}]}}', "missing"),
+        ("dominion json", "sheet.xml", made.hart_cvr("g"), "records of hart"),
+        ("ess csv", "c.csv", "6,B1,Not Reviewed\n", "header has 'Cast Vote Record'"),
+        ("ess csv", "c.csv", made.ess_csv(6, total=2), "disagrees"),
+        ("ess csv", "c.xlsx", made.workbook({"S": [[6, "B1"]]}), "lacks the header"),
+        ("ess csv", "c.xlsx", b"\xd0\xcf\x11\xe0", "encrypted"),
+        ("hart", "y.xml", "<Cvr><Contests/></Cvr>", "'CvrGuid' is missing"),
+        ("nist xml", "b.xml", made.nist_xml(f"<a>{made.nist_cvr(1)}</a>"), "looks like a record"),
+        ("nist xml", "b.xml", made.nist_xml("<CVR/>"), "neither 'UniqueId' nor"),
+        ("electionguard", "b.json", '{"state":"CAST"}', "neither 'confirmation_code' nor"),
+        ("electionguard", "b.json", '{"code":"1","state":"UNKNOWN"}', "holds 'UNKNOWN'"),
+        ("helios", "d.json", BALLOTS[0], "as those of Belenios"),
+        ("belenios lines", "b.json", json.dumps(json.loads(BALLOTS[0]), indent=1), "no longer"),
+        ("belenios events", f"{'0' * 64}.data.json", "{}", "not its hash"),
+    ],
+    ids=range(17),
+)
+def test_no_file_that_may_hold_a_record_is_passed_over(export, name, data, cause):
+    system, files, _ = EXPORTS[export]
+    message = refusal(zipped(files | {name: data}), system=system)
+    assert name in message
+    assert cause in message
+
+
+@pytest.mark.parametrize(
+    ("lost", "cause"), [(-1, "no event casts it"), (-2, "lacks its ballot"), (-3, "event before")]
+)
+def test_a_belenios_archive_must_be_whole(lost, cause):
+    entries = {name: data for name, data in ENTRIES.items() if name != list(ENTRIES)[lost]}
+    assert cause in refusal(tarred(entries), system="belenios")
+
+
+SAMPLES = [
+    ("cases/dominion-export.zip", "dominion", 3, "4/1/1"),
+    ("cases/dominion-blank-imprint.csv", "dominion", 2, "2/7/1"),
+    ("cases/dominion-masked.json", "dominion", 3, "4/1/1"),
+    ("cases/ess-ballots", "ess", 5, "1"),
+    ("cases/ess.xlsx", "ess", 2, "1"),
+    ("cases/hart.zip", "hart", 2, GUID),
+    ("cases/nist.xml", "nist", 2, "71"),
+    ("cases/eg2", "electionguard", 2, "S/USLzRFVMU73i67jNK349FgCtYxw4Wl18ziPHeFRZo="),
+    ("cases/helios-cast.json", "helios", 1, "NIPNU9mWlXzkm/YGpSiagDefedkaido5vk7V1018Gnw"),
+    ("cases/belenios-new-ballots.jsons", "belenios", 2, None),
+    ("cases/election.bel", "belenios", 3, "K5ootKdotov3+HXNLOxDaIY6ui/U3MZ/lmUFnGKB/OA"),
+    ("cases/vvote-file-commit.json", "vvote", 2, "sub-0"),
+    ("cvr/dominion-alaska-2024.json", "dominion", 43, "92302/15/37"),
+    ("cvr/dominion-denver-2016.csv", "dominion", 10, "11/1/1"),
+    ("cvr/stacked-headers.csv", "dominion", 3, "3/1/1"),
+    ("cvr/ess-portland-2015.xlsx", "ess", 99, "1"),
+    ("cvr/hart", "hart", 6, None),
+    ("cvr/nist-example.xml", "nist", 6, "1"),
+    ("electionguard", "electionguard", 6, None),
+    ("electionguard2", "electionguard", 1, "e14reTh54emL9C0ALncX+yP5j+olS5KFAoMGLFC9/fY="),
+    ("helios/pyrios-test_audit.json", "helios", 1, "3HknRw5qRLzxs6UQ1XpE8TQznEbN0t8LtISLSPArCj0"),
+    ("belenios", "belenios", 3, None),
+    ("vvote/commit.json", "vvote", 600, "TestDeviceOne:1"),
+]
+
+
+@needs_data
+@pytest.mark.parametrize(("name", "system", "count", "first"), SAMPLES, ids=[s[0] for s in SAMPLES])
+def test_a_public_sample_is_read_whole_and_hinted_at(name, system, count, first):
+    lines, _ = dry_run(DATA / name, "--from", system)
+    assert len(set(labels(lines))) == len(lines) == count
+    assert first in (None, lines[0]["key"])
+    assert f"--from {system}" in dry_run(DATA / name, expect=2)[1]
+
+
+@needs_data
+def test_a_real_hart_sheets_body_is_its_file():
+    lines, _ = dry_run(DATA / "cvr/hart", "--from", "hart")
+    assert {line["key"]: line["body_sha256"] for line in lines} == {
+        file.stem.removeprefix("1_"): sha256(file.read_bytes()).hexdigest()
+        for file in (DATA / "cvr/hart").iterdir()
+    }

@@ -1,0 +1,64 @@
+import pytest
+
+from tests.inputs.support import keys, refusal
+
+TABLE = "id,ward,a,b\n1,N,1,0\n2,N,1,1\n3,S,0,1\n4,S,1,0\n"
+IDS = ["1", "2", "3", "4"]
+COUNTS = [
+    "Total : {},,,",
+    "TOTAL,{}",
+    "Total {}",
+    "Total ballots: {}",
+    "Grand total ({})",
+    "({} rows affected)",
+    "{} ballots",
+    "Record count,{}",
+    "Number of records: {}",
+    ",,Total,{}",
+    "Gesamt,{},,",
+    "Totals,,3,{}",
+]
+
+
+@pytest.mark.parametrize("total", COUNTS)
+@pytest.mark.parametrize("lines", [None, "2-", "2-5"])
+def test_a_total_is_checked_against_the_count(total, lines):
+    assert keys(TABLE + total.format(4), lines=lines) == IDS
+    assert "says 5, but the table has 4 records" in refusal(TABLE + total.format(5), lines=lines)
+
+
+def test_a_total_above_the_header_is_checked_too():
+    assert keys(f"Total ballots: 4\n{TABLE}") == IDS
+    assert "disagrees" in refusal(f"Total ballots: 5\n{TABLE}")
+
+
+def test_a_wrong_total_can_be_overruled():
+    assert "--skip-row 'Total: 9'" in refusal(TABLE + "Total: 9")
+    assert keys(TABLE + "Total: 9", skip_row=["Total: 9"]) == IDS
+
+
+@pytest.mark.parametrize("row", ["Total,,3,2", "Sum of votes,,3,2", "All,Total,3,2", "Summe,,3,2"])
+def test_a_labelled_row_of_sums_is_checked_and_skipped(row):
+    assert keys(TABLE + row) == IDS
+    assert "adds up to 3" in refusal(TABLE + row.replace("3", "7"))
+
+
+@pytest.mark.parametrize("row", [",,3,2", "10,,3,2", "Razem,,3,2"])
+def test_a_row_of_sums_with_no_known_label_stops_the_post(row):
+    assert "holds the sums" in refusal(TABLE + row)
+
+
+def test_subtotals_count_their_own_sections():
+    text = "id,a\n1,1\n2,0\nBatch 1 total,2\n3,1\nSubtotal,1\nTotal,3\n"
+    assert keys(text) == ["1", "2", "3"]
+
+
+def test_a_large_total_may_have_a_thousands_separator():
+    rows = "".join(f"{n},x\n" for n in range(9000))
+    assert len(keys(f'id,a\n{rows}"Total: 9,000",\n')) == 9000
+
+
+def test_a_record_may_have_such_a_word_in_it():
+    assert keys("party,id\nReform,1\nTotal Recall,1\nSum Valley,3\n") == ["1", "1", "3"]
+    assert keys("id,party\n1,Reform\n2,Total\n") == ["1", "2"]
+    assert keys("id,a,b\n1,1,0\n2,0,1\n3,0,0\n4,1,1\n") == IDS
