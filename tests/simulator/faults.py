@@ -3,8 +3,10 @@
 from dataclasses import replace
 
 from bb_mq.protocol.wire import messages as m
+from tests.simulator.ambushes import Ambushes
 from tests.simulator.host import FAILED, FAILED_YET_STORED, Store
 from tests.simulator.oracle import NO_FALSE_BLAME, Violation
+from tests.simulator.posters import item
 from tests.simulator.reading import statements_in
 
 _WEIGHTS = {
@@ -12,8 +14,9 @@ _WEIGHTS = {
     "partition": 4,
     "censor": 4,
     "single_out": 5,
+    "crown_a_liar": 5,
     "calm": 3,
-    "ambush": 4,
+    "ambush": 8,
     "crash": 2,
     "crash_all": 0.3,
     "fail_a_write": 5,
@@ -33,6 +36,7 @@ class Faults:
         # Leaving some faults out of each run lets the others go deeper.
         self._weights = {name: w for name, w in _WEIGHTS.items() if self._rng.random() < 0.7}
         self._weights["calm"] = _WEIGHTS["calm"]
+        self._ambushes = Ambushes(world)
         self._is_over = False
         self.damaged = {}  # the peers whose stores count against f: how far each has recovered
 
@@ -119,27 +123,37 @@ class Faults:
 
         world.network.heal()
         world.network.censor = censor
-        world.operator.order(world.everyone, world.open_period())
+        period = world.open_period()
+        world.after(0.25, lambda: world.operator.order(world.everyone, period))
+        if self._rng.random() < 0.8:  # an item that the liars can add to the later views' records
+            others = [each.index for each in world.honest if each is not host]
+            name = world.rogue.post(others, [item("file", "late", str(world.tick))], period)
+
+            def reveal(*_):
+                world.adversary.reveal(name)
+
+            self._ambushes.lay("view change", reveal)
         world.log(f"  only {host.index} gets each {kind.__name__} before view {views}")
+
+    def crown_a_liar(self, _):
+        """No view succeeds until one that a liar leads, so it has older views to draw on."""
+        world, kind = self._world, self._rng.choice([m.Vote, m.Commit])
+        period = world.open_period()
+        views = [view for view in (1, 2, 3) if world.hosts[(period + view) % world.n].lies]
+        if views:
+            world.network.heal()
+            world.network.censor = lambda _source, _target, message: any(
+                type(body) is kind and body.period == period and body.view < views[-1]
+                for body in statements_in(message)
+            )
+            world.operator.order(world.everyone, period)
+            world.log(f"  nobody gets a {kind.__name__} before view {views[-1]}")
 
     def calm(self, _):
         self._world.network.heal()
 
     def ambush(self, _):
-        """The next peer to take a certain step is cut off or killed, just as it does."""
-        world, rng = self._world, self._rng
-        kind, kills = rng.choice(_STEPS), rng.random() < 0.3
-
-        def spring(host, message):
-            if type(message) is m.Signed and type(next(statements_in(message))) is kind:
-                world.on_sent = None
-                world.log(f"{host.index} is ambushed")
-                if kills:
-                    host.crash(rng.uniform(0, 3))
-                else:
-                    world.network.isolate(host.index)
-
-        world.on_sent = spring
+        self._ambushes.lay()
 
     # Hosts
 
@@ -176,6 +190,10 @@ class Faults:
         for host in rng.sample(world.honest, rng.randint(1, len(world.honest))):
             host.admit(fewer)
             world.after(rng.uniform(1, 5), lambda host=host: host.admit(world.access))
+        if rng.random() < 0.7:
+            world.rogue.post(world.everyone, [item("file", "revoked")], world.open_period())
+            ambushes = self._ambushes
+            ambushes.lay("denial", ambushes.restart, ambushes.post_again)
 
     def wipe(self, host):
         if self._damage(host, Store()) and self._rng.random() < 0.5:

@@ -71,6 +71,7 @@ class Host:
             schedule=world.schedule,
             timing=world.timing,
         )
+        self._watch(self.peer.context.notary)
         self.peer.admit(self.access)
         self._shown_entries = 0
         self._turn_at = self.wake_at = world.now
@@ -117,11 +118,11 @@ class Host:
 
     def receive(self, source, message):
         now = self.world.now + self._origin
-        if source < self.world.n:
-            self.peer.on_peer(source, message, now)
-        else:
+        if isinstance(message, m.Request):  # as in the worker, these may come from a peer too
             caller = Caller(self.world.nodes[source].keys.link_key, source)
             self.peer.on_request(caller, message, now)
+        elif source < self.world.n and isinstance(message, m.PeerMessage):
+            self.peer.on_peer(source, message, now)
 
     def finish(self, output):
         if self.commit(output.writes):
@@ -164,9 +165,20 @@ class Host:
     def send(self, targets, message):
         world = self.world
         world.oracle.on_sent(self.index, message)
+        world.grounds.on_sent(self, message)
         world.network.send(self.index, targets, message)
         if world.on_sent:
             world.on_sent(self, message)
+
+    def _watch(self, notary):
+        sign = notary.sign
+
+        def watched(body):
+            own = sign(body)
+            self.world.grounds.on_signed(self, own.signed, body)
+            return own
+
+        notary.sign = watched
 
     def _look(self):
         publisher, board = self.publisher, self.publisher.board

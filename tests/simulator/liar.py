@@ -26,8 +26,10 @@ TRICKS = {
     "leads badly": 0.6,
     "has favourites": 0.4,  # and tells the others nothing
     "garbles answers": 0.3,
+    "forges anything": 0.5,  # now and then, a forgery goes ahead of what it sends
     "falls silent": 0.2,
 }
+_FORGED_SHARE = 0.15
 
 
 class Liar(Puppet):
@@ -39,7 +41,7 @@ class Liar(Puppet):
         self.tricks = [trick for trick, chance in TRICKS.items() if self.rng.random() < chance]
         self._favourites = self._some(self.others)
         self._silent_from = self.rng.uniform(2, 16) if "falls silent" in self.tricks else None
-        self._met = set()
+        self._met, self._records = set(), {}
         world.log(f"{index} is a liar that {', '.join(self.tricks) or 'behaves'}")
 
     def receive(self, source, message):
@@ -48,7 +50,8 @@ class Liar(Puppet):
             if self._on_request(source, message):
                 return
         elif kind is m.WantEvidence and "forges records" in self.tricks:
-            proof = [e for name, _ in message.rows for e in self.world.endorsements_of(name)]
+            names = [name for name, _ in message.rows if name in self.world.oracle.batches]
+            proof = [each for name in names for each in self.world.endorsements_of(name)]
             self.send([source], m.Evidence(message.period, tuple(proof[:MAX_LIST_ENTRIES])))
             return
         elif kind is m.Signed or kind is m.Heartbeat:
@@ -81,6 +84,9 @@ class Liar(Puppet):
             return
         if "has favourites" in self.tricks:
             targets = [each for each in targets if each in self._favourites or each >= self.world.n]
+        if "forges anything" in self.tricks and self.rng.random() < _FORGED_SHARE:
+            adversary = self.world.adversary
+            adversary.send(self, self._some(targets), adversary.forger.forge(message))
         super().send(targets, message)
 
     # Rounds
@@ -94,6 +100,8 @@ class Liar(Puppet):
             asked = 0
         else:
             name, asked = request.name, masks.unpack(request.mask)
+        if name not in world.oracle.batches:
+            return True  # one of the adversary's own forgeries
         period, entries = world.oracle.batches[name]
         endorses, endorsement = "endorses anything" in self.tricks, None
         if endorses or "lies to posters" in self.tricks:
@@ -155,26 +163,36 @@ class Liar(Puppet):
                 self._lead_badly(period, body.view)
 
     def _forged_change(self, period, view):
+        """Peers ignore a signer's second record, so mostly the first is kept to."""
+        rng, heard = self.rng, self.world.oracle.overheard
+        record = self._forged_record(period)
+        if rng.random() < 0.7:
+            record = self._records.setdefault(period, record)
+        lock = ()
+        if rng.random() < 0.5:  # seldom a sound one
+            stale = map(body_of, heard[m.Vote, period - 1][-1:])
+            model = rng.choice([None, m.Vote(period, max(view - 1, 0), record), *stale])
+            lock = self.world.adversary.forger.quorum(m.Vote, model)
+        return m.ViewChange(period, view, record, lock)
+
+    def _forged_record(self, period):
         rng, oracle = self.rng, self.world.oracle
         names = sorted(name for name, (number, _) in oracle.batches.items() if number == period)
         provable = [(name, mask) for name in names if (mask := oracle.certifiable(name))]
         unproven = [(name, 1) for name in names]
+        foreign = [(n, mask) for n in sorted(oracle.batches) if (mask := oracle.certifiable(n))]
         rows = rng.choice(
-            [[], [], provable, provable, self._some(provable), unproven, provable * 2]
+            [[], [], provable, provable, self._some(provable), unproven, provable * 2, foreign]
         )
-        record = self.record(period, rows, final=rng.random() < 0.5)
         if rng.random() < 0.15:
-            record = m.Value(rng.randbytes(32), False)  # which nobody can obtain
-        lock = ()
-        if rng.random() < 0.2:  # seldom a sound one
-            votes = self.world.oracle.overheard[m.Vote, period]
-            lock = (*votes[: self.world.t - 1], self.sign(m.Vote(period, 0, record)))
-        return m.ViewChange(period, view, record, lock)
+            return m.Value(rng.randbytes(32), False)  # which nobody can obtain
+        return self.record(period, rows, final=rng.random() < 0.5)
 
     def _lead_badly(self, period, view):
         """Show each peer another choice of view changes, leaving locks out where it can."""
         world, rng = self.world, self.rng
-        if (period + view) % world.n != self.index and rng.random() < 0.9:
+        ahead = (self.index - period - view) % world.n  # how many views until it leads
+        if ahead and rng.random() < (0.5 if ahead == 1 else 0.9):
             return
         heard = world.oracle.overheard[m.ViewChange, period]
         current = [signed for signed in heard if body_of(signed).view == view]
@@ -186,9 +204,10 @@ class Liar(Puppet):
             current.sort(key=lambda signed: bool(body_of(signed).lock))
             own = [each.sign(self._forged_change(period, view)) for each in liars]
             changes = (own + current)[: world.t]
-            if rng.random() < 0.2:
-                changes = rng.choice([changes[:-1], [own[0]] * world.t, (own + heard)[: world.t]])
-            self.say([peer], m.Proposal(period, view, tuple(changes)))
+            if rng.random() < 0.4:
+                model = rng.choice([None, body_of(own[0]), body_of(heard[0])])
+                changes = world.adversary.forger.quorum(m.ViewChange, model)
+            self.say([peer], m.Proposal(period, view + rng.choice([0, ahead]), tuple(changes)))
 
     def _edit(self, message):
         if type(message) is m.Signed:
@@ -198,6 +217,9 @@ class Liar(Puppet):
         if "garbles answers" in self.tricks and self.rng.random() < 0.5:
             counts = tuple((period, count + 3) for period, count in message.endorsed)
             note = message.checkpoint.replace(b"\n", b"\n9", 1)
+            if self.rng.random() < 0.1:
+                seal = self.world.adversary.forger.quorum(m.Call, m.Call(message.period))
+                message = replace(message, seal=seal)
             return replace(message, period=message.period + 1, endorsed=counts, checkpoint=note)
         return message
 

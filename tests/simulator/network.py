@@ -2,6 +2,7 @@
 
 from bb_mq import limits
 from bb_mq.protocol.wire import messages as m
+from tests.simulator.forging import Overheard
 from tests.simulator.oracle import Violation
 from tests.simulator.reading import describe, statements_in
 
@@ -13,6 +14,7 @@ class Network:
         """With `encoded`, each message crosses as bytes, and must be within its size limit."""
         self._world, self._encoded = world, encoded
         self._due = {}
+        self.overheard = Overheard()
         self.heal()
 
     def heal(self):
@@ -35,6 +37,10 @@ class Network:
         )
 
     def send(self, source, targets, message):
+        self.overheard.add(source, message)
+        self.carry(source, targets, message)
+
+    def carry(self, source, targets, message):
         world, random = self._world, self._world.rng.random
         if self._encoded:
             message = _through_bytes(message)

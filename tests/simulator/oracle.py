@@ -26,6 +26,7 @@ AGREEMENT = "agreement"
 REFUSAL_HOLDS = "refusal"
 SIGNS_ONCE = "signing once"
 NO_FALSE_BLAME = "blame"
+GROUNDS = "acting on grounds"
 
 
 class Violation(AssertionError):
@@ -48,8 +49,9 @@ class Staged(NamedTuple):
 
 
 class Oracle:
-    def __init__(self, manifest, liars, reached):
+    def __init__(self, manifest, liars, reached, grounds):
         self._manifest, self._liars, self._reached = manifest, frozenset(liars), reached
+        self._grounds = grounds
         self.excused = set(liars)  # and peers that were rolled back: they may contradict themselves
         self.batches = {}  # by name: period and entries
         self.receipted = {}  # by entry: the first period
@@ -76,6 +78,11 @@ class Oracle:
             if count > 1:
                 raise Violation(AGREEMENT, f"period {period} was decided in {count} ways")
 
+    def check_grounds(self):
+        """This comes last, so that a run which goes on to break a promise tells of that."""
+        if self._grounds.lacking:
+            raise Violation(GROUNDS, self._grounds.lacking)
+
     # What posters do
 
     def on_batch(self, name, period, entries, permitted):
@@ -85,8 +92,12 @@ class Oracle:
         self.on_claim(name, masks.full(len(entries)))
 
     def on_claim(self, name, mask):
-        entries = [e for i, e in enumerate(self.batches[name][1]) if mask >> i & 1]
-        self._covered[merkle.root(merkle.leaf_hashes(entries))] = entries
+        if name in self.batches:
+            entries = [e for i, e in enumerate(self.batches[name][1]) if mask >> i & 1]
+            self._covered[merkle.root(merkle.leaf_hashes(entries))] = entries
+
+    def entries_under(self, root):
+        return self._covered.get(root)
 
     def on_outcome(self, entry, outcome, attempts):
         """`attempts`: the name of each batch in which this post sent the entry, oldest first."""
@@ -118,6 +129,7 @@ class Oracle:
 
     def on_staged(self, staged):
         self._staged.setdefault(staged.head, staged)
+        self._grounds.on_staged(staged)
 
     def on_installed(self, staged):
         self._on_checkpoint(staged)

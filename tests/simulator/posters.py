@@ -68,7 +68,10 @@ class RawCaller:
     def order(self, peers, period, final=False, only=None):
         order = m.Order(self.keys.sign_key, period, self.world.tick, final, only)
         signature = self.keys.sign(order_message(self.world.manifest, order))
-        self.send(peers, msgspec.structs.replace(order, signature=signature))
+        order = msgspec.structs.replace(order, signature=signature)
+        if self is self.world.operator:
+            self.world.grounds.orders.add(order)
+        self.send(peers, order)
 
 
 class _WatchedPoster(Poster):

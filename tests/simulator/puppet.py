@@ -31,7 +31,9 @@ class Puppet(Host):
         self.world.network.send(self.index, targets, message)
 
     def sign(self, body):
-        return signed_as(self.world.manifest, self.index, self.keys, body)
+        signed = signed_as(self.world.manifest, self.index, self.keys, body)
+        self.world.grounds.on_signed(self, signed, body)
+        return signed
 
     def say(self, targets, body):
         self.send(targets, signed := self.sign(body))

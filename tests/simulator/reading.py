@@ -1,15 +1,24 @@
 """Looking inside messages: for the oracle, for the adversary, and for a person with a trace."""
 
+from contextlib import suppress
 from functools import lru_cache
 
+from msgspec.structs import astuple
+
+from bb_mq.errors import Invalid
 from bb_mq.formats.item import Entry
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire import messages as m
 
-_decode = lru_cache(maxsize=4096)(m.decode_statement)
+
+@lru_cache(maxsize=4096)
+def _decode(payload):
+    with suppress(Invalid):
+        return m.decode_statement(payload)
 
 
 def body_of(signed):
+    """None if a forger has left no statement there."""
     return _decode(signed.payload)
 
 
@@ -29,6 +38,17 @@ def signed_in(message):
 
 def statements_in(message):
     return map(body_of, signed_in(message))
+
+
+def parts_of(value, kind):
+    """Everything of this type in a message, at any depth, also inside its statements."""
+    if type(value) is kind:
+        yield value
+    if type(value) is m.Signed:
+        yield from parts_of(body_of(value), kind)
+    elif isinstance(value, m.Fields | tuple):
+        for each in value if isinstance(value, tuple) else astuple(value):
+            yield from parts_of(each, kind)
 
 
 def name_entry(entry):

@@ -84,6 +84,7 @@ def _play(world):
     seconds = rng.choice([4, 6, 8, 14])
     rates = {
         faults.strike: rng.choice([0.4, 0.8, 1.5]),
+        world.adversary.meddle: rng.choice([0, 0.5, 1.5]),
         workload.post: 0.3,
         workload.race: 0.1,
         workload.equivocate: 0.15,
@@ -102,6 +103,7 @@ def _play(world):
     faults.end()
     _demand_progress(world, faults, workload)
     world.oracle.check_agreement()
+    world.oracle.check_grounds()
 
 
 def _demand_progress(world, faults, workload):

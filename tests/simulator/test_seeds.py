@@ -49,18 +49,25 @@ def test_every_promise_holds_in_500_seeds():
 
 
 @pytest.mark.parametrize(
-    ("variant", "claim", "start"),
+    ("variant", "claim"),
     [
-        ("no-second-round", oracle.RECEIPTED_IS_PUBLISHED, 0),
-        ("low-threshold", oracle.RECEIPTED_IS_PUBLISHED, 0),
-        ("low-threshold", oracle.NO_CLASH, 0),
-        ("no-locks", oracle.AGREEMENT, 900),  # about one seed in a thousand finds this
-        ("send-before-store", oracle.SIGNS_ONCE, 0),
+        ("no-second-round", oracle.RECEIPTED_IS_PUBLISHED),
+        ("low-threshold", oracle.RECEIPTED_IS_PUBLISHED),
+        ("low-threshold", oracle.NO_CLASH),
+        ("send-before-store", oracle.SIGNS_ONCE),
+        ("no-locks", oracle.GROUNDS),
+        ("unchecked-order", oracle.GROUNDS),
+        ("repeated-signer", oracle.GROUNDS),
+        ("lock-of-another-period", oracle.GROUNDS),
+        ("older-view-changes", oracle.GROUNDS),
+        ("lowest-lock", oracle.GROUNDS),
+        ("decision-of-another-period", oracle.PROGRESS),
+        ("denial-not-stored", oracle.GROUNDS),
+        ("firm-clash-of-another-period", oracle.GROUNDS),
     ],
 )
-def test_random_faults_catch_a_weakened_protocol(variant, claim, start):
-    seeds = range(start, start + 5000)
-    assert any(run_seed(seed, VARIANTS[variant]).claim == claim for seed in seeds)
+def test_random_faults_catch_a_weakened_protocol(variant, claim):
+    assert any(run_seed(seed, VARIANTS[variant]).claim == claim for seed in range(2000))
 
 
 def test_a_replay_is_the_same_in_every_process():

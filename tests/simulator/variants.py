@@ -1,6 +1,9 @@
 """Weakened protocols. The simulator must catch each, or its silence would mean nothing."""
 
+import inspect
+import textwrap
 from contextlib import ExitStack, contextmanager
+from pkgutil import resolve_name
 from typing import NamedTuple
 from unittest.mock import patch
 
@@ -14,15 +17,36 @@ from tests.simulator.host import Host
 
 class Variant(NamedTuple):
     patches: tuple = ()  # a dotted name, and what stands in for it
+    edits: tuple = ()
     size: tuple[int, int] | None = None  # n and t
     host: type = Host
 
     @contextmanager
     def applied(self):
         with ExitStack() as stack:
-            for name, value in self.patches:
+            for name, value in (*self.patches, *map(Edit.patch, self.edits)):
                 stack.enter_context(patch(name, value))
             yield
+
+
+class Edit(NamedTuple):
+    """A function of `bb_mq.protocol`, with one piece of its text replaced."""
+
+    function: str
+    old: str
+    new: str = ""
+
+    def patch(self):
+        name = f"bb_mq.protocol.{self.function}"
+        function, scope = resolve_name(name), {}
+        source = textwrap.dedent(inspect.getsource(function))
+        assert source.count(self.old) == 1, f"{name} has changed, so rewrite this variant"
+        exec(source.replace(self.old, self.new), function.__globals__, scope)
+        return name, scope[function.__name__]
+
+
+def edited(*edit):
+    return Variant(edits=(Edit(*edit),))
 
 
 class SharesAtOnce(Rounds):
@@ -57,10 +81,32 @@ class SendsFirst(Host):
         self.commit(output.writes)
 
 
+_AGREEMENT = "closing.agreement.Agreement"
 REAL = Variant()
 VARIANTS = {
     "no-second-round": Variant(patches=(("bb_mq.protocol.peer.Rounds", SharesAtOnce),)),
     "low-threshold": Variant(size=(3, 2)),
     "no-locks": Variant(patches=(("bb_mq.protocol.closing.closing.Agreement", DecidesOnVotes),)),
     "send-before-store": Variant(host=SendsFirst),
+    "unchecked-order": edited(
+        "period.sealing.Sealing.on_order",
+        "context.manifest.signed_by(order.operator, message, order.signature)",
+        "True",
+    ),
+    "repeated-signer": edited(
+        "notary.Notary.open_quorum", "len({s.signer for s in statements}) == "
+    ),
+    "lock-of-another-period": edited(f"{_AGREEMENT}._is_sound", "vote.period == body.period and "),
+    "older-view-changes": edited(f"{_AGREEMENT}._is_sound", "change.body.view == body.view and "),
+    "lowest-lock": edited(f"{_AGREEMENT}._value_of", "max(changes,", "min(changes,"),
+    "decision-of-another-period": edited(
+        f"{_AGREEMENT}.on_decision", " and commit.period == self._period.number"
+    ),
+    "denial-not-stored": edited(
+        "period.batches.StoredBatches.deny", "self._outbox.put(", "(lambda *_: None)("
+    ),
+    "firm-clash-of-another-period": edited(
+        "accepting.rounds.Rounds._judge", "other is period and not period.", "not other."
+    ),
+    "recovery-on-few-seals": edited("recovery.Recovery.on_seal", ">= context.t", "> context.f"),
 }

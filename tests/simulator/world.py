@@ -7,6 +7,8 @@ from bb_mq.formats.directory import Access
 from bb_mq.formats.manifest import default_threshold
 from bb_mq.protocol.context import Timing
 from bb_mq.protocol.wire.messages import Endorsement
+from tests.simulator.adversary import Adversary
+from tests.simulator.grounds import Grounds
 from tests.simulator.host import Host
 from tests.simulator.network import Network
 from tests.simulator.oracle import PROGRESS, Oracle, Violation
@@ -58,7 +60,8 @@ class World:
         self.tick, self.now, self._agenda = 0, 0.0, {}
         self.reached = Counter()
         self.on_sent = None  # (host, message), for faults that wait for their moment
-        self.oracle = Oracle(self.manifest, liars, self.reached)
+        self.grounds = Grounds(self)
+        self.oracle = Oracle(self.manifest, liars, self.reached, self.grounds)
         self.network = Network(self, encoded)
         self.hosts = [(liar if i in liars else host)(self, i) for i in self.everyone]
         self.honest = [each for each in self.hosts if not each.lies]
@@ -67,6 +70,7 @@ class World:
         self.poster, self.booth = self.posters
         self.rogue, self.stranger = RawCaller(self, "rogue"), RawCaller(self, "stranger")
         self.operator = RawCaller(self, "operator")
+        self.adversary = Adversary(self)
         for each in self.hosts:
             each.start()
 

@@ -1,0 +1,156 @@
+"""Whether each step of an honest peer has the grounds that the protocol asks for.
+
+A step without grounds seldom breaks a promise in the same run, since that takes more bad luck.
+So this finds in a few seeds what the promises alone would show in thousands. It knows every
+statement that was ever signed, and uses none of the product's checks.
+"""
+
+from collections import defaultdict
+
+from bb_mq.protocol.wire import masks
+from bb_mq.protocol.wire import messages as m
+from tests.simulator.reading import body_of, describe, name_entry
+
+
+class Grounds:
+    def __init__(self, world):
+        self._world, self._t = world, world.t
+        self.lacking = None  # the first step that had none
+        self.orders = set()  # all that an operator has signed
+        self._genuine = set()
+        self._signers = defaultdict(set)  # by statement
+        self._proposals = defaultdict(list)  # by period and view: those of its leader
+        self._decided = set()  # periods
+        self._endorsed = defaultdict(dict)  # by period and name, then by peer
+        self._turned_down = defaultdict(int)  # by peer and name: the items refused for good
+
+    def on_signed(self, host, signed, body):
+        peer, kind = host.index, type(body)
+        self._genuine.add(signed)
+        self._signers[body].add(peer)
+        if kind is m.Endorsement:
+            for name, mask in body.rows:
+                by_peer = self._endorsed[body.period, name]
+                by_peer[peer] = by_peer.get(peer, 0) | masks.unpack(mask)
+        elif kind is m.Proposal and peer == (body.period + body.view) % self._world.n:
+            self._proposals[body.period, body.view].append(body)
+        elif kind is m.Commit and self._has_t(body):
+            self._decided.add(body.period)
+        if not host.lies and not self._may_sign(host, body):
+            self._lacks(f"peer {peer} signed {describe(body)}")
+
+    def on_sent(self, host, message):
+        kind = type(message)
+        if kind is m.Heartbeat:
+            if not self.orders.issuperset(message.orders):
+                self._lacks(f"peer {host.index} passes on an order that no operator gave")
+            if message.period > 1 and not self._is_certificate(message.seal, m.Call):
+                self._lacks(f"peer {host.index} is in period {message.period} without a seal")
+            if message.decision and not self._is_decision(message.decision, message.period - 1):
+                self._lacks(f"peer {host.index} decided on {describe(message.decision)}")
+        elif kind is m.Rejected and message.binding:
+            self._turned_down[host.index, message.name] = -1
+        elif kind is m.Verdict:
+            for refusal in message.refusals:
+                self._turned_down[host.index, message.name] |= 1 << refusal.position
+                if refusal.firm and not self._is_firm(message.name, refusal.clash):
+                    self._lacks(f"peer {host.index} calls {name_entry(refusal.clash)} firm")
+
+    def on_staged(self, staged):
+        if not all(self._is_certified(staged.period, *row) for row in staged.rows.items()):
+            self._lacks(f"period {staged.period} was decided with an item that is not certified")
+
+    def _lacks(self, what):
+        if self.lacking is None:
+            self.lacking = what
+            self._world.log(f"NO GROUNDS: {what}")
+
+    def _may_sign(self, host, body):
+        match body:
+            case m.Endorsement():
+                return all(self._may_endorse(host, body.period, *row) for row in body.rows)
+            case m.Share():
+                entries = self._world.oracle.entries_under(body.root)
+                return entries and self._certified_entries(body.period).issuperset(entries)
+            case m.Vote(view=view) if view > 0:
+                return any(self._leads_to(p, body) for p in self._proposals[body.period, view])
+            case m.Commit():
+                return self._has_t(m.Vote(body.period, body.view, body.value))
+            case m.ViewChange():
+                return self._is_sound_change(body, body.period, body.view)
+            case m.Proposal():
+                return body in self._proposals[body.period, body.view] and self._changes(body)
+            case m.Cosignature():
+                return body.period in self._decided
+        return True
+
+    # Items
+
+    def _may_endorse(self, host, period, name, mask):
+        oracle = self._world.oracle
+        keeps_its_word = not masks.unpack(mask) & self._turned_down[host.index, name]
+        return oracle.batches[name][0] == period and (
+            keeps_its_word or host.index in oracle.excused
+        )
+
+    def _certified(self, period, name):
+        return masks.in_at_least(self._t, self._endorsed[period, name].values())
+
+    def _is_certified(self, period, name, mask):
+        return not mask & ~self._certified(period, name)
+
+    def _certified_entries(self, period):
+        return {
+            entries[position]
+            for name, (number, entries) in self._world.oracle.batches.items()
+            if number == period
+            for position in masks.positions(self._certified(period, name))
+        }
+
+    def _is_firm(self, name, entry):
+        oracle = self._world.oracle
+        return any(entry in board.log for board in oracle.checkpoints.values()) or (
+            entry in self._certified_entries(oracle.batches[name][0])
+        )
+
+    # The agreement
+
+    def _has_t(self, body):
+        return len(self._signers[body]) >= self._t
+
+    def _is_quorum(self, statements, kind):
+        return (
+            self._genuine.issuperset(statements)
+            and len({signed.signer for signed in statements}) >= self._t
+            and all(type(body_of(signed)) is kind for signed in statements)
+        )
+
+    def _is_certificate(self, statements, kind):
+        return self._is_quorum(statements, kind) and len({s.payload for s in statements}) == 1
+
+    def _is_decision(self, commits, period):
+        return self._is_certificate(commits, m.Commit) and body_of(commits[0]).period == period
+
+    def _is_sound_change(self, change, period, view):
+        if (change.period, change.view) != (period, view):
+            return False
+        if not change.lock:
+            return True
+        vote = body_of(change.lock[0])
+        is_lock = self._is_certificate(change.lock, m.Vote)
+        return is_lock and vote.period == period and vote.view < view
+
+    def _changes(self, proposal):
+        """Its view changes, or None unless they are all sound."""
+        if not self._is_quorum(proposal.changes, m.ViewChange):
+            return None
+        changes = list(map(body_of, proposal.changes))
+        is_sound = all(self._is_sound_change(c, proposal.period, proposal.view) for c in changes)
+        return changes if is_sound else None
+
+    def _leads_to(self, proposal, vote):
+        if not (changes := self._changes(proposal)):
+            return False
+        if locks := [body_of(change.lock[0]) for change in changes if change.lock]:
+            return vote.value == max(locks, key=lambda lock: lock.view).value
+        return vote.value.final == all(change.record.final for change in changes)
