@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 from collections import Counter
+from functools import cache
 
 import pytest
 
@@ -40,11 +41,18 @@ def simulator(*arguments, hash_seed="0"):
     return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
 
 
-def test_every_promise_holds_in_500_seeds():
-    reached = Counter()
-    for result in map(run_seed, range(500)):
+SEEDS, BLOCK = 500, 10
+result_of = cache(run_seed)
+
+
+@pytest.mark.parametrize("start", range(0, SEEDS, BLOCK))
+def test_every_promise_holds(start):
+    for result in map(result_of, range(start, start + BLOCK)):
         assert not result.claim, f"--replay {result.seed}: {result.detail}"
-        reached += result.reached
+
+
+def test_those_seeds_reach_the_rare_paths():
+    reached = sum((result_of(seed).reached for seed in range(SEEDS)), Counter())
     assert [name for name in MUST_BE_REACHED if not reached[name]] == []
 
 
