@@ -5,12 +5,14 @@ import os
 import shutil
 import subprocess
 import sys
+from collections import defaultdict
 from hashlib import sha256
 from importlib.util import cache_from_source
 from pathlib import Path
 
 from tests.mutation.mutants import mutants_of
 
+_MAX_CASES = 20  # of one test. Most of the time goes on the seeds that a survivor meets.
 _PYTEST = ["-m", "pytest", "-qx", "--tb=line", "-p", "tests.mutation.plugin"]
 
 
@@ -88,8 +90,11 @@ class Survey:
 
     def tests_for(self, mutant):
         """Those that run its statement, with their times, quickest first."""
-        numbers = self._lines.get(f"{mutant.path}:{mutant.line}", ())
-        return dict(sorted((self._tests[number] for number in numbers), key=lambda each: each[1]))
+        cases = defaultdict(list)
+        for number in sorted(self._lines.get(f"{mutant.path}:{mutant.line}", ())):
+            cases[self._tests[number][0].partition("[")[0]].append(self._tests[number])
+        chosen = [case for each in cases.values() for case in each[:_MAX_CASES]]
+        return dict(sorted(chosen, key=lambda case: case[1]))
 
 
 class Results:
