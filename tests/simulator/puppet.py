@@ -1,5 +1,7 @@
 """A faulty peer that says what it is told to say, and nothing else."""
 
+from msgspec.structs import replace
+
 from bb_mq.formats.checkpoint import Head
 from bb_mq.formats.receipt import receipt_message
 from bb_mq.protocol.closing.records import page_digest
@@ -39,9 +41,9 @@ class Puppet(Host):
         self.send(targets, signed := self.sign(body))
         return signed
 
-    def beat(self, targets):
+    def beat(self, targets, **fields):
         """Peers ask for pages only from those whom they hear."""
-        self.send(targets, m.Heartbeat(0, (), (), (), (), b"", (), ()))
+        self.send(targets, replace(m.Heartbeat(0, (), (), (), (), b"", (), ()), **fields))
 
     def echo(self, peer):
         """From now on, second each step that this peer takes to close a period."""

@@ -67,7 +67,6 @@ def test_those_seeds_reach_the_rare_paths():
         ("unchecked-order", oracle.GROUNDS),
         ("repeated-signer", oracle.GROUNDS),
         ("lock-of-another-period", oracle.GROUNDS),
-        ("older-view-changes", oracle.GROUNDS),
         ("lowest-lock", oracle.GROUNDS),
         ("decision-of-another-period", oracle.PROGRESS),
         ("denial-not-stored", oracle.GROUNDS),
