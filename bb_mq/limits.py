@@ -46,6 +46,13 @@ MIN_REQUEST_COST_BYTES = 64 * KIB  # what even an empty answer counts for
 MAX_REMEMBERED_STATEMENTS = 512
 MAX_REMEMBERED_TREES = 16
 
+# Reading a board from hosts or peers. `board/reading/ranking.py` explains the first two.
+MAX_PACE_RATIO = 2
+MAX_SOURCE_LAG_SECONDS = 1.0
+MAX_CHECKPOINT_WAIT_SECONDS = 16.0
+MAX_SOURCE_SILENCE_SECONDS = 15.0
+MIN_SOURCE_BYTES_PER_SECOND = 4 * KIB
+
 # ZeroMQ's queues, for each connection.
 MAX_QUEUED_REQUESTS = 8  # at the peer that receives them
 MAX_UNSENT_REQUESTS = 128

@@ -41,7 +41,7 @@ def mirror(
 ) -> None:
     """Make or update a verified copy of the board, from any of these URLs or folders.
 
-    Only what is new is fetched, and a host that lies or is down is passed over. After an
+    Only what is new is fetched, and a host that lies, is down or is slow is passed over. After an
     interruption, the same command goes on where it stopped.
 
     \b

@@ -6,6 +6,7 @@ Whether a job is done is read from the board's folder, so a crash at any point o
 import logging
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
@@ -97,16 +98,17 @@ class Publisher:
                 self._writer.install(Checkpoint.verify(self._manifest, job.note))
                 _log.info("published period %d", self._writer.period)
 
-    def _copy(self, _: Job) -> None:
+    def _copy(self, job: Job) -> None:
         manifest, local = self._manifest, self._local
         with Switchboard(manifest, self._deployment.read_addresses(), local.keys()) as switchboard:
             sources = [
-                PeerSource(switchboard, index, manifest.peers[index].name)
-                for index, status in enumerate(switchboard.survey())
-                if status and index != local.index
+                PeerSource(switchboard, index, peer.name)
+                for index, peer in enumerate(manifest.peers)
+                if index != local.index
             ]
             if sources:
-                self._writer.copy(sources, warn=lambda error: _log.warning("%s", error))
+                size = job.size if isinstance(job, Copy) else self._writer.size + 1
+                self._writer.copy(sources, partial(_log.warning, "%s"), wanted_size=size)
                 _log.info("copied the board up to period %d", self._writer.period)
 
 

@@ -3,18 +3,19 @@
 import time
 from collections.abc import Iterator
 
-from bb_mq.board.reading.sources import Missing, read_limited
+from bb_mq.board.reading.sources import Missing, TimeLeft, no_deadline, read_limited
 from bb_mq.errors import Unavailable
+from bb_mq.limits import MAX_SOURCE_SILENCE_SECONDS, MIN_SOURCE_BYTES_PER_SECOND
 from bb_mq.protocol.wire.messages import Busy, FilePart, Message, WantFile
 from bb_mq.transport.switchboard import Switchboard
 
-_FILE_TIMEOUT_SECONDS = 3.0
-_MIN_FILE_BYTES_PER_SECOND = 64 * 1024
 _BUSY_PAUSE_SECONDS = 0.05
+# A part comes as one message, so nothing is heard while it crosses a thin link.
+_PART_SECONDS = 2 * MAX_SOURCE_SILENCE_SECONDS
 
 
 class PeerSource:
-    """Another peer's board, as a `board.sources.Source`."""
+    """Another peer's board, as a `Source`."""
 
     def __init__(self, switchboard: Switchboard, peer: int, name: str) -> None:
         self._switchboard, self._peer, self.name = switchboard, peer, name
@@ -22,16 +23,17 @@ class PeerSource:
     def read(self, path: str, limit_bytes: int) -> bytes:
         return read_limited(self.stream(path), limit_bytes)
 
-    def stream(self, path: str) -> Iterator[bytes]:
-        offset, deadline = 0, time.monotonic() + _FILE_TIMEOUT_SECONDS
+    def stream(self, path: str, time_left: TimeLeft = no_deadline) -> Iterator[bytes]:
+        offset, seconds_left = 0, _PART_SECONDS
         while True:
-            part = self._part(path, offset, deadline)
+            asked_at = time.monotonic()
+            part = self._part(path, offset, asked_at + min(seconds_left, time_left()))
             if part.size is None:
                 raise Missing("is missing")
-            paused = time.monotonic()
+            gain = len(part.data) / MIN_SOURCE_BYTES_PER_SECOND - (time.monotonic() - asked_at)
+            seconds_left = min(seconds_left + gain, _PART_SECONDS)
             yield part.data
             offset += len(part.data)
-            deadline += len(part.data) / _MIN_FILE_BYTES_PER_SECOND + time.monotonic() - paused
             if offset >= part.size or not part.data:
                 return
 
@@ -40,7 +42,7 @@ class PeerSource:
             return isinstance(m, Busy) or (isinstance(m, FilePart) and (m.path, m.offset) == asked)
 
         asked = path, offset
-        while (left := min(deadline - time.monotonic(), 10 * _FILE_TIMEOUT_SECONDS)) > 0:
+        while (left := deadline - time.monotonic()) > 0:
             answers = self._switchboard.ask([self._peer], WantFile(*asked), is_answer, left)
             if isinstance(answer := answers.get(self._peer), FilePart):
                 return answer

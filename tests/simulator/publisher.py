@@ -11,6 +11,7 @@ from bb_mq.protocol.outbox import LASTING
 from bb_mq.protocol.period.batches import LISTING
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.batch import decode_listing
+from tests.simulator.catchup import Catchup
 from tests.simulator.oracle import ONE_HISTORY, Staged, Violation
 
 _EMPTY = Staged(0, Head(0, merkle.EMPTY_ROOT), (), False, {})
@@ -25,9 +26,12 @@ class Publisher:
 
     def erase(self):
         self.board, self.checkpoint, self.staged = _EMPTY, None, None
+        self._copy, self._copied_at = None, 0.0
 
     def run(self):
         self.wake_at = inf
+        if self._copy and not self._finish_copy():
+            return
         job = self._host.store.tables.get(LASTING, {}).get(JOB)
         match job and decode_job(job):
             case Build() as build if build.period == self.board.period + 1 and not self.staged:
@@ -37,9 +41,7 @@ class Publisher:
                 if checkpoint.head.size > self.board.head.size:
                     self._install(checkpoint)
             case Copy(size=size) if size > self.board.head.size:
-                self._copy()
-                if size > self.board.head.size:
-                    self.wake_at = self._world.now + _COPY_RETRY_SECONDS
+                self._start_copy(size)
 
     def _build(self, job):
         world, store = self._world, self._host.store
@@ -69,20 +71,26 @@ class Publisher:
         self._world.oracle.on_installed(self.staged)
         self._take(self.staged, checkpoint)
 
-    def _copy(self):
-        world, me = self._world, self._host.index
-        sources = [
-            host.publisher
-            for host in world.honest
-            if host.peer
-            and (host.index, me) not in world.network.cuts
-            and host.publisher.board.period > self.board.period
-        ]
-        if sources:
-            source = world.rng.choice(sources)
-            world.reached["board copied"] += 1
-            world.reached["several periods copied"] += source.board.period > self.board.period + 1
-            self._take(source.board, source.checkpoint)
+    def _start_copy(self, size):
+        world = self._world
+        self._copy = Catchup(world, self._host, size)
+        self.wake_at = self._copied_at = world.now + self._copy.now
+        world.log(f"{self._host.index} copies for {self._copy.now:.2f} s")
+
+    def _finish_copy(self):
+        """Whether the next job may start. The real publisher does nothing else during a copy."""
+        world = self._world
+        if world.now < self._copied_at:
+            self.wake_at = self._copied_at
+            return False
+        source, self._copy = self._copy.best, None
+        if not source:
+            self.wake_at = world.now + _COPY_RETRY_SECONDS
+            return False
+        world.reached["board copied"] += 1
+        world.reached["several periods copied"] += source.board.period > self.board.period + 1
+        self._take(source.board, source.checkpoint)
+        return True
 
     def _take(self, board, checkpoint):
         if board.log[: len(self.board.log)] != self.board.log:

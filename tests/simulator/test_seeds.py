@@ -7,6 +7,7 @@ from functools import cache
 import pytest
 
 from tests.simulator import oracle
+from tests.simulator.catchup import TRICKS
 from tests.simulator.scenario import run_seed
 from tests.simulator.variants import VARIANTS
 from tests.support import ROOT
@@ -24,6 +25,7 @@ MUST_BE_REACHED = [
     "clock rewound",
     "batch fetched",
     "several periods copied",
+    *(f"source: {each}" for each in TRICKS),
     "noticed: empty store",
     "noticed: rolled back",
     "recovery",
@@ -63,6 +65,7 @@ def test_those_seeds_reach_the_rare_paths():
         ("low-threshold", oracle.RECEIPTED_IS_PUBLISHED),
         ("low-threshold", oracle.NO_CLASH),
         ("send-before-store", oracle.SIGNS_ONCE),
+        ("patient-copy", oracle.PROGRESS),
         ("no-locks", oracle.GROUNDS),
         ("unchecked-order", oracle.GROUNDS),
         ("repeated-signer", oracle.GROUNDS),

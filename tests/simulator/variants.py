@@ -87,6 +87,7 @@ VARIANTS = {
     "no-second-round": Variant(patches=(("bb_mq.protocol.peer.Rounds", SharesAtOnce),)),
     "low-threshold": Variant(size=(3, 2)),
     "no-locks": Variant(patches=(("bb_mq.protocol.closing.closing.Agreement", DecidesOnVotes),)),
+    "patient-copy": Variant(patches=(("bb_mq.board.reading.ranking.MAX_PACE_RATIO", 1e9),)),
     "send-before-store": Variant(host=SendsFirst),
     "unchecked-order": edited(
         "period.sealing.Sealing.on_order",

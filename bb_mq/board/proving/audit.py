@@ -51,7 +51,7 @@ def audit(
     The log must extend the other sources' checkpoints and `since`, and have those `fingerprints`.
     """
     try:
-        offers = gather_offers(manifest, sources, warn)
+        offers = gather_offers(manifest, Hosts(sources), warn)
     except NotPublished as error:
         if since:
             raise Invalid(f"the board has been shortened to nothing: {error}") from None

@@ -1,9 +1,12 @@
-"""Several sources of one board, so that a file which one of them spoils comes from the next."""
+"""Several sources of one board, so that a file which one spoils or delays comes from another."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import TypeVar
 
+from bb_mq.board.reading.ranking import Clock, Ranking, TimedSource
 from bb_mq.board.reading.sources import Missing, Source
 from bb_mq.errors import Error, Invalid, Unavailable
 
@@ -17,47 +20,98 @@ def ignore(*_: object) -> None:
 
 
 class Hosts:
-    """`warn` hears once of each source that is passed over. It then goes to the end of the line.
+    """`warn` is told once of each source that is passed over for a fault, and once for slowness.
 
-    `spare` is tried before them all, and in silence: it may hold the file from an earlier attempt.
+    `spare` is tried first, with no warning if it fails: it may hold the file from an earlier run.
     """
 
     def __init__(
-        self, sources: Sequence[Source], warn: Warn = ignore, spare: Source | None = None
+        self,
+        sources: Sequence[Source],
+        warn: Warn = ignore,
+        spare: Source | None = None,
+        clock: Clock | None = None,
     ) -> None:
         self.sources = list(sources)
-        self._warn = warn
-        self._spare = spare
-        self._reported: set[str] = set()
+        self._warn, self._spare, self._clock = warn, spare, clock or time.monotonic
+        # A source may be quick to answer and yet slow over long files.
+        self._short, self._long = (Ranking(len(sources), self._clock) for _ in range(2))
+        self._reported: set[tuple[str, bool]] = set()
+
+    def survey(
+        self, attempt: Callable[[Source], _Value], seconds: float
+    ) -> tuple[dict[Source, _Value | Error], list[Source]]:
+        """What `attempt` returns or raises on each source, and which of them ran out of `seconds`.
+
+        This also takes the first measure of each source's speed.
+        """
+        results: dict[Source, _Value | Error] = {}
+        late = []
+        for source in self.sources:
+            timed = TimedSource(source, self._clock, lambda: 0.0, max_lag_seconds=seconds)
+            try:
+                results[source] = attempt(timed)
+            except (Invalid, Missing, Unavailable) as error:
+                results[source] = error
+            if timed.was_cut_off:
+                late.append(source)
+            failed = isinstance(results[source], Error) and not timed.was_cut_off
+            self._short.record(timed, failed)
+            self._long.record(timed, failed)
+        return results, late
 
     def fetch(self, attempt: Callable[[Source], _Value]) -> _Value:
         """The result of `attempt`, which reads and verifies, on the first source that passes."""
-        (value,) = self.stream(lambda source: iter([attempt(source)]))
+        (value,) = self._get(self._short, lambda source: iter([attempt(source)]))
         return value
 
     def stream(self, attempt: Callable[[Source], Iterator[_Value]]) -> Iterator[_Value]:
-        """Like `fetch`. If a source fails midway, the next one goes on from there."""
-        failures: list[tuple[Source, Error]] = []
-        done = 0
-        for source in [self._spare, *self.sources] if self._spare else list(self.sources):
-            try:
-                for value in islice(attempt(source), done, None):
-                    yield value
-                    done += 1
-            except (Invalid, Missing, Unavailable) as error:
-                if source is not self._spare:
-                    failures.append((source, error))
-            else:
-                for failure in failures:
-                    self._pass_over(*failure)
-                return
-        raise gravest([error for _, error in failures])
+        """Like `fetch`, for a long file. If a source fails midway, the next goes on from there."""
+        return self._get(self._long, attempt)
 
-    def _pass_over(self, source: Source, error: Error) -> None:
-        self.sources.remove(source)
-        self.sources.append(source)
-        if source.name not in self._reported:
-            self._reported.add(source.name)
+    def _get(
+        self, ranking: Ranking, attempt: Callable[[Source], Iterator[_Value]]
+    ) -> Iterator[_Value]:
+        done = 0
+
+        def go_on(source: Source) -> Iterator[_Value]:
+            nonlocal done
+            for value in islice(attempt(source), done, None):
+                yield value
+                done += 1
+
+        if self._spare:
+            with suppress(Invalid, Missing, Unavailable):
+                yield from go_on(self._spare)
+                return
+        if len(self.sources) == 1:  # There is nothing to choose, and so nothing to time.
+            yield from go_on(self.sources[0])
+            return
+        setbacks: list[tuple[Source, Error, bool]] = []
+        candidates, last = list(self.sources), None
+        while candidates:
+            timed = ranking.choose(candidates, last)
+            last = timed.source
+            try:
+                yield from go_on(timed)
+            except (Invalid, Missing, Unavailable) as error:
+                # A slow source stays a candidate, since the others may be slower still.
+                only_slow = timed.was_cut_off and isinstance(error, Unavailable)
+                ranking.record(timed, failed=not only_slow)
+                setbacks.append((last, error, only_slow))
+                if not only_slow:
+                    candidates.remove(last)
+            else:
+                ranking.record(timed, failed=False)
+                for source, setback, only_slow in setbacks:
+                    if source is not last:
+                        self._report(source, setback, only_slow)
+                return
+        raise gravest([error for _, error, only_slow in setbacks if not only_slow])
+
+    def _report(self, source: Source, error: Error, only_slow: bool) -> None:
+        if (source.name, only_slow) not in self._reported:
+            self._reported.add((source.name, only_slow))
             self._warn(error)
 
 

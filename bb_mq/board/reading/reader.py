@@ -15,7 +15,7 @@ from bb_mq.errors import Error, Invalid, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint, Head
 from bb_mq.formats.item import PeriodEnd
 from bb_mq.formats.manifest import Manifest
-from bb_mq.limits import MAX_NOTE_BYTES
+from bb_mq.limits import MAX_CHECKPOINT_WAIT_SECONDS, MAX_NOTE_BYTES, MAX_SOURCE_LAG_SECONDS
 
 
 class NotPublished(Unavailable):
@@ -72,8 +72,9 @@ class Board:
 
         Raises `Fork` unless that checkpoint extends those of all the others.
         """
-        offers = gather_offers(manifest, sources, warn)
-        board = cls(manifest, offers[0].checkpoint, Hosts([each.source for each in offers], warn))
+        hosts = Hosts(sources, warn)
+        offers = gather_offers(manifest, hosts, warn)
+        board = cls(manifest, offers[0].checkpoint, hosts)
         board.reconcile(offers, warn)
         return board
 
@@ -192,15 +193,25 @@ def read_checkpoint(manifest: Manifest, source: Source) -> Checkpoint:
         raise NotPublished(f"{source.name} has no checkpoint: nothing is published yet") from None
 
 
-def gather_offers(manifest: Manifest, sources: Sequence[Source], warn: Warn) -> list[Offer]:
-    """The valid checkpoints of these sources, newest first. Raises if there is none."""
-    offers = []
-    failures: list[Error] = []
-    for source in sources:
-        try:
-            offers.append(Offer(source, read_checkpoint(manifest, source)))
-        except (Invalid, Unavailable) as error:
-            failures.append(error)
+def gather_offers(
+    manifest: Manifest, hosts: Hosts, warn: Warn, wanted_size: int = 0
+) -> list[Offer]:
+    """The hosts' valid checkpoints, newest first. Raises if there is none.
+
+    Any host may be the only one with the newest, so each is waited for. A peer that catches up
+    knows the `wanted_size`, so it starts with a short wait, and doubles that only while no host
+    offers so much. Afterwards `hosts` holds those that made an offer, and then any that were late.
+    """
+    sources = hosts.sources
+    seconds = MAX_SOURCE_LAG_SECONDS if wanted_size else MAX_CHECKPOINT_WAIT_SECONDS
+    while True:
+        results, late = hosts.survey(partial(read_checkpoint, manifest), seconds)
+        offers = [Offer(s, each) for s, each in results.items() if isinstance(each, Checkpoint)]
+        is_enough = any(offer.checkpoint.head.size >= wanted_size for offer in offers)
+        if is_enough or not late or seconds == MAX_CHECKPOINT_WAIT_SECONDS:
+            break
+        seconds = min(2 * seconds, MAX_CHECKPOINT_WAIT_SECONDS)
+    failures = [each for each in results.values() if isinstance(each, Error)]
     if not offers:
         if all(isinstance(error, NotPublished) for error in failures):
             names = ", ".join(source.name for source in sources)
@@ -208,9 +219,12 @@ def gather_offers(manifest: Manifest, sources: Sequence[Source], warn: Warn) -> 
                 f"there is no checkpoint at {names}: nothing is published yet, or it is no board"
             )
         raise gravest([error for error in failures if not isinstance(error, NotPublished)])
-    for failure in failures:
-        warn(failure)
-    return sorted(offers, key=lambda offer: -offer.checkpoint.head.size)
+    for source, result in results.items():
+        if isinstance(result, Error) and not (wanted_size and source in late):
+            warn(result)
+    offers.sort(key=lambda offer: -offer.checkpoint.head.size)
+    hosts.sources = [offer.source for offer in offers] + late
+    return offers
 
 
 def _read_bodies(path: str, start: int, entries: list[bytes], source: Source) -> Iterator[bytes]:

@@ -2,26 +2,36 @@
 
 import io
 import os
+import socket
 import stat
 import time
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, suppress
 from functools import partial
 from http import HTTPStatus
 from http.client import HTTPConnection, HTTPException, HTTPResponse, HTTPSConnection
+from math import inf
 from pathlib import Path
 from typing import Any, Protocol
 from urllib.parse import quote, urlsplit
 
 from bb_mq.errors import Error, InputError, Invalid, Unavailable
-from bb_mq.limits import KIB, MIB
+from bb_mq.limits import MAX_SOURCE_SILENCE_SECONDS, MIB, MIN_SOURCE_BYTES_PER_SECOND
 
 CHUNK_BYTES = MIB
-HTTP_TIMEOUT_SECONDS = 15.0
-MIN_HTTP_BYTES_PER_SECOND = 4 * KIB
+_LEAST_TIMEOUT_SECONDS = 0.001  # A socket takes 0 to mean that it must not block.
 # Object stores answer 403 for a missing file unless they let anybody list the bucket.
 _ABSENT = (HTTPStatus.NOT_FOUND, HTTPStatus.GONE, HTTPStatus.FORBIDDEN)
 _CONNECTIONS: dict[str, type[HTTPConnection]] = {"http": HTTPConnection, "https": HTTPSConnection}
+
+
+TimeLeft = Callable[[], float]  # how many more seconds the reader waits, as of each call
+
+
+def no_deadline() -> float:
+    """The `TimeLeft` of a reader with no other source. The source's own timeout still holds."""
+    return inf
 
 
 class Missing(Error):
@@ -40,7 +50,8 @@ class Source(Protocol):
     def read(self, path: str, limit_bytes: int) -> bytes:
         """The whole file. Raises `Invalid` if it is longer than the limit."""
 
-    def stream(self, path: str) -> Iterator[bytes]: ...
+    def stream(self, path: str, time_left: TimeLeft = no_deadline) -> Iterator[bytes]:
+        """Each chunk as soon as it comes. Raises `Unavailable` once `time_left` reaches zero."""
 
 
 def open_source(folder_or_url: str | Path) -> Source:
@@ -69,7 +80,7 @@ class FolderSource:
     def read(self, path: str, limit_bytes: int) -> bytes:
         return read_limited(self.stream(path), limit_bytes)
 
-    def stream(self, path: str) -> Iterator[bytes]:
+    def stream(self, path: str, time_left: TimeLeft = no_deadline) -> Iterator[bytes]:
         try:
             # Without O_NONBLOCK, a named pipe in somebody's copy of a board would hang the reader.
             descriptor = os.open(f"{self.name}/{path}", os.O_RDONLY | os.O_NONBLOCK)
@@ -90,7 +101,7 @@ class FolderSource:
 class HttpSource:
     """Any static web server: only plain GETs of whole files are used, and no redirect is taken."""
 
-    def __init__(self, url: str, timeout_seconds: float = HTTP_TIMEOUT_SECONDS) -> None:
+    def __init__(self, url: str, timeout_seconds: float = MAX_SOURCE_SILENCE_SECONDS) -> None:
         self.name = url.rstrip("/")
         try:
             parts = urlsplit(self.name)
@@ -98,24 +109,25 @@ class HttpSource:
             if not parts.hostname or parts.username or parts.query or parts.fragment:
                 raise ValueError
             host, port = parts.hostname.encode("idna").decode(), parts.port or kind.default_port
-            self._connect = partial(kind, host, port, timeout=timeout_seconds)
+            self._connect = partial(kind, host, port)
             self._idle = [self._connect()]
         except (KeyError, ValueError, HTTPException):
             raise InputError(
                 f"{url!r} is not a board's URL: expected http(s)://host[:port][/folder]"
             ) from None
+        self._timeout_seconds = timeout_seconds
         self._prefix = quote(parts.path, safe="/%:@!$&'()*+,;=")
         weakref.finalize(self, _close_all, self._idle)
 
     def read(self, path: str, limit_bytes: int) -> bytes:
         return read_limited(self.stream(path), limit_bytes)
 
-    def stream(self, path: str) -> Iterator[bytes]:
+    def stream(self, path: str, time_left: TimeLeft = no_deadline) -> Iterator[bytes]:
         connection = self._idle.pop() if self._idle else self._connect()
         try:
-            with self._get(connection, path) as response:
+            with self._get(connection, path, time_left) as response:
                 _check_status(response)
-                while chunk := response.read(CHUNK_BYTES):
+                while chunk := response.read1(CHUNK_BYTES):
                     yield chunk
                 if response.length:
                     raise Unavailable("cannot be fetched: the connection broke")
@@ -128,9 +140,12 @@ class HttpSource:
             raise
         self._idle.append(connection)
 
-    def _get(self, connection: HTTPConnection, path: str) -> HTTPResponse:
-        connection.response_class = _PacedResponse
-        reused = connection.sock is not None
+    def _get(self, connection: HTTPConnection, path: str, time_left: TimeLeft) -> HTTPResponse:
+        limits = self._timeout_seconds, time_left
+        connection.response_class = partial(_PacedResponse, *limits)  # type: ignore[assignment]
+        connection._create_connection = partial(_open_socket, *limits)  # type: ignore[attr-defined]
+        if reused := connection.sock is not None:
+            connection.sock.settimeout(_timeout(*limits))
         try:
             connection.request("GET", f"{self._prefix}/{path}", headers={"User-Agent": "bb-mq"})
             return connection.getresponse()
@@ -138,7 +153,7 @@ class HttpSource:
             if not reused or isinstance(error, TimeoutError):
                 raise
         connection.close()  # the server had dropped it while it was idle
-        return self._get(connection, path)
+        return self._get(connection, path, time_left)
 
 
 def _check_status(response: HTTPResponse) -> None:
@@ -155,17 +170,49 @@ def _close_all(connections: list[HTTPConnection]) -> None:
         connection.close()
 
 
+def _timeout(timeout_seconds: float, time_left: TimeLeft) -> float:
+    return max(min(timeout_seconds, time_left()), _LEAST_TIMEOUT_SECONDS)
+
+
+def _open_socket(
+    timeout_seconds: float, time_left: TimeLeft, address: tuple[str, int], *_: object
+) -> socket.socket:
+    """Like `socket.create_connection`, but a name with many dead addresses cannot add to the wait.
+
+    Each address gets half of the time that is left, and the last one gets all of it.
+    """
+    deadline = time.monotonic() + _timeout(timeout_seconds, time_left)
+
+    def connect(found: tuple[Any, ...], share: float) -> socket.socket:
+        family, kind, protocol, _, target = found
+        with ExitStack() as on_failure:
+            sock = on_failure.enter_context(socket.socket(family, kind, protocol))
+            sock.settimeout(max(share * (deadline - time.monotonic()), _LEAST_TIMEOUT_SECONDS))
+            sock.connect(target)
+            on_failure.pop_all()
+        sock.settimeout(_timeout(timeout_seconds, time_left))  # for the TLS handshake
+        return sock
+
+    *others, last = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
+    for found in others:
+        with suppress(OSError):
+            return connect(found, share=0.5)
+    return connect(last, share=1.0)
+
+
 class _PacedResponse(HTTPResponse):
-    def __init__(self, sock: Any, *args: Any, **options: Any) -> None:
-        super().__init__(sock, *args, **options)
-        self.fp = io.BufferedReader(_Paced(self.fp.detach(), sock.gettimeout()))
+    def __init__(
+        self, timeout_seconds: float, time_left: TimeLeft, sock: Any, **options: Any
+    ) -> None:
+        super().__init__(sock, **options)
+        self.fp = io.BufferedReader(_Paced(self.fp.detach(), sock, timeout_seconds, time_left))
 
 
 class _Paced(io.RawIOBase):
     """Gives up on a host that drips bytes, which a socket's own timeout never does."""
 
-    def __init__(self, raw: Any, timeout_seconds: float) -> None:
-        self._raw = raw
+    def __init__(self, raw: Any, sock: Any, timeout_seconds: float, time_left: TimeLeft) -> None:
+        self._raw, self._socket, self._time_left = raw, sock, time_left
         self._timeout_seconds = self._seconds_left = timeout_seconds
 
     def readable(self) -> bool:
@@ -173,10 +220,11 @@ class _Paced(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         start = time.monotonic()
+        self._socket.settimeout(_timeout(self._timeout_seconds, self._time_left))
         count: int = self._raw.readinto(buffer)
-        gain = count / MIN_HTTP_BYTES_PER_SECOND - (time.monotonic() - start)
+        gain = count / MIN_SOURCE_BYTES_PER_SECOND - (time.monotonic() - start)
         self._seconds_left = min(self._seconds_left + gain, self._timeout_seconds)
-        if self._seconds_left < 0:
+        if self._seconds_left < 0 or self._time_left() < 0:
             raise TimeoutError("the host is too slow")
         return count
 

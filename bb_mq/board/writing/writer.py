@@ -117,14 +117,19 @@ class Writer:
                 raise Invalid("the checkpoint is not that of the staged period")
 
     def copy(
-        self, sources: Sequence[Source], warn: Warn = ignore, progress: Progress = ignore
+        self,
+        sources: Sequence[Source],
+        warn: Warn = ignore,
+        progress: Progress = ignore,
+        wanted_size: int = 0,
     ) -> None:
         """Bring the folder up to the newest checkpoint of any source, a period at a time.
 
         If no source has sound files for that checkpoint, this copies what it can and then raises.
+        Once a source offers `wanted_size` entries, slower ones' checkpoints are not waited for.
         """
-        offers = gather_offers(self._manifest, sources, warn)
-        hosts = Hosts([offer.source for offer in offers], warn, spare=self._source)
+        hosts = Hosts(sources, warn, spare=self._source)
+        offers = gather_offers(self._manifest, hosts, warn, wanted_size)
         failure: Error | None = None
         for at, offer in enumerate(offers):
             if at and offer.checkpoint.head == offers[at - 1].checkpoint.head:

@@ -33,7 +33,7 @@ def test_a_mirror_is_an_exact_copy_and_fetches_only_what_is_new(run, election, s
 
 def test_an_interrupted_mirror_goes_on_within_the_period(run, election, serve, target):
     class Flaky(FolderSource):
-        def stream(self, path):
+        def stream(self, path, *time_left):
             if path == "bodies/3/1":
                 raise Unavailable("is down")
             return super().stream(path)
