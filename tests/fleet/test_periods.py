@@ -1,7 +1,7 @@
 """One board's periods in order, from an empty first to the final one."""
 
 from bb_mq import Item, Receipt, Refused
-from bb_mq.protocol.poster.attempt import Flight
+from bb_mq.protocol.poster.attempt import Attempt
 from bb_mq.protocol.poster.submitting import prepare
 from bb_mq.protocol.wire.messages import Endorsement, Shared
 from bb_mq.transport.switchboard import Switchboard
@@ -35,8 +35,10 @@ def test_unequal_records_go_through_the_fallback(fleet):
     manifest, addresses = fleet.manifest, fleet.deployment.addresses
     poster, liar = fleet.deployment.poster_keys(), fleet.deployment.peer("peer4").keys()
     (item,), period = votes(1), wait_for_status(fleet, "peer1", bool).period
-    flight = Flight(manifest, poster, *prepare(manifest.rules, [item], 0), period, b"nonce", False)
-    endorsement = signed_as(manifest, 3, liar, Endorsement(period, 99, ((flight.name, b"\1"),)))
+    attempt = Attempt(
+        manifest, poster, *prepare(manifest.rules, [item], 0), period, b"nonce", False
+    )
+    endorsement = signed_as(manifest, 3, liar, Endorsement(period, 99, ((attempt.name, b"\1"),)))
     with (
         stopped(fleet, "peer4-peer"),
         Switchboard(manifest, addresses, poster) as as_poster,
@@ -45,7 +47,7 @@ def test_unequal_records_go_through_the_fallback(fleet):
 
         def peer1_gives_a_share():
             as_liar.ask([0], endorsement, bool, 0.1)
-            return as_poster.ask([0, 1], flight.post, lambda m: isinstance(m, Shared), 0.1)
+            return as_poster.ask([0, 1], attempt.post, lambda m: isinstance(m, Shared), 0.1)
 
         assert list(wait_until(peer1_gives_a_share)) == [0]
         assert close(fleet) == period
