@@ -26,6 +26,7 @@ def up(folder: Path, timeout: float) -> None:
       bb-mq up --dir election
     """
     deployment = Deployment.open(folder)
+    _warn_of_rules(deployment)
     with _interrupted_by_sigterm():
         health = supervise.up(deployment, timeout)
     for peer in deployment.peers:
@@ -64,6 +65,7 @@ def restart(names: tuple[str, ...], folder: Path, timeout: float) -> None:
     """
     deployment = Deployment.open(folder)
     deployment.require_peers()
+    _warn_of_rules(deployment)
     peers = [deployment.peer(n) for n in names if n != "web"] if names else deployment.peers
     if peers and not deployment.manifest.tolerated:
         click.echo("warning: every peer must sign, so posts wait while one restarts.", err=True)
@@ -73,6 +75,12 @@ def restart(names: tuple[str, ...], folder: Path, timeout: float) -> None:
     if "web" in names:
         supervise.restart_web(deployment, timeout)
         click.echo("Restarted the web worker.", err=True)
+
+
+def _warn_of_rules(deployment: Deployment) -> None:
+    """`init` warns too, but it did not in the first release, whose boards are upgraded in place."""
+    if warning := deployment.manifest.rules.warning():
+        click.echo(f"warning: {warning}", err=True)
 
 
 @contextmanager

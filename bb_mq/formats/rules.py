@@ -110,7 +110,7 @@ class Rules:
         return not self.key_pattern or self._pattern.matches_all(keys)
 
     def warning(self) -> str | None:
-        """What those who make a board should know before they fix these rules."""
+        """What those who make or run a board should know about its `key_pattern`, if anything."""
         if not self.key_pattern or not (pattern := self._pattern).obstacle:
             return None
         cause = f"key_pattern has {pattern.obstacle}, so it is matched by backtracking"
@@ -118,8 +118,8 @@ class Rules:
             return f"{cause}, which is slower. Every key can still be decided."
         return (
             f"{cause}. A key of more than {pattern.sure_length} characters is refused, even if it "
-            f"matches, when that takes more than {MAX_PATTERN_STEPS} steps. Simplify the pattern, "
-            "or try real keys with `bb-mq post --dry-run`."
+            f"matches, when that takes more than {MAX_PATTERN_STEPS} steps. Try real keys with "
+            "`bb-mq post --dry-run`. For a new board, prefer a simpler pattern."
         )
 
     @cached_property
