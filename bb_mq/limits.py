@@ -53,6 +53,9 @@ MAX_CHECKPOINT_WAIT_SECONDS = 16.0
 MAX_SOURCE_SILENCE_SECONDS = 15.0
 MIN_SOURCE_BYTES_PER_SECOND = 4 * KIB
 
+# Connections of one key that a full peer does not close. Peers and operators can always make them.
+MAX_KEPT_CONNECTIONS = 8
+
 # ZeroMQ's queues, for each connection.
 MAX_QUEUED_REQUESTS = 8  # at the peer that receives them
 MAX_UNSENT_REQUESTS = 128

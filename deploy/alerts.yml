@@ -44,6 +44,19 @@ groups:
         annotations:
           summary: "{{ $labels.peer }} hears fewer peers than it did."
 
+      - alert: BbMqTurningPostersAway
+        expr: bb_mq_turning_away == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.peer }} has no room for new connections. Raise its limit on open files."
+
+      - alert: BbMqPostersNearLimit
+        expr: bb_mq_poster_connections / bb_mq_poster_connections_limit > 0.8
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.peer }} will soon turn posters away. Raise its limit on open files."
+
       # For daily periods. Set this a little above the length of yours.
       - alert: BbMqNoCheckpoint
         expr: bb_mq_seconds_since_checkpoint > 26 * 3600

@@ -9,6 +9,7 @@ import click
 from bb_mq.cli.options import folder_option, timeout_option
 from bb_mq.deployment import Deployment
 from bb_mq.errors import Unavailable
+from bb_mq.supervision.crowding import crowding_notes
 from bb_mq.supervision.health import Health
 from bb_mq.supervision.logs import last_words
 from bb_mq.supervision.programs import programs_of
@@ -39,6 +40,7 @@ def status(folder: Path, as_json: bool, timeout: float | None) -> None:
     health = Health.ask(deployment, timeout)
     peers = [_peer(deployment, health, processes, i) for i in range(len(health.peers))]
     notes = _program_notes(deployment, supervisord, processes) + health.notes()
+    notes += crowding_notes(peer for peer in deployment.peers if health.peers[peer.index])
     web = deployment.web.url if deployment.peers else None
     if as_json:
         report = {

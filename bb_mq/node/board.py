@@ -11,14 +11,16 @@ from bb_mq.board import layout
 from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.sources import FolderSource, Missing
 from bb_mq.board.writing.writer import staged
-from bb_mq.errors import InputError, Invalid
+from bb_mq.errors import InputError, Invalid, Unavailable
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_FILE_PART_BYTES
 from bb_mq.protocol.peer import Peer
 from bb_mq.protocol.wire.messages import FilePart, WantFile
+from bb_mq.transport.descriptors import is_out_of_descriptors
 
 _LOOK_SECONDS = 0.04
 _IDLE_LOOK_SECONDS = 1.0
+_SHORTAGE_PAUSE_SECONDS = 0.002
 _BUNDLES_PER_STEP = 16
 
 
@@ -46,6 +48,13 @@ class BoardWatch:
                 f"this peer's board is damaged ({error}). Stop the peer and delete {self._folder}; "
                 "it then copies the board from the others"
             ) from None
+        except (OSError, Unavailable) as error:
+            if not is_out_of_descriptors(error):
+                raise
+            # A crowd has taken them for a moment. The next step goes on from the last entry read.
+            self._reading, self._note, self._looked_at = None, b"", -math.inf
+            time.sleep(_SHORTAGE_PAUSE_SECONDS)
+            return True
         return self._reading is not None
 
     def _look_for_news(self) -> None:

@@ -20,6 +20,7 @@ from bb_mq.formats.files import write_durably
 from bb_mq.formats.manifest import Manifest
 from bb_mq.protocol.outbox import Offence, Output
 from bb_mq.protocol.wire.messages import Status
+from bb_mq.transport.connections import Occupancy
 
 EVIDENCE_VERSION = 1
 _METRICS_SECONDS = 2.0  # unless there is news
@@ -35,6 +36,9 @@ _GAUGES = {
     "signing": "1 if this peer signs",
     "peers_heard": "Other peers heard in the last seconds",
     "accused_peers": "Peers against which this one holds evidence",
+    "poster_connections": "Connections that posters have to this peer",
+    "poster_connections_limit": "How many of them its limit on open files has room for",
+    "turning_away": "1 if it has closed a connection for lack of room in the last minute",
     "updated_timestamp_seconds": "When these figures were written",
 }
 _log = logging.getLogger(__name__)
@@ -71,7 +75,9 @@ class Monitor:
         for offence in output.offences:
             self._keep(offence)
 
-    def report(self, status: Status, used_bytes: int, budget_bytes: int) -> None:
+    def report(
+        self, status: Status, used_bytes: int, budget_bytes: int, occupancy: Occupancy
+    ) -> None:
         news: dict[str, object] = {
             name: getattr(status, name) for name in ("state", "period", "published", "view", "busy")
         }
@@ -103,6 +109,9 @@ class Monitor:
             "signing": status.state == "signing",
             "peers_heard": len(status.hears),
             "accused_peers": len({accusation.peer for accusation in status.accused}),
+            "poster_connections": occupancy.posters,
+            "poster_connections_limit": occupancy.capacity,
+            "turning_away": occupancy.is_turning_away,
             "updated_timestamp_seconds": time.time(),
         }
         for name, value in values.items():

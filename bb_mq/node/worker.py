@@ -153,4 +153,4 @@ class Worker:
             self._local.recover_request.unlink(missing_ok=True)
         used_bytes, budget_bytes = self._store.memory()
         peer.set_store_full(used_bytes >= budget_bytes)
-        self._monitor.report(peer.status(), used_bytes, budget_bytes)
+        self._monitor.report(peer.status(), used_bytes, budget_bytes, self._network.occupancy())

@@ -8,7 +8,6 @@ never be started on one log.
 import fcntl
 import http.client
 import os
-import resource
 import signal
 import socket
 import subprocess
@@ -25,12 +24,12 @@ from bb_mq.deployment.locks import locked
 from bb_mq.deployment.sockets import make_socket_folder, remove_socket_folder, socket_folder
 from bb_mq.errors import Error, Unavailable
 from bb_mq.supervision.programs import FIRST_INHERITED_DESCRIPTOR, configure
+from bb_mq.transport.descriptors import allow_more_descriptors
 
 POLL_SECONDS = 0.03
 _CALL_SECONDS = 20
 _STOP_SECONDS = 60  # longer than supervisord gives the workers and then the stores
 _ORPHAN_SECONDS = 10
-_WANTED_DESCRIPTORS = 10240  # one for each connected poster; the most that macOS always grants
 
 
 class Process(NamedTuple):
@@ -75,7 +74,7 @@ class Supervisord:
 
     def launch(self, deployment: Deployment) -> None:
         """Start supervisord, which starts every program. Nothing may be running."""
-        _allow_more_descriptors()
+        allow_more_descriptors()
         make_socket_folder(self._run)
         environment = os.environ | configure(deployment)
         environment["BB_MQ_SUPERVISOR_SOCKET"] = str(self._socket)
@@ -200,13 +199,6 @@ def _wait(condition: Callable[[], bool], seconds: float) -> bool:
             return False
         time.sleep(POLL_SECONDS)
     return True
-
-
-def _allow_more_descriptors() -> None:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = min(_WANTED_DESCRIPTORS, hard if hard >= 0 else _WANTED_DESCRIPTORS)
-    if 0 <= soft < wanted:
-        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def _all_pids() -> list[int]:

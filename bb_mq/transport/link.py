@@ -69,8 +69,8 @@ def send(socket: Socket, data: bytes, route: bytes | None = None) -> None:
         pass
 
 
-def read(socket: Socket, frames: int = 1) -> Iterator[tuple[zmq.Frame, zmq.Frame, Message]]:
-    """A bounded share of the well-formed messages that wait, each with its first and last frame."""
+def read(socket: Socket) -> Iterator[tuple[zmq.Frame, zmq.Frame, int]]:
+    """A bounded share of the messages that wait: the first frame, the last, and how many."""
     deadline = time.monotonic() + limits.MAX_READ_SECONDS
     for taken in range(limits.MAX_READ_MESSAGES):
         if taken and (time.monotonic() > deadline or not is_readable(socket)):
@@ -82,12 +82,14 @@ def read(socket: Socket, frames: int = 1) -> Iterator[tuple[zmq.Frame, zmq.Frame
         count = 1
         while last.more:
             last, count = socket.recv(_NOW, copy=False), count + 1
-        try:
-            message = decode_message(last.buffer)
-        except Invalid:
-            continue
-        if count == frames:
-            yield first, last, message
+        yield first, last, count
+
+
+def decode(frame: zmq.Frame) -> Message | None:
+    try:
+        return decode_message(frame.buffer)
+    except Invalid:
+        return None
 
 
 class Link:
@@ -133,7 +135,9 @@ class Link:
         send(self.socket, data)
 
     def messages(self) -> Iterator[Message]:
-        return (message for _, _, message in read(self.socket))
+        for _, frame, count in read(self.socket):
+            if count == 1 and (message := decode(frame)) is not None:
+                yield message
 
     def changes(self) -> Iterator[Change]:
         while is_readable(self.monitor):

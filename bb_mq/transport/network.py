@@ -6,6 +6,7 @@ DEALER to that peer's ROUTER. Posters, operators and publishers are answered on 
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import zmq
@@ -17,11 +18,13 @@ from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.protocol.outbox import Caller
 from bb_mq.protocol.wire.messages import Fields, Message, encode
+from bb_mq.transport.connections import Capacity, Connections, Occupancy
 from bb_mq.transport.link import (
     READABLE,
     Context,
     Link,
     Socket,
+    decode,
     is_readable,
     new_socket,
     read,
@@ -30,6 +33,7 @@ from bb_mq.transport.link import (
 from bb_mq.transport.locator import address_to_bind, join, split
 
 _PEERS, _EVERYONE = b"peers", b"everyone"
+_DESCRIPTOR = int(zmq.SRCFD)
 _SILENCE_SECONDS = 5.0
 _SILENCE_ROUND_TRIPS = 4  # more, since TCP holds all back until a lost packet has been sent again
 
@@ -42,12 +46,19 @@ class Network:
         self._keys = keys
         self.peer_by_key = {peer.link_key: index for index, peer in enumerate(manifest.peers)}
         self._admitted = {_PEERS: set(self.peer_by_key), _EVERYONE: set(self.peer_by_key)}
-        self.on_stranger: Callable[[], None] = lambda: None  # a last chance to `admit` it
+        self._with_reserve = set(self.peer_by_key)
+        # Called when an unlisted key connects, so that a list that has just changed is read first.
+        self.on_stranger: Callable[[], None] = lambda: None
+        self._connections: dict[Socket, Connections] = {}
         # Without this handler, bound first, CURVE would admit any key.
         self._gate: Socket = self._context.socket(zmq.REP)
         self._gate.bind("inproc://zeromq.zap.01")
-        self._pub = self._listen(zmq.PUB, bind.broadcasts, _PEERS, 0)
-        self._router = self._listen(zmq.ROUTER, bind.requests, _EVERYONE, limits.MAX_REQUEST_BYTES)
+        try:
+            self._pub = self._listen_for_subscribers(bind.broadcasts)
+            self._router = self._listen_for_requests(bind.requests)
+        except Error:
+            self._stop(linger_ms=0)
+            raise
         others = {i: peer.link_key for i, peer in enumerate(manifest.peers) if i != me}
         self._subs = {
             i: Link(self._context, zmq.SUB, addresses[i].broadcasts, key, keys)
@@ -63,6 +74,10 @@ class Network:
     def admit(self, access: Access) -> None:
         listed = {each.link_key for each in (*access.posters, *access.operators)}
         self._admitted[_EVERYONE] = listed | self._admitted[_PEERS]
+        self._with_reserve = {each.link_key for each in access.operators} | self._admitted[_PEERS]
+
+    def occupancy(self) -> Occupancy:
+        return self._connections[self._router].occupancy()
 
     def receive(self, wait_seconds: float) -> Iterator[tuple[int | Caller, Message]]:
         """A broadcast comes with its peer's index, and all else with its caller."""
@@ -74,9 +89,14 @@ class Network:
                 self._heard_at[peer] = time.monotonic()
                 for message in link.messages():
                     yield peer, message
+        if self._pub in ready:
+            for _, subscription, _ in read(self._pub):
+                self._admitted_sender(self._pub, subscription)
         if self._router in ready:
-            for route, frame, message in read(self._router, frames=2):
-                yield Caller(bytes.fromhex(str(frame.get("User-Id"))), route.bytes), message
+            for route, frame, count in read(self._router):
+                key = self._admitted_sender(self._router, frame)
+                if key and count == 2 and (request := decode(frame)) is not None:
+                    yield Caller(key, route.bytes), request
 
     def broadcast(self, message: Fields) -> None:
         send(self._pub, encode(message))
@@ -93,7 +113,8 @@ class Network:
         now = time.monotonic()
         for peer, sub in self._subs.items():
             dealer = self._dealers[peer]
-            list(dealer.changes())
+            if "connected" in list(dealer.changes()):
+                dealer.send(b"")  # a connection keeps its place only once it has sent something
             if "connected" in list(sub.changes()) or not sub.is_up:
                 self._heard_at[peer] = now  # a handshake is no silence, however long it takes
             limit_seconds = _SILENCE_SECONDS + _SILENCE_ROUND_TRIPS * sub.round_trip_seconds
@@ -106,28 +127,51 @@ class Network:
     def close(self) -> None:
         for link in (*self._subs.values(), *self._dealers.values()):
             link.close()
-        self._context.destroy(linger=200)
+        self._stop(linger_ms=200)
 
-    def _listen(self, kind: int, endpoint: str, domain: bytes, max_frame_bytes: int) -> Socket:
-        socket = new_socket(self._context, kind, max_frame_bytes)
+    def _stop(self, linger_ms: int) -> None:
+        for connections in self._connections.values():
+            connections.close()
+        self._context.destroy(linger=linger_ms)
+
+    def _listen_for_subscribers(self, endpoint: str) -> Socket:
+        """An XPUB is a PUB that shows us each subscription, and so whose each connection is."""
+        socket = new_socket(self._context, zmq.XPUB, 0)
+        socket.sndhwm, socket.xpub_verbose = limits.MAX_QUEUED_BROADCASTS, 1
+        self._listen(socket, endpoint, _PEERS, Capacity.for_broadcasts)
+        return socket
+
+    def _listen_for_requests(self, endpoint: str) -> Socket:
+        socket = new_socket(self._context, zmq.ROUTER, limits.MAX_REQUEST_BYTES)
+        socket.sndhwm = limits.MAX_QUEUED_REPLIES
+        self._listen(socket, endpoint, _EVERYONE, Capacity.for_requests)
+        return socket
+
+    def _listen(
+        self, socket: Socket, endpoint: str, domain: bytes, capacity: Callable[[int], Capacity]
+    ) -> None:
         socket.curve_server, socket.curve_secretkey = 1, self._keys.link_secret
         socket.zap_domain, socket.zap_enforce_domain = domain, 1
         socket.rcvhwm, socket.backlog = limits.MAX_QUEUED_REQUESTS, 1024
-        socket.sndhwm = (
-            limits.MAX_QUEUED_BROADCASTS if kind == zmq.PUB else limits.MAX_QUEUED_REPLIES
-        )
         host, port = split(endpoint)
+        address = address_to_bind(host)
+        socket.ipv6 = ":" in address
+        self._connections[socket] = Connections(
+            socket, port, partial(capacity, len(self.peer_by_key))
+        )
         try:
-            address = address_to_bind(host)
-            socket.ipv6 = ":" in address
             socket.bind(join(address, port))
-        except Error:
-            self._context.destroy(linger=0)
-            raise
         except zmq.ZMQError as error:
-            self._context.destroy(linger=0)
             raise InputError(f"cannot listen on {endpoint}: {error.strerror}") from None
-        return socket
+
+    def _admitted_sender(self, listener: Socket, frame: zmq.Frame) -> bytes | None:
+        """The sender's link key, unless there is no room for its connection."""
+        try:
+            key, descriptor = bytes.fromhex(str(frame.get("User-Id"))), int(frame.get(_DESCRIPTOR))
+        except zmq.ZMQError:  # ZeroMQ's own note that a subscriber has left
+            return None
+        connections = self._connections[listener]
+        return key if connections.on_message(descriptor, key, key in self._with_reserve) else None
 
     def _answer_gate(self) -> None:
         for _ in range(limits.MAX_READ_MESSAGES):
@@ -141,5 +185,5 @@ class Network:
             self._gate.send_multipart([version, request, code, b"", key.hex().encode(), b""])
 
     def _sockets_to_poll(self) -> list[tuple[Any, int]]:
-        sockets = self._gate, self._router, *(link.socket for link in self._subs.values())
+        sockets = self._gate, self._pub, self._router, *(sub.socket for sub in self._subs.values())
         return [(socket, READABLE) for socket in sockets]

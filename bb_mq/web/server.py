@@ -1,9 +1,10 @@
 """uvicorn, set up to be fast and to bound what a connection can hold before it is a request."""
 
 import asyncio
-import contextlib
-import resource
+import logging
+import math
 import socket
+import time
 from typing import cast
 
 import uvicorn
@@ -11,12 +12,17 @@ from starlette.types import ASGIApp
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
 from bb_mq.errors import InputError
+from bb_mq.transport.descriptors import allow_more_descriptors, descriptor_limit
 from bb_mq.transport.locator import address_to_bind, family_of
 from bb_mq.web import limits
 from bb_mq.web.problems import Problem
 
 _BACKLOG_CONNECTIONS = 2048
 _STOP_SECONDS = 5
+_OWN_DESCRIPTORS = 256  # links to the peers, and the files that lookups read
+_MIN_CONNECTIONS = 16
+_LOG_EVERY_SECONDS = 60
+_log = logging.getLogger(__name__)
 
 
 class _HeadWithBody:
@@ -51,14 +57,18 @@ class _HeadWithBody:
 class _BoundedHttp(HttpToolsProtocol):
     """uvicorn's httptools protocol would wait for ever, for headers of any length."""
 
+    _logged_at = -math.inf
     _in_head = True
     _head_bytes = 0
     _head_timer: asyncio.TimerHandle | None = None
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(cast(asyncio.Transport, _HeadWithBody(transport, self.loop)))
-        if len(self.connections) > limits.MAX_OPEN_CONNECTIONS:
-            self._refuse(503, f"busy: the limit is {limits.MAX_OPEN_CONNECTIONS} connections")
+        if len(self.connections) > (most := _most_connections()):
+            self._refuse(503, f"busy: the limit is {most} connections")
+            if time.monotonic() >= _BoundedHttp._logged_at + _LOG_EVERY_SECONDS:
+                _BoundedHttp._logged_at = time.monotonic()
+                _log.warning("turning connections away: the limit is %d", most)
         else:
             self._await_head()
 
@@ -99,6 +109,12 @@ class _BoundedHttp(HttpToolsProtocol):
         self.transport.close()
 
 
+def _most_connections() -> int:
+    """Each may have one of the board's files open as well."""
+    allowed = max((descriptor_limit() - _OWN_DESCRIPTORS) // 2, _MIN_CONNECTIONS)
+    return min(allowed, limits.MAX_OPEN_CONNECTIONS)
+
+
 def listen(host: str, port: int) -> socket.socket:
     """Raises `InputError` if the address is taken, or is not this machine's."""
     address = address_to_bind(host)
@@ -111,7 +127,7 @@ def listen(host: str, port: int) -> socket.socket:
 
 
 def make_server(app: ASGIApp) -> uvicorn.Server:
-    _allow_open_files(2 * limits.MAX_OPEN_CONNECTIONS)
+    allow_more_descriptors()
     config = uvicorn.Config(
         app,
         http=_BoundedHttp,
@@ -128,11 +144,3 @@ def make_server(app: ASGIApp) -> uvicorn.Server:
         timeout_graceful_shutdown=_STOP_SECONDS,
     )
     return uvicorn.Server(config)
-
-
-def _allow_open_files(wanted: int) -> None:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if soft != resource.RLIM_INFINITY and soft < wanted:
-        allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
-        with contextlib.suppress(ValueError, OSError):  # macOS has a lower ceiling of its own
-            resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))

@@ -6,12 +6,14 @@ import signal
 from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.node.worker import Worker
 from bb_mq.supervision.lifecycle import run_program
+from bb_mq.transport.descriptors import allow_more_descriptors
 
 
 def main(deployment: Deployment, local: LocalPeer) -> None:
     signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT):  # the turn in hand is finished first
         signal.signal(number, lambda number, _: signals.append(number))
+    allow_more_descriptors()
     worker = Worker(deployment, local)
     gc.freeze()
     worker.run(stopping=lambda: bool(signals))
