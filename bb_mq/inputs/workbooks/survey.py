@@ -16,7 +16,7 @@ from bb_mq.inputs import bounds
 from bb_mq.inputs.files.packing import Budget
 from bb_mq.inputs.files.zips import Zip, member_blocks, zip_faults
 from bb_mq.inputs.messages import Fault, printable, quoted
-from bb_mq.inputs.workbooks.cells import BUILT_IN_FORMATS, Show, number_format
+from bb_mq.inputs.workbooks.cells import BUILT_IN_FORMATS, Show, cell_format
 from bb_mq.inputs.xml.parser import feed, local_name, new_parser, too_deep
 from bb_mq.limits import MAX_BODY_BYTES, MIB
 
@@ -112,7 +112,7 @@ class _Styles(Part):
         elif name == "cellXfs":
             self._count = 0
         elif name == "xf" and self._count is not None:
-            if show := number_format(self._codes.get(attributes.get("numFmtId", ""), "")):
+            if show := cell_format(self._codes.get(attributes.get("numFmtId", ""), "")):
                 self.shows[str(self._count)] = show
             self._count += 1
         if max(len(self._codes), self._count or 0) > _MAX_FORMATS:
