@@ -97,6 +97,4 @@ class Columns:
         if skipped:
             records = [r for r in records if not folded(r[0]).startswith(skipped)] or records
         unlabelled = [cells for cells in records if not find_label(cells, keys[0] if keys else 0)]
-        records = unlabelled or records
-        # The last may be a row of sums, in a language that we do not know.
-        return Likeness(records[:-1] if len(records) > 2 else records, keys)
+        return Likeness(unlabelled or records, keys)

@@ -3,31 +3,40 @@
 import re
 from typing import NamedTuple
 
-from bb_mq.inputs.messages import Fault, quoted
+from bb_mq.inputs.messages import Fault, Note, quoted
 
 # What a spreadsheet leaves of a long number or a broken formula, and quotes that quoted nothing.
 _DAMAGED = re.compile(
     r'\s*(-?\d([.,]\d+)?[Ee]\+\d\d+|#(N/A|[A-Z/0]+[!?]|##+)|=".*)\s*|\s+".*', re.DOTALL
 )
-_TIME = r"(?:[ T,]+\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M|Z)?)?"
+_TIME = r"(?:[ T,]+\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?(?:[AP]M|Z|UTC|GMT|[-+]\d\d:?\d\d))?)?"
+_TIME_OF_DAY = re.compile(r"(?<![-+\d])(?!(?:0?0|12):00)\d\d?:\d\d(?<!:\d\d:\d\d)")  # not midnight
+_DAY_AND_MONTH = re.compile(r"[0-9]{1,2}[月월] ?[0-9]{1,2}[日일]|[0-3][0-9]\.[01][0-9]\.")
 _NUMBERS = re.compile(
     rf"([0-9]{{1,4}})([-/.]|\. |年)([0-9]{{1,4}})(?:\2|月)([0-9]{{1,4}})[.日]?({_TIME})", re.I
 )
 _WORDED = re.compile(
-    r"(?:[^\W\d]{3,10},? )?(?:(?P<before>[0-9]{1,4})(?:st|nd|rd|th)?(?:[-/. ]{1,2}| de ))?"
+    r"(?:[^\W\d]{3,10},? )?(?:(?P<before>[0-9]{1,4})(?:st|nd|rd|th)?(?:[-/. ]{0,2}| de ))?"
     r"(?P<month>[^\W\d_]{3,10})\.?"
-    rf"(?:(?:[-/ ]| de )(?P<after>[0-9]{{1,4}}))?(?:(?:, |[-/ ])(?P<year>[0-9]{{2,4}}))?{_TIME}"
+    rf"(?:(?:[-/ ]| de |(?=[0-9]{{4}}))(?P<after>[0-9]{{1,4}}))?"
+    rf"(?:(?:, |[-/ ])(?P<year>[0-9]{{2,4}}))?{_TIME}"
 )
-# In English, German, French, Spanish, Italian, Portuguese and Dutch.
+# In English, German, French, Spanish, Italian, Portuguese, Dutch, Swedish, Polish and Russian.
 _MONTH = re.compile(
     "jan(uary?|v|vier)?|feb(ruary?)?|mar(ch|s|zo)?|apr(il)?|ma[iy]o?|jun[eio]*|jul[iyo]*"
     "|aug(ust)?|sept?(ember|embre)?|o[ck]t(ober|obre)?|nov(ember|embre)?|de[cz](ember)?"
     "|märz?|mrz|f[ée]vr?(ier)?|avr(il)?|juin|juil(let)?|août|déc(embre)?|ene(ro)?|febrero"
-    "|abr(il)?|ago(sto)?|dic|gen|mag|giu|lug|set|ott|out|mrt|mei"
+    "|abr(il)?|ago(sto)?|dic|gen|mag|giu|lug|set|ott|out|mrt|mei|maj"
+    "|sty|lut|kwi|cze|lip|sie|wrz|paź|lis|gru|янв|фев|мар|апр|май|июн|июл|авг|сен|окт|ноя|дек"
 )
-_DAY_NUMBER = re.compile(r"[1-6][0-9]{4}")  # a date as days since 1900, from 1927 on
-_NAME_OF_DATES = re.compile(r"date(?<!candidate)|day|time|datum|fecha|when|[_ ](at|on)$")
-_NAME_OF_IDS = re.compile(r"id$|^id|(^|[^a-z])n[or]\.?$|num|serial|key|code|record|ballot|cvr|#")
+_ALSO_WORDS = {"Gen", "Mag", "Set", "Out", "Lip", "Lis"}  # as months, these have no capital
+_DAY_NUMBER = re.compile(r"[1-6][0-9]{4}(\.0+)?")  # a date as days since 1900, from 1927 on
+_NAME_OF_DATES = re.compile(
+    r"(date(?<!candidate)|day|time|datum|fecha|when|week|month|period|[_ ](at|on)$)"
+    r"(?!.*(id|no|number)$)"
+)
+_NAME_OF_IDS = re.compile(r"id$|^id|(^|[^a-z])n[or]\.?$|num|key|code|#")
+_NAME_OF_BALLOTS = re.compile("imprint|serial|record|ballot|cvr")
 # A spreadsheet takes a ballot's place in its batch, from 1 on, for a year from 2001 on.
 _FIRST_LIKELY_YEAR = 2015
 
@@ -42,9 +51,11 @@ class KeyWatch:
 
     Whether `2/7/2001` is a date or what is left of `2-7-1` shows only in the other keys: ids that
     could be no date survive a spreadsheet, and stand out from those that it has changed.
+    Such dates stop the post, unless there is a `note` to tell instead.
     """
 
-    def __init__(self, name: str, dates_allowed: bool) -> None:
+    def __init__(self, name: str, dates_allowed: bool, note: Note | None = None) -> None:
+        self._note = note
         self._name = name
         self._watching = not dates_allowed and not _NAME_OF_DATES.search(name.lower())
         self._dates: dict[str, tuple[int, str]] = {}  # the first of each shape, and its line
@@ -54,7 +65,7 @@ class KeyWatch:
         self._is_partial = self._is_old = self._steps_by_year = False
 
     def see(self, cell: str, line: int) -> None:
-        if _DAMAGED.fullmatch(cell):
+        if not self._note and _DAMAGED.fullmatch(cell):
             raise Fault(
                 f"the key field {quoted(self._name)} holds {quoted(cell)}, which a "
                 "spreadsheet or a stray quote has damaged; export the column again as text"
@@ -62,15 +73,18 @@ class KeyWatch:
         if not self._watching:
             return
         text = cell.strip()
+        if _DAY_NUMBER.fullmatch(text):
+            self._day_number = self._day_number or (line, text)
+            return
         if text.isdecimal():
-            if len(text) == 5 and _DAY_NUMBER.fullmatch(text):
-                self._day_number = self._day_number or (line, text)
-            else:
-                self._other_shapes.add("")
+            self._other_shapes.add("")
             return
         shape, date = _read(text)
         if not date:
-            self._other_shapes.add(shape)
+            if not text.isalpha():  # "unknown" is as likely among dates as among ids
+                self._other_shapes.add(shape)
+            return
+        if _TIME_OF_DAY.search(text):  # a spreadsheet adds no time but midnight
             return
         self._dates.setdefault(shape, (line, text))
         if date.year is None:
@@ -90,6 +104,13 @@ class KeyWatch:
             suspects.append(self._day_number)
         if suspects:
             line, text = min(suspects)
+            if self._note:
+                self._note(
+                    f"line {line}: {quoted(self._name)} holds {quoted(text)}, which looks like a "
+                    "date that a spreadsheet has made of an id. The keys are sound, but the "
+                    "bodies differ from the original export's"
+                )
+                return
             raise Fault(
                 f"the key field {quoted(self._name)} holds {quoted(text)}, which looks like a date "
                 "that a spreadsheet has made of an id; export the column again as text, or give "
@@ -101,7 +122,11 @@ class KeyWatch:
         """Where every key is a date, it takes two signs that they were not meant to be."""
         name = self._name.lower()
         signs = bool(_NAME_OF_IDS.search(name)) + self._is_old + self._steps_by_year
-        return self._is_partial or "imprint" in name or signs >= 2
+        return self._is_partial or bool(_NAME_OF_BALLOTS.search(name)) or signs >= 2
+
+
+def is_date(text: str) -> bool:
+    return bool(_read(text)[1])
 
 
 def _read(text: str) -> tuple[str, _Date | None]:
@@ -112,22 +137,24 @@ def _read(text: str) -> tuple[str, _Date | None]:
         padded = "0" in (first[0], middle[0], last[0])
         shape = f"{lengths}{sign}{padded}{bool(time)}"
         if len(first) == 4:
-            is_date = len(last) <= 2 and _is_day(last, middle)
-            is_date &= sign != "-" or len(middle + last) == 4
+            fits = len(last) <= 2 and _is_day(last, middle)
+            fits &= sign != "-" or len(middle + last) == 4
             year, rest = _year(first), (middle, last)
         else:
-            is_date = len(first + middle) <= 4 and (
-                _is_day(first, middle) or _is_day(middle, first)
-            )
-            is_date &= len(last) == 4 or sign == "/" or padded  # 2-7-12 is an id as it stands
+            fits = len(first + middle) <= 4 and (_is_day(first, middle) or _is_day(middle, first))
+            fits &= len(last) == 4 or sign == "/" or padded  # 2-7-12 is an id as it stands
             year, rest = _year(last), (first, middle)
-        return shape, _Date(year, rest) if is_date and year else None
+        return shape, _Date(year, rest) if fits and year else None
+    if _DAY_AND_MONTH.fullmatch(text):
+        return "day and month", _Date(None, ())
     worded = _WORDED.fullmatch(text)
     if not worded or not (parts := list(filter(None, worded.group("before", "after", "year")))):
         return "", None
     month = worded["month"]
     shape = f"{bool(worded['before'])}{len(parts)}{month.isupper()}"
-    if not _MONTH.fullmatch(month.lower()) or (month.isupper() and len(parts) == 1):
+    if not _MONTH.fullmatch(month.lower()) or month in _ALSO_WORDS:
+        return shape, None
+    if len(parts) == 1 and (month.isupper() or text.isalnum() or len(worded["after"] or "") == 1):
         return shape, None
     if len(parts) == 1:  # 7-Feb and Feb-07 are a spreadsheet's; "May 2031" is anybody's
         if len(parts[0]) == 4:

@@ -2,20 +2,55 @@
 
 import re
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import zip_longest
 
 from bb_mq.inputs.tables.rows import cell_at, filled
 
 _DIGIT = re.compile(r"\d")
 _SIGN = re.compile(r"\W")
+_FEW_ROWS = 3
 
 
 class Likeness:
-    def __init__(self, records: Sequence[list[str]], key_columns: Sequence[int]) -> None:
+    def __init__(self, rows: Sequence[list[str]], key_columns: Sequence[int]) -> None:
         self._columns = key_columns
+        self._id_columns = [at for at in key_columns if _holds_ids(rows, at)]
+        self._usual = [cells for cells in rows if not self.has_odd_key(cells)]
+        records = [cells for cells in rows if not self.is_strange(cells)]
+        # The last may be a row of sums, in a language that we do not know.
+        self._records = records = records[:-1] if len(records) > 2 else records
         self._keys = set(map(self._key_shape, records))
         self._signs = set(map(self._key_signs, records))
-        self._records = records
         self._least_filled = min((len(filled(cells)) for cells in records), default=0)
+
+    def has_odd_key(self, cells: list[str]) -> bool:
+        """Words, where the records have ids."""
+        for column in self._id_columns:
+            if _is_id(cell_at(cells, column)):
+                return False
+        return bool(self._id_columns) and self.has_key(cells)
+
+    def is_strange(self, cells: list[str]) -> bool:
+        """Neither the key nor the rest is like a record's, as in `Average,0.75,0.5` or `EOF`."""
+        if not self.has_odd_key(cells):
+            return False
+        unseen = [
+            sort
+            for column, seen in self._sorts.items()
+            if (sort := _sort(cell_at(cells, column))) not in seen
+        ]
+        return bool(unseen) and (any(unseen) or len(unseen) == len(self._sorts))
+
+    @cached_property
+    def _sorts(self) -> dict[int, set[str]]:
+        """The sorts of cell in each column that the records fill, besides the key's."""
+        sorts = {}
+        for column, cells in enumerate(zip_longest(*self._usual, fillvalue="")):
+            seen = {_sort(cell.strip()) for cell in set(cells)}
+            if column not in self._columns and any(seen):
+                sorts[column] = seen | {"mark"} if "digits" in seen else seen
+        return sorts
 
     def has_key(self, cells: list[str]) -> bool:
         return all(cell_at(cells, column) for column in self._columns)
@@ -45,3 +80,18 @@ class Likeness:
 
 def _numbers(cells: list[str]) -> list[int]:
     return [column for column, cell in enumerate(cells) if cell.strip().isdigit()]
+
+
+def _is_id(text: str) -> bool:
+    return text.isdecimal() or (" " not in text and bool(_DIGIT.search(text)))
+
+
+def _holds_ids(rows: Sequence[list[str]], column: int) -> bool:
+    ids = sum(_is_id(cell_at(cells, column)) for cells in rows)
+    return ids >= 2 and len(rows) - ids <= min(ids, _FEW_ROWS)
+
+
+def _sort(text: str) -> str:
+    if text in ("0", "1"):
+        return "mark"
+    return "digits" if _DIGIT.search(text) else text and "words"

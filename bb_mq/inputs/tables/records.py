@@ -50,9 +50,16 @@ class TableRecords:
             reason = screen.reason_above(row)
             if row.line < columns.stack[0].line:
                 self._skip(reason)
+        key_columns = zip(labels.key_fields, columns.keys, strict=False)
+        # A system's other ids stay in the body, where a spreadsheet may have changed them too.
+        other_columns = zip(
+            labels.optional_fields, columns.fields[len(labels.fields) :], strict=True
+        )
         watches = [
-            (KeyWatch(field, self._layout.date_keys), column)
-            for field, column in zip(labels.key_fields, columns.keys, strict=False)
+            (KeyWatch(field, self._layout.date_keys, note), column)
+            for pairs, note in [(key_columns, None), (other_columns, self._note)]
+            for field, column in pairs
+            if column is not None
         ]
         names, width, fields = columns.names, columns.width, columns.fields
         start = columns.stack[-1].last_line

@@ -10,9 +10,13 @@ from bb_mq.inputs.tables.columns import FOOTER, Columns
 from bb_mq.inputs.tables.header import SEPARATORS, two_headers
 from bb_mq.inputs.tables.rows import RULE, Row, cell_at, filled, is_rule, used
 from bb_mq.inputs.tables.stack import is_units
-from bb_mq.inputs.tables.totals import Label, Tally, count_in_title, figures, find_label
+from bb_mq.inputs.tables.totals import Figures, Label, Tally, count_in_title, figures, find_label
 
 _NOT_A_RECORD = "looks like a total, a footer or a title"
+_UNLIKE = "is unlike the records, in its key and its other cells"
+_SUMS = "holds the sums of the rows above it"
+# Counties pool the ballots of rare styles, which would otherwise give their voters away.
+_POOLED = re.compile("redact|aggregat", re.IGNORECASE)
 _HAS_DIGIT = re.compile(r"\d").search
 
 
@@ -32,7 +36,7 @@ class Screen:
         top = [*columns.header.above, *columns.stack]
         self._top_rows = {_gist(row.cells) for row in top}
         self._top_starts = {row.cells[0] for row in top}
-        self._stated_counts: list[tuple[Row, str]] = []
+        self._early_totals: list[tuple[int, list[str], Figures]] = []
         self._starts_with_words = False
         self._tally = Tally()
         self._last: tuple[int, list[str]] | None = None
@@ -46,7 +50,7 @@ class Screen:
                     f"header up; or if the row is a title, give {_option('skip', row.cells)}"
                 )
             if stated := count_in_title(filled(row.cells)):
-                self._stated_counts.append((row, stated))
+                self._early_totals.append((row.line, row.cells, [(None, stated)]))
         return "above the header"
 
     def reason_below(self, cells: list[str], line: int) -> str | None:
@@ -59,7 +63,7 @@ class Screen:
             return "the header again"
         try:
             if not (self._layout.keep_rows and self._is_named(cells, self._layout.keep_rows)):
-                if self._is_total(cells):
+                if self._is_total(cells, line):
                     return "a total, which agrees with the records"
                 if not lines or not lines.hold(line):
                     self._raise_doubts(cells)
@@ -81,19 +85,21 @@ class Screen:
         self._last = line, cells
 
     def finish(self) -> None:
-        for row, stated in self._stated_counts:
-            if wrong := self._tally.disagreement([(None, stated)]):
-                raise self._wrong_total(row.cells, wrong, row.line)
+        for line, cells, stated in self._early_totals:
+            if wrong := self._tally.disagreement(stated):
+                raise self._wrong_total(cells, wrong, line)
         if not self._last or self._layout.lines:
             return
         line, cells = self._last
+        if self._is_named(cells, self._layout.keep_rows):
+            return
+        if self._likeness.is_strange(cells):
+            raise self._refusal(cells, _UNLIKE, line)
         least = 2 if self._likeness.key_fits(cells) else 1
-        if not self._is_named(cells, self._layout.keep_rows) and self._tally.is_sums(
-            cells, self._columns.keys, added=True, least=least
-        ):
+        if self._tally.is_sums(cells, self._columns.keys, added=True, least=least):
             raise Fault(
-                f"the last row, which starts {quoted(_first(cells))}, holds the sums of the rows "
-                f"above it. Remove it; or if it is a record, give {_option('keep', cells)}",
+                f"the last row, which starts {quoted(_first(cells))}, {_SUMS}. Remove it; or if "
+                f"it is a record, give {_option('keep', cells)}",
                 line,
             )
 
@@ -110,14 +116,21 @@ class Screen:
             and not self._likeness.key_fits(cells)
         )
 
-    def _is_total(self, cells: list[str]) -> bool:
+    def _is_total(self, cells: list[str], line: int) -> bool:
         label = find_label(cells, self._columns.keys[0])
         if not label:
             return False
         stated = figures(cells, label)
-        wrong = self._tally.disagreement(stated) if stated else None
         may_be_record = self._may_be_record(cells, label)
+        if stated and not (self._last or may_be_record):  # it stands above what it counts
+            if self._layout.partial or self._is_named(cells, self._layout.skip_rows):
+                raise _Doubt(_NOT_A_RECORD)
+            self._early_totals.append((line, cells, stated))
+            return True
+        wrong = self._tally.disagreement(stated) if stated else None
         if stated and not wrong and (not may_be_record or (label.is_plain and len(stated) > 1)):
+            if len(stated) == 1 and self._tally.disagreement([(None, stated[0][1])]):
+                raise _Doubt("adds up its column, but is wrong if it counts the records")
             self._tally.start_section()
             return True
         if may_be_record and not label.is_plain:
@@ -144,16 +157,21 @@ class Screen:
         if (len(cells) == 1 or not cells[1]) and self._is_unsplit(cells):
             raise _Doubt("looks like a whole row in one cell, quoted or with another separator")
         key = cell_at(cells, columns.keys[0])
-        if not key and self._tally.is_sums(cells, columns.keys, added=False, least=1):
-            raise _Doubt("holds the sums of the rows above it")
+        if RULE.fullmatch(key) and is_rule([cell_at(cells, at) for at in columns.keys]):
+            raise _Doubt("has only dashes for a key")
+        if not key or self._likeness.has_odd_key(cells):
+            if self._tally.is_sums(cells, columns.keys, added=False, least=1):
+                raise _Doubt(_SUMS)
+            if _POOLED.search(first):
+                raise _Doubt("is redacted, or stands for several ballots")
+            if not self._last and self._likeness.is_strange(cells):
+                raise _Doubt(f"{_UNLIKE}; --header-rows would make it a part of the header")
         is_words = not (key or self._last or cells[0] or any(map(_HAS_DIGIT, cells)))
         if is_words and not (self._layout.lines or self._layout.skip_rows):
             raise Fault(
                 f"the field {quoted(columns.names[columns.keys[0]])} is empty. If the row belongs "
                 f"to the header, give --header-rows {len(columns.stack) + 1}"
             )
-        if RULE.fullmatch(key) and is_rule([cell_at(cells, at) for at in columns.keys]):
-            raise _Doubt("has only dashes for a key")
 
     def _is_unsplit(self, cells: list[str]) -> bool:
         """A row from a file saved another way would pass for a short row, with all of it as key."""
@@ -182,11 +200,12 @@ class Screen:
                 "meant, add --partial"
             )
 
-    def _refusal(self, cells: list[str], cause: str) -> Fault:
+    def _refusal(self, cells: list[str], cause: str, line: int | None = None) -> Fault:
         keep = f", or {_option('keep', cells)} if it is a record"
         return Fault(
             f"the row that starts {quoted(_first(cells))} {cause}. Give {_option('skip', cells)} "
-            f"to leave it out{keep if self._likeness.has_key(cells) else ''}"
+            f"to leave it out{keep if self._likeness.has_key(cells) else ''}",
+            line,
         )
 
     def _wrong_total(self, cells: list[str], wrong: str, line: int | None = None) -> Fault:

@@ -5,7 +5,8 @@
     ,,Alder,Birch                    candidate,
     Batch,Id,IND,IND                 and the row that holds the named fields
 
-The third column is called `Warden / Alder / IND`.
+The third column is called `Warden / Alder / IND`. A title taken into the names loses nothing,
+and a contest taken for a title is lost for good, so a row that could be either joins the stack.
 """
 
 import re
@@ -25,10 +26,11 @@ _UNIT = re.compile(r"\(.*\)|\[.*\]")
 _OF_A_TITLE = re.compile(
     r":$|^(#|//) |^v?\d+(\.\d+)+$|\d+[-/.]\d+[-/.]\d+|\d:\d\d|^page \d", re.IGNORECASE
 )
-_TITLE_WORD = re.compile(
-    r"\b(report|export|exported|results|election|poll|printed|generated|records|(19|20)\d\d)\b",
-    re.IGNORECASE,
+_REPORT_WORD = re.compile(
+    r"\b(report|export|exported|results|printed|generated|records|official|page)\b", re.IGNORECASE
 )
+_ELECTION_WORD = re.compile(r"\b(election|poll|(19|20)\d\d)\b", re.IGNORECASE)  # or a contest's
+_LEVEL = re.compile(r"(contest|race|office|question|candidate|choice|option|party)s?( name)?:?")
 
 
 def is_units(cells: list[str]) -> bool:
@@ -51,16 +53,22 @@ def find_stack(
     lacking = max((used(row.cells) for row in below), default=0) - len(header.row.cells)
     padded = header.row._replace(cells=header.row.cells + [""] * lacking)
     stack = [padded]
-    for index, row in enumerate(below[:_MAX_STACK_ROWS]):
-        records = [other.cells for other in below[index:] if likeness.has_key(other.cells)]
+    records = [row.cells for row in below if likeness.has_key(row.cells)]
+    for row in below[:_MAX_STACK_ROWS]:
         if not _continues_below(row.cells, stack, keys, records):
             break
         stack.append(row)
+    margin = min(at for cells in [padded.cells, *records[:1]] for at in _filled_columns(cells))
     header_is_spaced = f"{header.dialect.separator} " in head[header.row.line - 1]
     for row in reversed(above[-_MAX_STACK_ROWS:]):
-        is_prose = not header_is_spaced and _is_prose(head[row.line - 1], header.dialect.separator)
         is_apart = row.last_line + 1 < stack[0].line
-        if not _continues_above(row.cells, stack, keys, is_apart, is_prose):
+        if _filled_columns(row.cells)[0] > margin:
+            belongs = _indented_row_belongs(row, stack, keys, records, is_apart)
+        elif not header_is_spaced and _is_prose(head[row.line - 1], header.dialect.separator):
+            belongs = False
+        else:
+            belongs = _row_at_the_margin_belongs(row, stack, keys, is_apart)
+        if not belongs:
             break
         stack.insert(0, row)
     return [header.row if row is padded else row for row in stack]
@@ -93,7 +101,7 @@ def _counted_stack(
     stack, lower, upper = [named], below[::-1], list(above)
     while len(stack) < count:
         cells = lower[-1].cells if lower else []
-        if lower and (not likeness.has_key(cells) or is_units(cells)):
+        if lower and (not likeness.has_key(cells) or is_units(cells) or likeness.is_strange(cells)):
             stack.append(lower.pop())
         elif upper:
             stack.insert(0, upper.pop())
@@ -114,35 +122,67 @@ def _continues_below(
     columns = _filled_columns(cells)
     if not records or columns[0] == 0 or any(cell_at(cells, key) for key in keys):
         return False
-    marks = [cell_at(record, at) for record in records for at in columns]
-    return (
-        not _unclear(stack, keys, merging=False).isdisjoint(columns)
-        and all(len(mark) <= 1 or mark.isdigit() for mark in marks)
-        and all(len(text) > 1 and not text.isdigit() for text in filled(cells))
-    )
-
-
-def _continues_above(
-    cells: list[str], stack: list[Row], keys: Sequence[int], is_apart: bool, is_prose: bool
-) -> bool:
-    columns, texts = _filled_columns(cells), filled(cells)
-    at_the_margin = columns[0] == 0
-    if at_the_margin and (len(set(texts)) == 1 or any(map(_OF_A_TITLE.search, texts))):
+    marks = _marks(records, columns)
+    if marks is None or any(text.isdigit() for text in filled(cells)):
         return False
-    if at_the_margin and is_prose:
+    texts = set(filled(cells))
+    if any(len(text) == 1 for text in texts) and not all(map(str.isdigit, marks or [""])):
         return False
-    # A row that spans columns, or tells apart two of the same name, belongs to the header.
-    if _repeats(cells):
+    if marks and (len(texts) > 1 or len(stack) > 1):
         return True
-    if not _unclear(stack, keys, merging=True).isdisjoint(column for column in columns if column):
-        return not (is_apart and at_the_margin)
-    width = max(len(row.cells) for row in stack)
-    if is_apart or columns[-1] >= width or any(map(_OF_A_TITLE.search, texts)):
+    return not _unclear(stack, keys, merging=False).isdisjoint(columns)
+
+
+def _row_at_the_margin_belongs(
+    row: Row, stack: list[Row], keys: Sequence[int], is_apart: bool
+) -> bool:
+    """Titles start at the margin, so such a row must show that it names columns."""
+    columns, texts = _filled_columns(row.cells), filled(row.cells)
+    if len(set(texts)) == 1:  # a title that is written out over all columns covers the key too
+        return len(texts) > 1 and bool(keys) and set(keys).isdisjoint(columns)
+    if _repeats(["" if cell.strip().isdigit() else cell for cell in row.cells]):
+        return True
+    if _LEVEL.fullmatch(texts[0].lower()) and (len(texts) > 2 or len(stack) > 1):
+        return True
+    if is_apart or any(map(_OF_A_TITLE.search, texts)):
         return False
-    if not at_the_margin:
-        return len(columns) > 1 or not (columns[0] in keys or _TITLE_WORD.search(texts[0]))
+    if _tells_apart(row, stack, keys):
+        return True
+    width = max(len(each.cells) for each in stack)
     is_a_list = columns[-1] == len(columns) - 1 and len(columns) < max(3, width)
-    return not is_a_list and not _TITLE_WORD.search(texts[0])
+    return not (is_a_list or columns[-1] >= width or _names_the_file(texts[0]))
+
+
+def _indented_row_belongs(
+    row: Row, stack: list[Row], keys: Sequence[int], records: list[list[str]], is_apart: bool
+) -> bool:
+    """Contests start where their columns do, so such a row must show that it is a title."""
+    columns, texts = _filled_columns(row.cells), filled(row.cells)
+    if _repeats(row.cells) or not _unclear(stack, keys, merging=True).isdisjoint(columns):
+        return True
+    first = columns[0]
+    if _marks(records, columns) and first not in keys and not _REPORT_WORD.search(texts[0]):
+        heads_the_marks = first - 1 in keys or not _marks(records, [first - 1])
+        if heads_the_marks or len(columns) > 1:
+            return True
+    if columns[-1] >= max(len(each.cells) for each in stack) or _OF_A_TITLE.search(texts[0]):
+        return False
+    return len(columns) > 1 or not (is_apart or first in keys or _names_the_file(texts[0]))
+
+
+def _names_the_file(text: str) -> bool:
+    return bool(_REPORT_WORD.search(text) or _ELECTION_WORD.search(text))
+
+
+def _tells_apart(row: Row, stack: list[Row], keys: Sequence[int]) -> bool:
+    before, after = (_unclear(rows, keys, merging=True) for rows in (stack, [row, *stack]))
+    return bool(before - after - {0})
+
+
+def _marks(records: list[list[str]], columns: Sequence[int]) -> set[str] | None:
+    """What the records have in these columns, or None unless that is only ticks and numbers."""
+    marks = {cell_at(record, at) for record in records for at in columns} - {""}
+    return marks if all(len(mark) == 1 or mark.isdigit() for mark in marks) else None
 
 
 def _columns(stack: Sequence[Row], keys: Sequence[int]) -> list[list[str]]:

@@ -15,7 +15,7 @@ _WORD = (
     r"(?:grand[ _]?|sub[- _]?)?"
     r"(?:totals?|totale[ns]?|totaal|totaux|totalt|sums?|summe|somme|suma|gesamt(?:summe)?)"
 )
-_THINGS = r"(?:rows?|records?|ballots?|cvrs?|cast vote records?)"
+_THINGS = r"(?:rows?|records?|ballots?(?: cast)?|cvrs?|cast vote records?)"
 _FIGURE = r"(?P<figure>\d[\d,.' \xa0]{0,30})"
 # The first is a total wherever it starts a row. The second might also be somebody's name.
 _PLAIN_LABEL = re.compile(
@@ -23,10 +23,10 @@ _PLAIN_LABEL = re.compile(
 )
 _LOOSE_LABEL = re.compile(
     rf".*\b{_WORD}\b.*|(?:{_THINGS} )?count\b.*|(?:(?:number|no\.?) of )?{_THINGS} *[:=].*"
-    rf"|number of {_THINGS}.*|\d[\d,]* {_THINGS}",
+    rf"|number of {_THINGS}.*|\d[\d,]* {_THINGS}|ballots cast|n *= *\d+",
     re.IGNORECASE,
 )
-_MAY_BE_LABEL = re.compile(r"tot|sum|somme|gesamt|count|row|record|cvr|ballots|ballot *[:=]")
+_MAY_BE_LABEL = re.compile(r"tot|sum|somme|gesamt|count|row|record|cvr|ballots|ballot *[:=]|^n *=")
 _STATED = re.compile(
     rf"(?:.*[:=(] *|{_WORD}(?: {_THINGS})? +|\(?){_FIGURE}(?:{_THINGS}\b.*|\))?", re.IGNORECASE
 )
@@ -39,6 +39,8 @@ _GROUPED = re.compile(r"[0-9]{1,3}([,.' \xa0][0-9]{3}){1,5}")
 _LABEL_COLUMNS = 4
 _LABEL_CHARACTERS = 100
 _BATCH_BYTES = 128 * KIB
+
+Figures = list[tuple[int | None, str]]  # a total's numbers, each with its column if it has one
 
 
 class Label(NamedTuple):
@@ -66,9 +68,8 @@ def count_in_title(texts: Sequence[str]) -> str | None:
     return stated["figure"].strip() if stated and len(texts) + (":" in texts[0]) > 1 else None
 
 
-def figures(cells: list[str], label: Label | None) -> list[tuple[int | None, str]]:
-    """A total's numbers, each with its column. One in the label itself has none."""
-    found: list[tuple[int | None, str]] = [
+def figures(cells: list[str], label: Label | None) -> Figures:
+    found: Figures = [
         (column, cell.strip()) for column, cell in enumerate(cells) if _readings(cell)
     ]
     if label and (stated := _STATED.fullmatch(cell_at(cells, label.column)[:_LABEL_CHARACTERS])):
@@ -105,7 +106,7 @@ class Tally:
         if self._batch_bytes > _BATCH_BYTES:
             self._settle()
 
-    def disagreement(self, stated: Sequence[tuple[int | None, str]]) -> str | None:
+    def disagreement(self, stated: Figures) -> str | None:
         """A figure may count the records, or add up or count the cells above it."""
         self._settle()
         span = self._section if self._section.count else self._all

@@ -28,6 +28,11 @@ SPELLINGS = [
     "Wednesday, February 7, 2001",
     "07-févr",
     "2001年2月7日",
+    "2月7日",
+    "07.02.",
+    "07.фев",
+    "07Feb2001",
+    "2001-02-07T00:00:00+01:00",
 ]
 
 
@@ -35,7 +40,7 @@ def table(name, *cells):
     return f"{name},x\n" + "".join(f'"{cell}",a\n' for cell in cells)
 
 
-@pytest.mark.parametrize("date", [*SPELLINGS, "36929"])
+@pytest.mark.parametrize("date", [*SPELLINGS, "36929", "36929.0"])
 def test_an_id_that_became_a_date_stops_the_post(date):
     for cells in [(date, "2-45-1"), ("2-45-1", date)]:
         message = refusal(table("id", *cells))
@@ -47,6 +52,11 @@ def test_an_id_that_became_a_date_stops_the_post(date):
 @pytest.mark.parametrize("date", SPELLINGS)
 def test_it_does_so_even_if_every_id_became_one(date):
     assert "looks like a date" in refusal(table("id", date))
+
+
+@pytest.mark.parametrize("name", ["UpdateId", "ElectionDayId", "serial"])
+def test_a_column_of_ids_is_watched_whatever_else_its_name_says(name):
+    assert "looks like a date" in refusal(table(name, "2/7/2020", "2/7/2021"), key_field=name)
 
 
 @pytest.mark.parametrize(
@@ -64,6 +74,11 @@ def test_it_does_so_even_if_every_id_became_one(date):
         ("id", ["MAR-01", "Oak-02", "May-03"]),
         ("id", ["9999", "36929", "A-1"]),
         ("id", ["1.2.10", "1.2.11"]),
+        ("id", ["2004-11-02T10:11:00Z"]),
+        ("id", ["2031-03-03", "special"]),
+        ("id", ["Set 1", "Gen-10", "Mar-1"]),
+        ("month", ["Jan-31", "Feb-31"]),
+        ("BallotDate", ["3/3/2031"]),
     ],
 )
 def test_real_dates_and_ids_that_only_look_like_them_pass(name, cells):

@@ -28,6 +28,7 @@ def names(text, **options):
         "id,Warden,Warden,Levy,Levy\n,Alder,Birch,Yes,No\n",
         ",Warden,Warden,Levy,Levy\n,Alder,Birch,Yes,No\nid,,,,\n",
         ",Warden,Warden,Levy,Levy\n,Alder,Birch,Yes,No\nid\n",
+        "Poll,9.9\n\n,Warden,,Levy,\n\n,Alder,Birch,Yes,No\n\nid\n\n",
     ],
 )
 def test_a_column_is_named_by_its_whole_stack(header):
@@ -49,6 +50,36 @@ def test_a_column_is_named_by_its_whole_stack(header):
 )
 def test_a_title_is_no_part_of_a_name(title):
     assert read(f"{title}\n{BOTTOM}{MARKS}") == read(BOTTOM + MARKS)
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        (",Question 1.2,Levy 3/4/5\nid,Alder,Yes\n1,1,0\n", "Question 1.2 / Alder"),
+        (",Mayor Election 2031,\nid,Alder,Birch\n1,1,0\n", "Mayor Election 2031 / Alder"),
+        (",Mayor,Levy\n\nid,Alder,Yes\n1,1,0\n", "Mayor / Alder"),
+        ("Contest:,Mayor,Levy\nid,Alder,Yes\n1,1,0\n", "Mayor / Alder"),
+        ("Poll,9.9,Mayor,Mayor\nn,id,Alder,Birch\n1,1,1,0\n", "Mayor / Alder"),
+        ("Mayor,Mayor,\nAlder,Birch,id\n1,0,1\n", "Mayor / Alder"),
+        ("id,Mayor,Levy\n,Alder,Yes\n1,1,0\n", "Mayor / Alder"),
+        ("id,Mayor,,Levy\n,D,R,\n,Alder,Birch,Yes\n1,1,0,1\n", "Mayor / R / Birch"),
+    ],
+)
+def test_no_contest_is_taken_for_a_title(text, name):
+    assert name in names(text)
+
+
+def test_a_title_does_not_stand_in_for_the_contests_of_repeated_names():
+    assert names("County,Nowhere,,\nid,x,x,y\n1,a,b,c\n") == ["id", "x", "x#2", "y"]
+
+
+def test_rows_of_a_header_that_fill_the_key_column_are_no_ballots():
+    text = (
+        "Start,id,Q1\nStart date,Response ID,Who?\n2031-03-03,R_1a,Alder\n2031-03-03,R_2b,Birch\n"
+    )
+    assert "--header-rows" in refusal(text)
+    assert names(text, header_rows="2")[2] == "Q1 / Who?"
+    assert keys(text, header_rows="2") == keys(text, skip_row=["Start"]) == ["R_1a", "R_2b"]
 
 
 def test_a_write_in_takes_no_party_from_its_neighbour():

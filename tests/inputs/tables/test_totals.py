@@ -1,3 +1,6 @@
+import re
+import shlex
+
 import pytest
 
 from tests.inputs.support import keys, refusal
@@ -16,6 +19,8 @@ COUNTS = [
     "Number of records: {}",
     ",,Total,{}",
     "Gesamt,{},,",
+    "Ballots cast,{}",
+    "N={}",
     "Totals,,3,{}",
 ]
 
@@ -30,6 +35,35 @@ def test_a_total_is_checked_against_the_count(total, lines):
 def test_a_total_above_the_header_is_checked_too():
     assert keys(f"Total ballots: 4\n{TABLE}") == IDS
     assert "disagrees" in refusal(f"Total ballots: 5\n{TABLE}")
+
+
+@pytest.mark.parametrize("total", ["Total: {},,,", "Total,,3,{}"])
+def test_so_is_one_between_the_header_and_the_records(total):
+    assert keys(TABLE.replace("\n", f"\n{total.format(4)}\n", 1)) == IDS
+    assert "disagrees" in refusal(TABLE.replace("\n", f"\n{total.format(5)}\n", 1))
+
+
+def test_a_wrong_count_does_not_pass_for_the_sum_of_its_column():
+    assert "wrong if it counts" in refusal("id,batch\n1,1\n2,1\n3,2\nTotal,4\n")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        TABLE + "Mean,,0.75,0.5",
+        TABLE + "EOF",
+        TABLE + "Razem,,3,2\n5,S,1,0",
+        TABLE + "Redacted & Aggregated,N,9,7\n5,S,1,0",
+        TABLE.replace("\n", "\nAll,,3,2\n", 1),
+    ],
+)
+def test_a_row_that_is_no_ballot_stops_the_post_wherever_it_is(text):
+    skip = shlex.split(re.search("Give (.*) to leave it out", refusal(text))[1])[1:]
+    assert keys(text, skip_row=skip) == re.findall(r"^\d", text, re.MULTILINE)
+
+
+def test_a_ballot_may_have_words_for_a_key():
+    assert keys(TABLE + "provisional,S,1,\n") == [*IDS, "provisional"]
 
 
 def test_a_wrong_total_can_be_overruled():
