@@ -1,7 +1,6 @@
 """`bb-mq post`: check the whole input, then post it and report on each record."""
 
 import sys
-from array import array
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -9,7 +8,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
-import numpy as np
 import orjson
 
 from bb_mq.cli.options import folder_option, timeout_option
@@ -26,6 +24,7 @@ from bb_mq.inputs.labels import Labels
 from bb_mq.inputs.layout import Layout
 from bb_mq.inputs.messages import counted, printable, quoted
 from bb_mq.inputs.reader import Reader
+from bb_mq.inputs.repeats import counting_repeats
 from bb_mq.inputs.spool import Spool, spooled
 from bb_mq.inputs.systems import SYSTEMS
 
@@ -179,20 +178,19 @@ def _total_bytes(sources: list[Source]) -> int | None:
 
 def _preview(spool: Spool) -> None:
     kinds: Counter[str] = Counter()
-    labels = array("q")
-    for item in spool:
-        key, kind, digest = Entry.of(item)
-        _print({"key": key, "kind": kind, "body_sha256": digest.hex()})
-        kinds[kind] += 1
-        labels.append(hash((key, kind)))
-    sys.stdout.flush()
-    ordered = np.sort(labels)
-    repeats = ordered[1:][ordered[1:] == ordered[:-1]]
-    if repeats.size:
-        repeated = int(repeats[0])
-        example = next(item.key for item in spool if hash((item.key, item.kind)) == repeated)
+    with counting_repeats() as repeats:
+        for item in spool:
+            key, kind, digest = Entry.of(item)
+            _print({"key": key, "kind": kind, "body_sha256": digest.hex()})
+            kinds[kind] += 1
+            repeats.add(item)
+        sys.stdout.flush()
+        count, example = 0, ""
+        for repeat in repeats:
+            count, example = count + repeat.records - 1, example or repeat.key
+    if count:
         _say(
-            f"{counted(repeats.size, 'record')} with the key and kind of an earlier one, such as "
+            f"{counted(count, 'record')} with the key and kind of an earlier one, such as "
             f"{quoted(example)}: does the key tell ballots apart?"
         )
     by_kind = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())

@@ -7,6 +7,7 @@
     labels      a record's named fields                        -> its key and kind
     systems     what `--from` knows of each voting system      -> which files, and which labels
     reader      all of the above                               -> items
+    repeats     finds the items that share a key
     spool       holds the checked items until they are posted
 
 A post cannot be taken back, so nothing here guesses at a key, or skips what looks like a record:

@@ -35,7 +35,9 @@ def explained(
         if not sum(1 for _ in _trial(system, sources, layout, rules)):
             return str(error)
     except InputError as other:
-        return f"{error}. It looks like an export of {system.name}, but a faulty one: {other}"
+        return (
+            f"{error}. It looks like an export of {system.name}, but does not pass as one: {other}"
+        )
     return (
         f"{error.cause}. This is an export of {system.name}: give --from {system.name}, and no "
         "option for its keys or records"

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from bb_mq.formats.item import normalise_key, normalise_kind
-from bb_mq.inputs.messages import Fault, listed, quoted
+from bb_mq.inputs.messages import Fault, Misfit, listed, quoted
 from bb_mq.inputs.names import folded
 
 DEFAULT_KIND = "vote"
@@ -112,7 +112,7 @@ def joined(parts: Iterable[str]) -> str:
 def key_part(name: str, value: str) -> str:
     part = normalise_key(value)
     if not part:
-        raise Fault(f"the key field {quoted(name)} is empty")
+        raise Misfit(f"the key field {quoted(name)} is empty")
     if not part.isascii() and (stray := _STRAY.search(part)):
         raise Fault(
             f"the key field {quoted(name)} holds the stray character U+{ord(stray[0]):04X}, "

@@ -23,7 +23,7 @@ class Fault(InputError):
 
 
 class Misfit(Fault):
-    """The options do not describe the file: they name no key, or a field that it lacks.
+    """The options do not describe the file: they name no key, or not the fields that hold it.
 
     `advice` is a guess at better options, which a surer hint may replace.
     """

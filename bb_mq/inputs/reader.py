@@ -7,7 +7,7 @@ from itertools import chain
 from bb_mq.errors import InputError
 from bb_mq.formats.item import Item, normalise_key
 from bb_mq.formats.rules import Rules
-from bb_mq.inputs.files.forms import BLANK, JSON_START, Form, unreadable
+from bb_mq.inputs.files.forms import BLANK, JSON_START, Form, form_of, unreadable
 from bb_mq.inputs.files.sources import Source, as_typed
 from bb_mq.inputs.files.text import decoded
 from bb_mq.inputs.files.walk import File, Walk
@@ -15,6 +15,7 @@ from bb_mq.inputs.json.records import JsonRecords
 from bb_mq.inputs.labels import DEFAULT_KIND, Labels
 from bb_mq.inputs.layout import Layout
 from bb_mq.inputs.messages import Fault, Misfit, Note, PassedOver, faults_of, notes_on, quoted
+from bb_mq.inputs.repeats import counting_repeats
 from bb_mq.inputs.systems import SYSTEMS, recognise, searched, shows, trace_of
 from bb_mq.inputs.systems.system import System
 from bb_mq.inputs.tables.records import TableRecords
@@ -26,6 +27,7 @@ from bb_mq.limits import MAX_BODY_BYTES, MAX_KINDS, MIB
 Records = JsonRecords | TableRecords | XmlRecords
 
 _RECOGNISED_FILES = 50
+_MAY_BE_NO_RECORDS = "If this file holds no records, name those that do with --include"
 _FORM_NAMES = {Form.JSON: "JSON", Form.XML: "XML", Form.TABLE: "a table"}
 
 
@@ -61,21 +63,37 @@ class Reader:
         self._readings: dict[Form, tuple[Labels, str | None]] = {}
 
     def items(self, sources: Iterable[Source]) -> Iterator[Item]:
-        sources = list(sources)
+        found = self._found(list(sources))
+        if self._system and not self._system.voters_code and not self._labels.has_key:
+            return _each_ballot_once(found)
+        return (item for _, item in found)
+
+    def _found(self, sources: list[Source]) -> Iterator[tuple[str, Item]]:
+        """Each item, after the name of its file."""
         for source in sources:
             files = self._walk.files(source)
             if self._system and self._system.rearrange:
                 files = self._system.rearrange(files, self._passed_over)
             for file in files:
                 with faults_of(file.name):
-                    if self._layout.raw:
-                        yield self._whole(file, source)
-                    elif self._system and (file.path or len(sources) > 1):
-                        yield from self._if_records(file, self._system)
-                    else:
-                        yield from self._records(file)
+                    count = 0
+                    try:
+                        for item in self._of_file(file, source, is_alone=len(sources) == 1):
+                            count += 1
+                            yield file.name, item
+                    except Misfit as misfit:
+                        if file.path and not count and (self._system or self._labels.has_key):
+                            misfit.advice = misfit.advice or _MAY_BE_NO_RECORDS
+                        raise
         self._walk.finish()
         self._passed_over.finish()
+
+    def _of_file(self, file: File, source: Source, *, is_alone: bool) -> Iterable[Item]:
+        if self._layout.raw:
+            return [self._whole(file, source)]
+        if self._system and (file.path or not is_alone):
+            return self._if_records(file, self._system)
+        return self._records(file)
 
     def _whole(self, file: File, source: Source) -> Item:
         key = self._labels.key
@@ -83,6 +101,8 @@ class Reader:
             if not file.path and not source.path:
                 raise Fault("there is no file name to serve as the key; give --key")
             key = normalise_key(as_typed(file.path or str(source.path)).rpartition("/")[2])
+        if (system := self._recognised(form_of(file.head), file.head)) and system.voters_code:
+            self.resembles = system
         body = bytearray()
         for block in file.blocks:
             body += block
@@ -98,7 +118,7 @@ class Reader:
         is_named = bool(system.record_files and system.record_files.fullmatch(name))
         if is_named and not file.head.strip() and not file.whole:
             raise Fault("it is empty, though its name says that it holds records")
-        trace = trace_of(system, file.form)
+        trace = trace_of(system, file.form, file.head)
         if file.form is Form.MEDIA and not is_named:
             self._pass_over(file.name)
         elif file.form is Form.WORKBOOK:
@@ -112,6 +132,12 @@ class Reader:
                     yield from self._records(file._replace(blocks=blocks))
                 else:
                     self._pass_over(file.name)
+
+    def _recognised(self, form: Form, head: bytes) -> System | None:
+        self._file_count += 1
+        if self._system or self.resembles or self._file_count > _RECOGNISED_FILES:
+            return self.resembles
+        return recognise(form, head)
 
     def _pass_over(self, name: str) -> None:
         self._passed_over.add(name, "passed over, as it holds no records")
@@ -141,9 +167,7 @@ class Reader:
         if file.form is Form.WORKBOOK:
             yield from self._workbook(file, is_optional=False)
             return
-        self._file_count += 1
-        if not (self._system or self.resembles) and self._file_count <= _RECOGNISED_FILES:
-            self.resembles = recognise(file.form, file.head)
+        self.resembles = self._recognised(file.form, file.head)
         note = notes_on(file.name, self._note)
         if file.form is Form.XML and not self._layout.separator:
             yield from self._xml(file, note)
@@ -224,6 +248,8 @@ class Reader:
             if kind in rules.kinds:
                 raise Fault(f"{fault} (key {quoted(key)})")
             hint = "; --kind-map can translate it" if self._labels.kind_field else ""
+            if self._system and not (self._labels.kind or hint):
+                hint = f". {self._system.name} needs a board whose rules list that kind"
             raise Fault(fault + hint)
         return Item(kind=kind, key=key, body=body)
 
@@ -235,3 +261,27 @@ class Reader:
         except InputError as error:
             raise Fault(str(error)) from None
         return rules
+
+
+def _each_ballot_once(found: Iterator[tuple[str, Item]]) -> Iterator[Item]:
+    """Of two scanned ballots with one key the board would keep the first, perhaps the wrong one.
+
+    ES&S, for one, exports a list of the ballots' batches beside their votes, under the same ids.
+    """
+    with counting_repeats() as repeats:
+        for name, item in found:
+            repeats.add(item, name)
+            yield item
+        clash = next((each for each in repeats if each.bodies_differ), None)
+    if clash:
+        first, last = clash.files
+        where, pick = first, ""
+        if first != last:
+            where, pick = (
+                f"{first} and {last}",
+                "Pick the files that hold the votes with --include. ",
+            )
+        raise InputError(
+            f"{where}: different records have the key {quoted(clash.key)}, and only one could be "
+            f"published. {pick}If they are different ballots, tell them apart with --key-field"
+        )

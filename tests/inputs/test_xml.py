@@ -46,6 +46,11 @@ def test_a_path_tells_elements_of_one_name_apart():
     assert (keys(text, records="b"), keys(text, records="y.b")) == (["1", "2"], ["2"])
 
 
+def test_what_a_path_leaves_out_is_reported():
+    read('<all><x><b id="1"/></x><y><b id="2"/></y></all>', records="y.b", notes=(notes := []))
+    assert "1 element of the records' name outside 'y.b'" in notes[0]
+
+
 def test_a_table_may_start_with_an_angle_bracket():
     assert keys("<Draft>\nid,x\n1,a\n") == ["1"]
 

@@ -7,6 +7,7 @@ from enum import Enum, auto
 from bb_mq.formats.files import marked_encoding
 from bb_mq.inputs.files.text import BYTE_ORDER_MARK
 from bb_mq.inputs.messages import Misfit
+from bb_mq.limits import KIB
 
 
 class Form(Enum):
@@ -23,7 +24,10 @@ class Form(Enum):
 BLANK = f" \t\r\n{BYTE_ORDER_MARK}"
 # A table may start with a bracket too, as in "[Draft] results", "[id],[name]" or "<id>,<name>".
 JSON_START = re.compile(r'\{|\[\s*([\[\]{"]|[-\d.]+\s*,|$)')
-_XML_START = re.compile(r"<(\?|!--|!DOCTYPE|[\w:.-]+(\s+[\w:.-]+\s*=|\s*/>|\s*>\s*<))", re.I)
+_XML_START = re.compile(
+    r"<(\?|!--|!DOCTYPE|[\w:.-]+(\s+[\w:.-]+\s*=|\s*/>|\s*>[^<,;\t|]*<[/\w!?]|\s*>\s*<))", re.I
+)
+_CONTROL = re.compile("[\x01-\x08\x0e-\x19]")
 
 _MEDIA = {
     b"%PDF-": "a PDF document",
@@ -62,6 +66,14 @@ def form_of(head: bytes) -> Form:
     if JSON_START.match(start):
         return Form.JSON
     return Form.XML if _XML_START.match(start) else Form.TABLE
+
+
+def is_binary(head: bytes) -> bool:
+    """A damaged table may have a stray control character, but not dozens of them."""
+    encoding = marked_encoding(head)
+    start = head[: 4 * KIB].decode(encoding or "utf-8", "replace")
+    strays = len(_CONTROL.findall(start)) + (start.count("\ufffd") if encoding else 0)
+    return strays > 2 + len(start) // 100
 
 
 def unreadable(head: bytes) -> Misfit:

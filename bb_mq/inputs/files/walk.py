@@ -192,7 +192,8 @@ class Walk:
         matched = [
             pattern
             for pattern in self._include
-            if fnmatchcase(
+            if f"/{path}".endswith(f"/{pattern}")  # a name may have brackets in it
+            or fnmatchcase(
                 f"/{path.lower()}/", f"*/{pattern.lower().removeprefix('./').strip('/')}/*"
             )
         ]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
 
-from bb_mq.inputs.files.forms import Form
+from bb_mq.inputs.files.forms import Form, is_binary
 from bb_mq.inputs.files.scratch import copied
 from bb_mq.inputs.files.sources import blocks_of
 from bb_mq.inputs.systems.belenios import BELENIOS
@@ -31,13 +31,12 @@ def recognise(form: Form, head: bytes) -> System | None:
     return None
 
 
-def trace_of(system: System, form: Form) -> re.Pattern[bytes]:
+def trace_of(system: System, form: Form, head: bytes) -> re.Pattern[bytes]:
     """Damage can make JSON or XML pass for a table, so their traces count in any file."""
-    traces = [
-        recipe.trace
-        for each, recipe in system.recipes.items()
-        if each is not Form.TABLE or each is form
-    ]
+    traces = [recipe.trace for each, recipe in system.recipes.items() if each is not Form.TABLE]
+    if form is Form.TABLE and (table := system.recipes.get(form)):
+        # Any binary file has something like a numbered row, by chance.
+        traces.append(table.signature if is_binary(head) else table.trace)
     return re.compile(b"|".join(traces) or b"(?!)", re.IGNORECASE)
 
 

@@ -12,6 +12,7 @@ from bb_mq.inputs.systems.trackers import tracker
 
 _OPENED = re.compile(member("randomness") + rb"\s*\[")
 _VOTE = re.compile(member("vote") + rb"\s*\{")
+_END_OF_VOTE = member("election_uuid") + rb'\s*"[0-9a-f-]{36}"\s*\}'
 _SECRETS = ("answer", "randomness")
 
 
@@ -61,7 +62,7 @@ HELIOS = System(
         Form.JSON: Recipe(
             labels=Labels(optional_fields=["vote_hash"], key_rule=_key, kind_rule=_kind),
             trace=member("vote_hash|election_hash|individual_proofs"),
-            signature=member("vote_hash|cast_at") + b"|" + _OPENED.pattern,
+            signature=b"|".join([member("vote_hash|cast_at"), _OPENED.pattern, _END_OF_VOTE]),
         )
     },
 )

@@ -5,28 +5,54 @@ from collections.abc import Mapping
 
 from bb_mq.inputs.files.forms import Form
 from bb_mq.inputs.labels import Labels, joined, key_part
-from bb_mq.inputs.messages import Fault, quoted
+from bb_mq.inputs.messages import Fault, Misfit, quoted
 from bb_mq.inputs.systems.system import Recipe, System, column, element, member
+from bb_mq.inputs.tables.damage import is_date
 
 # Rows that start with a number, as in a file that has lost its header.
 _NUMBERED_ROW = rb'|(?:^|[\r\n]|\xbf)[ "=]{0,3}[0-9]{1,20}"?[,;\t|]'
-# An image is named, and a ballot is imprinted, by its tabulator, batch and record.
-_PLACE_IN_BATCH = re.compile(r"(?:^|[\\/])([0-9]+)[-_]([0-9]+)[-_]([0-9]+)(?![-0-9])[^\\/]*$")
+_NUMBERS = re.compile("[0-9]+")
+_AS_FRACTION = re.compile(r"([0-9]+)\.0+")
+
+
+def _id(name: str, value: str) -> str:
+    """pandas saves a column of integers as `7.0` if one of its cells is empty."""
+    part = key_part(name, value)
+    return whole[1] if "." in part and (whole := _AS_FRACTION.fullmatch(part)) else part
+
+
+def _ess_key(fields: Mapping[str, str], _body: bytes) -> str:
+    return _id("Cast Vote Record", fields["Cast Vote Record"])
 
 
 def _dominion_key(fields: Mapping[str, str], _body: bytes) -> str:
-    tabulator = key_part("TabulatorNum", fields.get("TabulatorNum") or fields["TabulatorId"])
-    batch, record = key_part("BatchId", fields["BatchId"]), fields["RecordId"].strip()
-    if not record.isdecimal():  # some counties mask it
-        name = "ImageMask" if "ImageMask" in fields else "ImprintedId"
-        place = _PLACE_IN_BATCH.search(fields[name].strip()[-200:])
-        if not place:
-            raise Fault(
-                f"'RecordId' is {quoted(record)}, and {name!r} does not give its number either; "
-                "name a field that tells the ballots apart with --key-field"
-            )
-        record = place[3].lstrip("0") or "0"
-    return joined([tabulator, batch, record])
+    tabulator = _id("TabulatorNum", fields.get("TabulatorNum") or fields["TabulatorId"])
+    batch = _id("BatchId", fields["BatchId"])
+    record = fields["RecordId"].strip() and _id("RecordId", fields["RecordId"])
+    if record.isdecimal():
+        return joined([tabulator, batch, record])
+    name = "ImageMask" if "ImageMask" in fields else "ImprintedId"  # some counties mask the id
+    place = fields[name].strip()[-200:]
+    if number := _number_in_batch(place, tabulator, batch):
+        return joined([tabulator, batch, number])
+    why = "which a spreadsheet may have made a date" if is_date(place) else "which lacks its number"
+    raise Misfit(
+        f"'RecordId' is {quoted(record)}, and {name!r} is {quoted(place)}, {why}; name the fields "
+        "that tell the ballots apart with --key-field"
+    )
+
+
+def _number_in_batch(place: str, tabulator: str, batch: str) -> str | None:
+    """An image is named, and a ballot is imprinted, by its tabulator, batch and record."""
+    if is_date(place):
+        return None
+    numbers = _NUMBERS.findall(place.replace("\\", "/").rpartition("/")[2])
+    if len(numbers) != 3:
+        bare = [number.lstrip("0") for number in numbers]
+        start = [tabulator.lstrip("0"), batch.lstrip("0")]
+        numbers = [numbers[at] for at in range(2, len(numbers)) if bare[at - 2 : at] == start]
+        numbers.sort(key=len)  # an image's number has the most zeros before it
+    return (numbers[-1].lstrip("0") or "0") if numbers else None
 
 
 def _nist_key(fields: Mapping[str, str], _body: bytes) -> str:
@@ -69,7 +95,7 @@ ESS = System(
     name="ess",
     recipes={
         Form.TABLE: Recipe(
-            labels=Labels(key_fields=["Cast Vote Record"]),
+            labels=Labels(key_fields=["Cast Vote Record"], key_rule=_ess_key),
             trace=column(r"Cast\s*Vote\s*Record|Tabulator CVR") + _NUMBERED_ROW,
             signature=column("Cast Vote Record"),
         )

@@ -84,6 +84,7 @@ class XmlRecords:
         self._outside: list[str] = []  # the open elements around the records
         self._inside: list[_Node | None] = []  # and those of the open record
         self._beside: Counter[tuple[str, ...]] = Counter()
+        self._elsewhere = 0  # elements with the records' name, but not their path
         self._parents: set[tuple[str, ...]] = set()
         self._values: list[list[str] | None] = []
         self._record_line = 1
@@ -170,6 +171,7 @@ class XmlRecords:
                 f"this {quoted(name)} looks like a record, but is not at {quoted(self._path)}; "
                 f"--records {local_name(name)} takes it wherever it is"
             )
+        self._elsewhere += wanted[-1] != "*"
         return False
 
     def _start_inside(self, name: str, attributes: dict[str, str]) -> None:
@@ -236,6 +238,11 @@ class XmlRecords:
         return ["".join(pieces or ()) for pieces in values]
 
     def _report_others(self) -> None:
+        if self._elsewhere:
+            self._note(
+                f"passed over {counted(self._elsewhere, 'element')} of the records' name outside "
+                f"{quoted(self._path)}"
+            )
         others: Counter[str] = Counter()
         for path, count in self._beside.items():
             if path[:-1] in self._parents and path not in self._parents:

@@ -86,6 +86,7 @@ EXPORTS = {
     ),
 }
 EXTRAS = {"README.txt": "The Cast Vote Record export.", "scan.png": b"\x89PNG\r\n"}
+EXTRAS["results.dvd"] = bytes(range(256)) * 2 + b"\n1,2"
 
 
 def labels(lines):
@@ -118,7 +119,7 @@ def test_a_hint_that_would_lead_to_another_error_is_not_given():
     assert "--from ess" in dry_run(input=made.ess_csv(1, 2), expect=2)[1]
     messages = dry_run(input=made.ess_csv(1, 2, total=3), expect=2)[1]
     assert "--from" not in messages
-    assert "a faulty one" in messages
+    assert "does not pass as one" in messages
     assert "--records" not in dry_run("--key-field", "x", input=made.MANIFEST, expect=2)[1]
 
 
@@ -126,6 +127,50 @@ def test_keys_that_no_voter_would_look_for_are_pointed_out():
     cast = made.helios_cast(1)
     assert "--from helios" in dry_run("--key-field", "voter_uuid", input=cast)[1]
     assert "--from" not in dry_run("--key-field", "vote_hash", input=cast)[1]
+
+
+def test_so_is_the_file_name_of_an_audited_ballot():
+    assert "--from helios" in dry_run("--raw", "--key", "a", input=json.dumps(AUDITED))[1]
+
+
+def test_a_key_field_that_is_sometimes_empty_gets_the_hint():
+    messages = dry_run("--key-field", "ImprintedId", input=made.DOMINION_CSV, expect=2)[1]
+    assert "give --from dominion" in messages
+
+
+def test_a_list_of_ballots_is_not_published_in_place_of_their_votes(tmp_path):
+    votes = "Cast Vote Record,Warden\n1,Alder\n2,Birch\n"
+    folder_of(tmp_path, {"ballots.csv": made.ess_csv(1, 2), "cvr.csv": votes, "z.csv": votes})
+    messages = dry_run(tmp_path, "--from", "ess", expect=2)[1]
+    assert re.search("ballots.csv and .*z.csv: different records .* --include", messages)
+    assert len(dry_run(tmp_path, "--from", "ess", "--include=[cz]*.csv")[0]) == 4
+
+
+def test_only_a_file_that_gave_no_record_may_be_left_out():
+    assert "--include" in refusal(zipped({"a.csv": "id\n1\n", "README": "Hello"}))
+    assert "--include" not in refusal(zipped({"a.json": '{"id":1}\n{"x":2}'}))
+
+
+@pytest.mark.parametrize(
+    "mask", ["D:/1_2_3/00004_00001_000007.tif", "4_00004_00001_000007_2*.*", "4-1-7"]
+)
+def test_a_masked_record_has_the_number_of_its_image(mask):
+    data = dominion_json([session(1, 1, masked=True) | {"ImageMask": mask}])
+    assert keys(data, system="dominion") == ["4/1/7"]
+
+
+@pytest.mark.parametrize("date", ["2/7/2001", "2001-02-07", "02-07-2001"])
+def test_an_imprint_that_became_a_date_is_never_a_key_and_never_unseen(date):
+    resaved = made.DOMINION_CSV.replace("2-7-1", date)
+    assert keys(resaved, system="dominion", notes=(notes := [])) == ["2/7/1", "9/1/1"]
+    assert f"holds {date!r}" in notes[0]
+    assert "made a date" in refusal(resaved.replace("2,7,1,", "2,7,X,"), system="dominion")
+
+
+def test_ids_that_pandas_saved_as_fractions_keep_their_keys():
+    resaved = made.DOMINION_CSV.replace("1,2,7,1,", "1.0,2.0,7.0,1.0,")
+    assert keys(resaved, system="dominion") == ["2/7/1", "9/1/1"]
+    assert keys("Cast Vote Record,x\n10.0,a\n", system="ess") == ["10"]
 
 
 def test_other_options_override_the_system():
