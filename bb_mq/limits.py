@@ -29,22 +29,38 @@ MAX_PAGE_ROWS = 1024
 MAX_LIST_ENTRIES = 256  # endorsements or batches, asked for or sent at once
 MAX_EVIDENCE_BYTES = 1 * MIB
 MAX_TRANSFER_BYTES = 8 * MIB  # of batches in one answer; a larger batch travels alone
+MAX_TRANSFER_ITEMS = 32_768
 MAX_FILE_PART_BYTES = 1 * MIB
 MAX_REPLY_BYTES = MAX_BATCH_ITEMS * (MAX_ENTRY_BYTES + 32) + MAX_STATEMENT_BYTES
 MAX_REQUEST_BYTES = MAX_BATCH_BYTES + MAX_REPLY_BYTES
 
-# What a peer keeps or does for others. Past the first five, posters are told "busy".
+# What a peer keeps for posters. Past these, they are told "busy".
 MAX_WAITING_BYTES = 96 * MIB
-MAX_WAITING_POSTS = 4096
 MAX_WAITING_BYTES_PER_POSTER = 48 * MIB
+MAX_WAITING_POSTS = 4096
+MAX_WAITING_POSTS_PER_POSTER = 2048
 MAX_PERIOD_BATCHES = 2_000_000
-MAX_DENIED_POSTS = 4096  # of revoked posters, in one period
+
+# What a peer does in one go.
 MAX_TURN_BYTES = 4 * MIB  # of posts behind one store commit; a larger batch goes alone
-MAX_UNBACKED_ROWS = 32_768  # for each peer and period: of batches that no honest peer need hold
-MAX_SERVED_BYTES_PER_SECOND = 64 * MIB  # to each other peer
-MIN_REQUEST_COST_BYTES = 64 * KIB  # what even an empty answer counts for
-MAX_REMEMBERED_STATEMENTS = 512
+MAX_TURN_ITEMS = 8192
+MAX_EVIDENCE_STEPS = 20_000  # endorsements looked at, to answer one request for evidence
+MAX_WORK_SHARE = 0.1  # of a peer's time, for each account of each sender
+MAX_WORK_BURST_SECONDS = 0.1  # of work that an account may run ahead of its share
+
+# What a peer keeps of another's endorsements, in each period.
+MAX_UNBACKED_ROWS = 32_768  # of batches that no honest peer need hold
+MAX_UNBACKED_ROWS_WHEN_FULL = 1024  # the same, while the store is past its budget
+MAX_STRAY_BATCHES = 128  # of one poster, before we endorse its batches apart from the others'
+MAX_EARLY_ENDORSEMENTS = 16  # in memory: those past that quota, whose batches may yet come
+MAX_EXCESS_BYTES = 8 * MIB  # taken only as evidence for a record; doubles with each view
+
+# What else a peer remembers.
+MAX_DENIED_POSTS = 4096  # of revoked posters, in one period
+MAX_REMEMBERED_STATEMENT_BYTES = 2 * MIB
 MAX_REMEMBERED_TREES = 16
+MAX_CONTESTS = 8192  # keys under which posters' items have clashed undecided
+MAX_CONTEST_RIVALS = 4
 
 # Reading a board from hosts or peers. `board/reading/ranking.py` explains the first two.
 MAX_PACE_RATIO = 2

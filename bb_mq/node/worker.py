@@ -10,6 +10,7 @@ from bb_mq.errors import InputError
 from bb_mq.formats.files import sync_folder
 from bb_mq.node.board import BoardWatch, file_part
 from bb_mq.node.monitor import Monitor
+from bb_mq.protocol.meter import BYTE_SECONDS, FILE_SECONDS, Purpose
 from bb_mq.protocol.outbox import Caller, Output, Transfer
 from bb_mq.protocol.peer import Peer
 from bb_mq.protocol.wire import messages as m
@@ -98,9 +99,10 @@ class Worker:
                 self._serve_file(peer, sender, other, message)
 
     def _serve_file(self, peer: Peer, caller: Caller, other: int, want: m.WantFile) -> None:
-        if peer.context.may_serve(other):
+        meter = peer.context.meter
+        if meter.begin(other, Purpose.FILES, time.monotonic()):
             part = file_part(self._local.board, want)
-            peer.context.charge(other, len(part.data))
+            meter.spend(FILE_SECONDS + len(part.data) * BYTE_SECONDS)
             self._network.reply(caller, part)
         else:
             self._network.reply(caller, m.Busy(bytes(32), "too many files are asked for"))

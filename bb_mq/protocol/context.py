@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from bb_mq.formats.directory import Access, Listed
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
-from bb_mq.limits import MAX_SERVED_BYTES_PER_SECOND, MIN_REQUEST_COST_BYTES
+from bb_mq.protocol.meter import Meter
 from bb_mq.protocol.notary import Notary
 from bb_mq.protocol.outbox import Outbox
 
@@ -33,12 +33,13 @@ class Context:
         self.n, self.t, self.f = len(manifest.peers), manifest.threshold, manifest.tolerated
         self.others = [peer for peer in range(self.n) if peer != me]
         self.outbox = Outbox()
-        self.notary = Notary(manifest, me, keys, self.outbox, stored)
+        self.meter = Meter()
+        self.notary = Notary(manifest, me, keys, self.outbox, self.meter, stored)
         self.now = 0.0  # a clock that never runs backwards
         self.posters: dict[bytes, Listed] = {}  # by link key
         self.operators: set[bytes] = set()  # signing keys
         self.heard_at: dict[int, float] = {}
-        self._served_until = [0.0] * self.n
+        self.store_full = False
 
     def admit(self, access: Access) -> None:
         self.posters = {poster.link_key: poster for poster in access.posters}
@@ -47,11 +48,3 @@ class Context:
     def heard(self) -> list[int]:
         since = self.now - self.timing.silence_seconds
         return [peer for peer in self.others if self.heard_at.get(peer, since) > since]
-
-    def may_serve(self, peer: int) -> bool:
-        """Whether this peer's requests of the last second were within its allowance."""
-        return self._served_until[peer] <= self.now + 1
-
-    def charge(self, peer: int, size_bytes: int) -> None:
-        cost = max(size_bytes, MIN_REQUEST_COST_BYTES) / MAX_SERVED_BYTES_PER_SECOND
-        self._served_until[peer] = max(self._served_until[peer], self.now) + cost

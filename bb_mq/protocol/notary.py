@@ -9,12 +9,13 @@ from collections.abc import Mapping, Sequence
 from hashlib import sha256
 from typing import Any, TypeVar
 
+from bb_mq.errors import Invalid
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
-from bb_mq.limits import MAX_REMEMBERED_STATEMENTS
+from bb_mq.limits import MAX_REMEMBERED_STATEMENT_BYTES
+from bb_mq.protocol.meter import BYTE_SECONDS, ROW_SECONDS, SIGNATURE_SECONDS, Meter
 from bb_mq.protocol.outbox import LASTING, Offence, Outbox
 from bb_mq.protocol.wire.messages import (
-    Endorsement,
     Share,
     Signed,
     StampProof,
@@ -24,24 +25,33 @@ from bb_mq.protocol.wire.messages import (
 )
 from bb_mq.protocol.wire.statements import (
     Verified,
+    already_verified,
     is_signed_by,
     proof_of,
     statement_message,
-    verify_statement,
 )
 
 S = TypeVar("S", bound=Statement)
 _STAMP, _OTHERS_STAMP, _OFFENCE = b"stamp", b"witness:", b"offence:"
+_OVERHEAD_BYTES = 1024  # the objects round a remembered statement
 _decode_proof, _decode_offence = decoder(StampProof), decoder(Offence)
 
 
 class Notary:
     def __init__(
-        self, manifest: Manifest, me: int, keys: Keys, outbox: Outbox, stored: Mapping[bytes, bytes]
+        self,
+        manifest: Manifest,
+        me: int,
+        keys: Keys,
+        outbox: Outbox,
+        meter: Meter,
+        stored: Mapping[bytes, bytes],
     ) -> None:
         self._manifest, self._me, self._keys, self._outbox = manifest, me, keys, outbox
+        self._meter = meter
         self.stamp = int.from_bytes(stored.get(_STAMP, b""))
         self._opened: dict[Signed, Verified[Statement]] = {}
+        self._opened_bytes = 0
         self._newest: list[StampProof | Signed | None] = [None] * len(manifest.peers)
         self.offences: dict[tuple[int, str], Offence] = {}
         for name, value in sorted(stored.items()):
@@ -67,19 +77,31 @@ class Notary:
         self.stamp = stamp
         self._outbox.put(LASTING, _STAMP, stamp.to_bytes(8))
 
+    def verify(self, signed: Signed) -> bool:
+        """Check a statement's signature, at the cost of whoever sent it."""
+        self._meter.spend(SIGNATURE_SECONDS + len(signed.payload) * BYTE_SECONDS)
+        if sound := is_signed_by(self._manifest, signed.signer, proof_of(signed)):
+            self.note_stamp(signed)
+        return sound
+
     def open_any(self, signed: Signed) -> Verified[Statement] | None:
-        """Check a statement's signature and decode it. None if either fails."""
+        """Check a statement's signature and decode it. None if either fails.
+
+        Statements come again with each heartbeat, so the latest are remembered.
+        """
+        self._meter.spend(ROW_SECONDS + len(signed.payload) * BYTE_SECONDS)
         if known := self._opened.get(signed):
             return known
-        verified = verify_statement(self._manifest, signed)
-        if verified is None:
+        if not self.verify(signed):
             return None
-        self.note_stamp(signed)
-        # All but endorsements come again with each heartbeat, and should be checked only once.
-        if not isinstance(verified.body, Endorsement):
-            if len(self._opened) >= MAX_REMEMBERED_STATEMENTS:
-                self._opened.clear()
-            self._opened[signed] = verified
+        try:
+            verified = already_verified(signed)
+        except Invalid:
+            return None
+        self._opened_bytes += len(signed.payload) + _OVERHEAD_BYTES
+        if self._opened_bytes > MAX_REMEMBERED_STATEMENT_BYTES:
+            self._opened, self._opened_bytes = {}, 0
+        self._opened[signed] = verified
         return verified
 
     def open(self, signed: Signed, kind: type[S]) -> Verified[S] | None:
@@ -120,7 +142,10 @@ class Notary:
 
     def has_forgotten(self, proof: StampProof) -> bool:
         """Whether this is our own signature, from a future that our store does not know."""
-        return proof.stamp > self.stamp and is_signed_by(self._manifest, self._me, proof)
+        if proof.stamp <= self.stamp:
+            return False
+        self._meter.spend(SIGNATURE_SECONDS)
+        return is_signed_by(self._manifest, self._me, proof)
 
     def accuse(self, offence: str, *statements: Signed) -> None:
         """Keep the first proof of each offence by each peer."""

@@ -17,15 +17,13 @@ from bb_mq.protocol.accepting.rounds import Rounds
 from bb_mq.protocol.closing.closing import Closing
 from bb_mq.protocol.closing.publishing import Publishing
 from bb_mq.protocol.context import Context, Timing
+from bb_mq.protocol.meter import MESSAGE_SECONDS, PAIRING_SECONDS, Purpose
 from bb_mq.protocol.outbox import LASTING, Caller, Output, Tables
-from bb_mq.protocol.period.index import KeyIndex
-from bb_mq.protocol.period.period import Period
-from bb_mq.protocol.period.repair import Repair
+from bb_mq.protocol.period.live import Live
 from bb_mq.protocol.period.schedule import Schedule
 from bb_mq.protocol.period.sealing import Sealing
 from bb_mq.protocol.recovery import Recovery, State
 from bb_mq.protocol.wire import messages as m
-from bb_mq.protocol.wire.batch import Entries, key_hashes
 
 CATCHING_UP = "catching up"
 DEFAULT_TIMING = Timing()
@@ -52,15 +50,13 @@ class Peer:
         self._recovery = Recovery(context, lasting, new_store, nonce)
         self._sealing = Sealing(context, schedule, lasting)
         self._publishing = Publishing(context, lasting)
-        self._published = KeyIndex(manifest.rules)
-        self._periods: dict[int, Period] = {}
-        self._repairs: dict[int, Repair] = {}
+        self._live: dict[int, Live] = {}
         self._closing: Closing | None = None
-        self._rounds = Rounds(context, self._sealing, self._periods, self._published)
+        self._rounds = Rounds(context, self._sealing, self._live)
         self._installed = 0, b"", False
         self._beat_at = now
         for number in sorted(stored.keys() - {LASTING}):
-            self._add_period(number, stored[number])
+            self._live[number] = Live.load(context, number, stored[number])
         self._follow_seal(stored)
 
     @property
@@ -73,11 +69,11 @@ class Peer:
         self.context.admit(access)
 
     def set_store_full(self, full: bool) -> None:
-        self._rounds.store_full = full
+        self.context.store_full = full
 
     def recover(self) -> None:
         if self._recovery.recover():
-            self._release(list(self._periods))
+            self._release(list(self._live))
 
     def on_staged(self, period: int, head: Head) -> None:
         self._publishing.on_staged(period, head)
@@ -88,16 +84,14 @@ class Peer:
 
     def on_entries(self, entries: Sequence[bytes]) -> None:
         """The next few entries of our own board, up to a batch's worth."""
-        items = [entry for entry in entries if entry[0]]  # a period's entry starts with a NUL
-        flat = Entries(b"".join(items), list(map(len, items)))
-        self._published.add(flat, key_hashes(items), range(len(items)), {})
+        self._rounds.holdings.add_published(entries)
 
     def on_published(self, period: int, checkpoint: Checkpoint, final: bool) -> None:
         """Our board ends with this period, and `on_entries` has had all of it."""
         self.on_installed(period, checkpoint, final)
         self._publishing.on_published(period, checkpoint, final)
         # What we locked is either on the board, or has no receipt and can no longer get one.
-        self._release([number for number in self._periods if number <= period])
+        self._release([number for number in self._live if number <= period])
         self._beat_at = self.context.now
 
     # From the network
@@ -112,6 +106,8 @@ class Peer:
                 self._rounds.on_claim(caller, request, self._obstacle() or starting)
             case m.Hello():
                 self.context.outbox.reply(caller, m.Now(self._sealing.period))
+            case _ if not self._may_spend(caller.link_key, Purpose.REQUESTS):
+                pass
             case m.Accuse():
                 self._on_accuse(request.share)
             case m.Order():
@@ -122,10 +118,14 @@ class Peer:
     def on_peer(self, peer: int, message: m.PeerMessage, now: float) -> None:
         context = self.context
         context.now = now
+        if isinstance(message, m.Signed) and (number := _period_endorsed(message)) is not None:
+            self._on_endorsement(peer, message, number)
+            return
+        if not self._may_spend(peer, _purpose_of(message)):
+            return
         match message:
             case m.Signed():
-                if not (message.signer == peer and self._pass_over(message)):
-                    self._on_statement(message)
+                self._on_statement(message)
             case m.Heartbeat():
                 self._on_heartbeat(peer, message)
             case m.WantSeal():
@@ -133,14 +133,14 @@ class Peer:
                     context.outbox.send(peer, m.Seal(message.nonce, self._sealing.seal))
             case m.Seal():
                 self._recovery.on_seal(peer, message)
-            case _ if self._recovery.is_intact and message.period in self._periods:
-                if not isinstance(message, m.PeriodWant) or context.may_serve(peer):
-                    self._on_period_message(peer, message)
+            case _ if self._recovery.is_intact and message.period in self._live:
+                self._on_period_message(peer, message)
 
     def turn(self, now: float, wall: float) -> Output:
         """Do all that has become possible. `wall` is Unix time, and serves only the schedule."""
         context, sealing, publishing = self.context, self._sealing, self._publishing
         context.now = now
+        context.meter.end()
         self._recovery.step(sealing.period, publishing.period, publishing.final)
         signing = self._recovery.state is State.SIGNING
         if publishing.final:
@@ -152,11 +152,12 @@ class Peer:
         if signing:
             if not self._obstacle():
                 self._rounds.endorse()
-            for number, period in self._periods.items():
+            for number, (period, _, repair) in self._live.items():
                 self._rounds.give_shares(period)
                 if number >= sealing.period - 1:
-                    coming = self._rounds.intake.names
-                    self._repairs[number].fetch_batches(coming, urgent=period.frozen)
+                    repair.fetch_batches(self._rounds.intake.names, urgent=period.frozen)
+                if number == sealing.period:
+                    repair.seek_certificates()
             if self._closing:
                 build = self._closing.step(sealing.endorsed_nothing_after(sealing.period - 1))
         publishing.step(build, signing)
@@ -183,7 +184,7 @@ class Peer:
             published=published,
             view=self._closing.agreement.view if self._closing else None,
             final=final,
-            busy=self._rounds.store_full,
+            busy=self.context.store_full,
             only=self._sealing.only or None,
             rejoins_after=self._recovery.rejoins_after,
             hears=tuple(self.context.heard()),
@@ -196,23 +197,21 @@ class Peer:
             return self._recovery.state.value
         return CATCHING_UP if self._publishing.period < self._publishing.released else None
 
-    def _pass_over(self, signed: m.Signed) -> bool:
-        """With all peers up, n - t endorsements of each batch come too late to matter."""
-        try:
-            body = m.decode_statement(signed.payload)
-        except Invalid:
-            return False
-        if not (isinstance(body, m.Endorsement) and self._recovery.is_intact):
-            return False
-        period = self._periods.get(body.period)
-        return period is not None and period.pass_over(signed, body)
+    def _may_spend(self, sender: int | bytes, purpose: Purpose) -> bool:
+        """Start charging for a message. False if it must be dropped, as its sender is overdrawn."""
+        meter = self.context.meter
+        if has_room := meter.begin(sender, purpose, self.context.now):
+            meter.spend(MESSAGE_SECONDS)
+        return has_room
+
+    def _on_endorsement(self, peer: int, signed: m.Signed, number: int) -> None:
+        live = self._live.get(number) if self._recovery.is_intact else None
+        if live and self.context.meter.begin(peer, Purpose.ENDORSEMENTS, self.context.now):
+            live.door.offer(peer, signed)
 
     def _on_statement(self, signed: m.Signed) -> None:
         statement: Any = self.context.notary.open_any(signed)
         match statement and statement.body:
-            case m.Endorsement(period=number) if self._recovery.is_intact:
-                if statement.signer != self.context.me and number in self._periods:
-                    self._periods[number].offer(statement)
             case m.Call():
                 self._sealing.on_call(statement)
             case m.Cosignature():
@@ -236,8 +235,8 @@ class Peer:
             self._on_statement(signed)
         self._publishing.on_note(peer, beat.checkpoint)
         for number, count in dict(beat.endorsed).items():
-            if number in self._repairs and self._recovery.is_intact:
-                self._repairs[number].on_count(peer, count)
+            if number in self._live and self._recovery.is_intact:
+                self._live[number].repair.on_count(peer, count)
         if closing := self._closing:
             if beat.period > closing.period.number:
                 closing.sealed_peers.add(peer)
@@ -245,7 +244,9 @@ class Peer:
                 closing.agreement.on_decision(beat.decision)
 
     def _on_period_message(self, peer: int, message: m.PeriodWant | m.PeriodAnswer) -> None:
-        repair, closing = self._repairs[message.period], self._closing
+        repair, closing = self._live[message.period].repair, self._closing
+        if closing and closing.period.number != message.period:
+            closing = None
         match message:
             case m.WantEndorsements():
                 repair.on_want_endorsements(peer, message)
@@ -255,8 +256,14 @@ class Peer:
                 repair.on_want_batches(peer, message)
             case m.Batches():
                 repair.on_batches(message)
-            case _ if closing and closing.period.number == message.period:
-                closing.agreement.records.on_message(peer, message)
+            case m.WantEvidence():
+                repair.on_want_evidence(peer, message)
+            case m.Evidence():
+                (closing or repair).on_evidence(message)
+            case m.WantPage() if closing:
+                closing.records.on_want_page(peer, message)
+            case m.Page() if closing:
+                closing.records.on_page(message)
 
     def _on_accuse(self, signed: m.Signed) -> None:
         manifest = self.context.manifest
@@ -265,6 +272,7 @@ class Peer:
         if claimed := self.context.notary.open(signed, m.Share):
             share = claimed.body
             message = receipt_message(manifest, share.period, share.size, share.root)
+            self.context.meter.spend(PAIRING_SECONDS)
             if not manifest.shared_by(claimed.signer, message, share.share):
                 self.context.notary.accuse("bad share", signed)
 
@@ -279,24 +287,19 @@ class Peer:
             return
         current = self._sealing.period
         for number in (current - 1, current):
-            if number > self._publishing.released and number not in self._periods:
-                self._add_period(number, {})
-        sealed = self._periods.get(current - 1)
-        if sealed is not (self._closing.period if self._closing else None):
+            if number > self._publishing.released and number not in self._live:
+                self._live[number] = Live.load(self.context, number, {})
+        sealed = self._live.get(current - 1)
+        if (sealed and sealed.period) is not (self._closing and self._closing.period):
             self._closing, self._beat_at = None, self.context.now
             if sealed:
-                repair, fields = self._repairs[sealed.number], stored.get(sealed.number, {})
-                self._closing = Closing(self.context, sealed, repair, fields)
-        for number, period in self._periods.items():
-            period.frozen |= number < current - 1
-
-    def _add_period(self, number: int, stored: dict[bytes, bytes]) -> None:
-        period = self._periods[number] = Period(self.context, number, stored)
-        self._repairs[number] = Repair(self.context, period)
+                self._closing = Closing(self.context, sealed, stored.get(current - 1, {}))
+        for number, each in self._live.items():
+            each.period.frozen |= number < current - 1
 
     def _release(self, numbers: list[int]) -> None:
         for number in numbers:
-            del self._periods[number], self._repairs[number]
+            del self._live[number]
             self._rounds.forget(number)
             self.context.outbox.drop(number)
             if self._closing and self._closing.period.number == number:
@@ -310,7 +313,7 @@ class Peer:
         context.outbox.flush()
         agreement = self._closing.agreement if self._closing else None
         said = (sealing.call, *(agreement.statements if agreement else ()), publishing.cosignature)
-        live = [p for p in self._periods.values() if p.number >= sealing.period - 1]
+        live = [each.period for n, each in self._live.items() if n >= sealing.period - 1]
         beat = m.Heartbeat(
             period=sealing.period,
             seal=sealing.seal,
@@ -324,3 +327,18 @@ class Peer:
             stamps=stamps,
         )
         context.outbox.broadcast(beat)
+
+
+def _period_endorsed(signed: m.Signed) -> int | None:
+    """The period of a statement that claims to be an endorsement. None for any other."""
+    try:
+        body = m.decode_statement(signed.payload)
+    except Invalid:
+        return None
+    return body.period if isinstance(body, m.Endorsement) else None
+
+
+def _purpose_of(message: m.PeerMessage) -> Purpose:
+    if isinstance(message, m.PeriodWant | m.WantSeal):
+        return Purpose.REQUESTS
+    return Purpose.ANSWERS if isinstance(message, m.PeriodAnswer | m.Seal) else Purpose.STATEMENTS

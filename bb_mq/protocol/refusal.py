@@ -16,6 +16,10 @@ Both speak of one attempt. If the poster has `repeated` the item from an earlier
 attempt may have succeeded unseen. Then f + 1 honest peers would have locked or published the item,
 and would say that it is `held`. So their refusals are not counted, and had that attempt succeeded,
 at most 2f would be left.
+
+An item that peers have deferred is repeated within one period. A peer could then refuse the later
+attempt, and still endorse an earlier one that reaches it late. So a refusal holds for good only if
+its peer had answered each earlier attempt of that period.
 """
 
 from collections.abc import Iterable
@@ -29,26 +33,34 @@ CLASH = "clash"
 FORBIDDEN = "forbidden"  # the poster may not post this kind
 CLOSED = "closed"  # an operator has closed this kind
 ENDED = "ended"
-EARLIER = "earlier"  # refused when it was posted, for a cause that has since passed
 
 
 class Held(NamedTuple):
     """An entry that a peer has on its board, or has locked."""
 
     entry: bytes
-    published: bool = False
-    certified_now: bool = False  # it has t endorsements in the period of the post being judged
+    age: int | None = None  # of its lock, in periods: 0 for the open one. None if it is published
+    certified: bool = False  # in the period of its lock
+
+    @property
+    def is_published(self) -> bool:
+        return self.age is None
+
+    @property
+    def is_earlier(self) -> bool:
+        """Whether it is locked in a sealed period, whose publication will settle its fate."""
+        return bool(self.age)
 
     @property
     def is_firm(self) -> bool:
-        return self.published or self.certified_now
+        return self.is_published or (self.certified and self.age == 0)
 
 
-def refuse(position: int, cause: str, same: Held | None, rival: Held | None = None) -> Refusal:
-    """A peer's refusal. `same` is what it holds of the item itself, and `rival` the clash."""
+def refuse(position: int, cause: str, held: bool, rival: Held | None = None) -> Refusal:
+    """A peer's refusal. `held` says that it holds the item itself, and `rival` is the clash."""
     if rival is None:
-        return Refusal(position, cause, held=same is not None)
-    return Refusal(position, cause, same is not None, rival.entry, rival.is_firm)
+        return Refusal(position, cause, held)
+    return Refusal(position, cause, held, rival.entry, rival.is_firm)
 
 
 class Objections(NamedTuple):
@@ -58,11 +70,15 @@ class Objections(NamedTuple):
     binding: bool
 
     @classmethod
-    def of(cls, answer: Verdict | Rejected, size: int) -> "Objections":
+    def of(cls, answer: Verdict | Rejected, size: int, answered_before: bool) -> "Objections":
+        """`answered_before`: it has bound itself on each earlier attempt of this period."""
         if isinstance(answer, Verdict):
-            return cls({r.position: r for r in answer.refusals if r.position < size}, True)
+            return cls(
+                {r.position: r for r in answer.refusals if r.position < size}, answered_before
+            )
         # The peer has not looked at the items, so it may hold any of them.
-        return cls({p: Refusal(p, "", held=True) for p in range(size)}, answer.binding)
+        refusals = {p: Refusal(p, "", held=True) for p in range(size)}
+        return cls(refusals, answer.binding and answered_before)
 
 
 def ruled_out(f: int, by_peer: Iterable[Objections], repeated: bool) -> int:

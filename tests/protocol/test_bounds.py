@@ -2,11 +2,15 @@
 
 from hashlib import sha256
 
+import pytest
+
 from bb_mq import Receipt, Unknown, limits
 from bb_mq.protocol.closing.records import Records
 from bb_mq.protocol.context import Context
-from bb_mq.protocol.period.period import Period
+from bb_mq.protocol.meter import MESSAGE_SECONDS
+from bb_mq.protocol.period.live import Live
 from bb_mq.protocol.period.tallies import Tally
+from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire import messages as m
 from tests.protocol.support import replies, started
 from tests.simulator.posters import item
@@ -62,14 +66,14 @@ def test_a_peer_that_asks_too_much_is_not_answered_until_later():
     world.network.censor = lambda _source, _target, message: (
         isinstance(message, m.Endorsements) and answers.append(message)
     )
-    for _ in range(5000):
+    for _ in range(20_000):
         world.hosts[3].send([0], m.WantEndorsements(1, 0))
     world.run(1)
-    allowance = limits.MAX_SERVED_BYTES_PER_SECOND // limits.MIN_REQUEST_COST_BYTES
-    assert len(answers) == allowance + 1
+    answered = len(answers)
+    assert answered == pytest.approx(limits.MAX_WORK_BURST_SECONDS / MESSAGE_SECONDS, abs=2)
     world.hosts[3].send([0], m.WantEndorsements(1, 0))
     world.run(1)
-    assert len(answers) == allowance + 2
+    assert len(answers) == answered + 1
 
 
 class Holder:
@@ -77,14 +81,22 @@ class Holder:
 
     def __init__(self, world, index):
         self.context = Context(world.manifest, index, world.keys[index], world.timing, {})
-        self.period = Period(self.context, 1, {})
-        self.records = Records(self.context, self.period, {})
+        self.live = Live.load(self.context, 1, {})
+        self.period, self.records = self.live.period, Records(self.context, self.live, {})
 
     def pass_on(self, other):
         """The sizes of the messages."""
         sent = [m.encode(message) for _, message in self.context.outbox.take().sends]
-        for data in sent:
-            other.records.on_message(self.context.me, m.decode_message(data))
+        for message in map(m.decode_message, sent):
+            match message:
+                case m.WantPage():
+                    other.records.on_want_page(self.context.me, message)
+                case m.Page():
+                    other.records.on_page(message)
+                case m.WantEvidence():
+                    other.live.repair.on_want_evidence(self.context.me, message)
+                case m.Evidence():
+                    other.records.on_evidence(message, view=0)
         return map(len, sent)
 
 
@@ -113,6 +125,7 @@ def test_so_does_the_evidence_for_a_peer_that_has_none():
     rows = [(name, b"\1") for name in names(20_000)]
     for number, start in enumerate(range(0, len(rows), limits.MAX_ENDORSEMENT_ROWS)):
         body = m.Endorsement(1, number, tuple(rows[start : start + limits.MAX_ENDORSEMENT_ROWS]))
-        sender.period.weigh([world.hosts[peer].sign(body) for peer in (0, 2, 3)])
+        signed = [world.hosts[peer].sign(body) for peer in (0, 2, 3)]
+        sender.live.door.evidence(signed, masks.by_name(body.rows))
     assert hand_over(sender, receiver) < limits.MAX_EVIDENCE_BYTES
     assert len(receiver.period.batches.missing) == len(rows)

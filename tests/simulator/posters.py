@@ -82,14 +82,17 @@ class _WatchedPoster(Poster):
         self._node = node
         self.attempts = defaultdict(list)
 
-    def _launch(self, submission, positions, now, repeated):
-        super()._launch(submission, positions, now, repeated)
+    def _launch(self, submission, positions, now, earlier=None, deferrals=0):
+        super()._launch(submission, positions, now, earlier, deferrals)
         name, pending = next(reversed(self._pending.items()))
         entries = sorted(submission.entries[position] for position in positions)
         self._node.world.oracle.on_batch(
             name, pending.attempt.period, entries, self._node.permitted
         )
-        self._node.world.reached["post repeated in a later period"] += repeated
+        self._node.world.reached["post repeated in a later period"] += bool(
+            earlier and not deferrals
+        )
+        self._node.world.reached["deferred post repeated"] += bool(deferrals)
         for position in positions:
             self.attempts[submission, position].append(name)
 

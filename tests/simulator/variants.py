@@ -52,14 +52,15 @@ def edited(*edit):
 class SharesAtOnce(Rounds):
     """No second round: a peer that accepts a batch gives its share without hearing the others."""
 
-    def _await_share(self, period, name, caller, since):
-        context, tally = self._context, period.tallies[name]
-        listing = period.batches.listings[name]
-        size, root = listing.size, listing.root
-        if tally.endorsed[context.me] == masks.full(size):
-            share = context.keys.share(receipt_message(context.manifest, period.number, size, root))
-            signed = context.notary.sign(m.Share(period.number, size, root, share)).signed
-            self._reply(caller, m.Shared(name, signed))
+    def _broadcast_endorsement(self, period, group):
+        super()._broadcast_endorsement(period, group)
+        context = self._context
+        for (name, caller, post, _), mask, _ in group:
+            if mask == masks.full(post.size):
+                covered = period.number, post.size, post.root
+                share = context.keys.share(receipt_message(context.manifest, *covered))
+                signed = context.notary.sign(m.Share(*covered, share)).signed
+                self._reply(caller, m.Shared(name, signed))
 
 
 class DecidesOnVotes(Agreement):
@@ -107,7 +108,7 @@ VARIANTS = {
         "period.batches.StoredBatches.deny", "self._outbox.put(", "(lambda *_: None)("
     ),
     "firm-clash-of-another-period": edited(
-        "accepting.rounds.Rounds._judge", "other is period and not period.", "not other."
+        "accepting.holdings.Holdings.find", "open_period - number", "0"
     ),
     "recovery-on-few-seals": edited("recovery.Recovery.on_seal", ">= context.t", "> context.f"),
 }

@@ -1,6 +1,7 @@
-"""Round 1's check: which items of a batch a peer must refuse, given all that it holds."""
+"""Round 1's check: which items of a batch a peer must refuse or defer, given all that it holds."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bb_mq.formats.rules import Rules
@@ -18,59 +19,118 @@ class Policy(NamedTuple):
     ended: bool = False
 
 
-def judge(
-    rules: Rules,
-    policy: Policy,
-    entries: Sequence[bytes],
-    hashes: Sequence[int],
-    held: Mapping[int, Iterable[Held]],
-) -> list[Refusal]:
-    """`held` has what we hold under these keys, by key hash.
+class Known(NamedTuple):
+    """What a peer knows under a batch's keys. The mappings are by key hash."""
 
-    Nearly all keys are new. Sets find the few that are not, and only those are judged one by one.
-    """
+    held: Mapping[int, Iterable[Held]]
+    contested: Mapping[int, Sequence[bytes]] = {}  # see `contests.py`
+    unindexed: Container[bytes] = ()  # published entries that `held` shows only by their kind
+
+
+@dataclass
+class Judgement:
+    """All other items are accepted. The numbers are positions in the batch."""
+
+    refusals: list[Refusal] = field(default_factory=list)
+    deferred: list[int] = field(default_factory=list)
+    contenders: list[int] = field(default_factory=list)  # in a clash that neither side has won
+
+
+def judge(
+    rules: Rules, policy: Policy, entries: Sequence[bytes], hashes: Sequence[int], known: Known
+) -> Judgement:
+    """Nearly all keys are new. Sets find the few that are not, and only those are judged singly."""
     suspects: Iterable[int] = ()
     allowed = policy.permitted & policy.open
     if policy.ended or not (allowed >= rules.kinds.keys() or allowed >= set(map(kind_of, entries))):
         suspects = range(len(entries))
-    elif contested := repeated(hashes) | held.keys():
-        suspects = [position for position, each in enumerate(hashes) if each in contested]
+    elif used := repeated(hashes) | known.held.keys() | known.contested.keys():
+        suspects = [position for position, each in enumerate(hashes) if each in used]
 
-    by_key: dict[bytes, dict[bytes, Held]] = {}
-    for holdings in held.values():
-        for each in sorted(holdings, key=lambda h: (h.published, h.is_firm)):  # the last stays
-            by_key.setdefault(_key(each.entry), {})[identity(rules, each.entry)] = each
+    by_key: dict[bytes, list[Held]] = {}
+    for holdings in known.held.values():
+        for each in holdings:
+            by_key.setdefault(_key(each.entry), []).append(each)
 
-    refusals = []
+    judgement = Judgement()
     for position in suspects:
         entry = entries[position]
-        on_key = by_key.setdefault(_key(entry), {})
-        if refusal := _refusal(rules, policy, position, entry, on_key):
-            refusals.append(refusal)
-        else:
-            on_key.setdefault(identity(rules, entry), Held(entry))
-    return refusals
+        on_key = by_key.setdefault(_key(entry), [])
+        item = _Item(rules, position, entry, on_key)
+        if not (_bar(item, policy, known, judgement) or _clash(item, known, hashes, judgement)):
+            # It will be locked, which matters to the rest of the batch.
+            on_key.extend(() if item.has_lock_now() else [Held(entry, age=0)])
+    return judgement
 
 
-def _refusal(
-    rules: Rules, policy: Policy, position: int, entry: bytes, on_key: Mapping[bytes, Held]
-) -> Refusal | None:
-    kind, same = kind_of(entry), on_key.get(identity(rules, entry))
-    if policy.ended:
-        return refuse(position, ENDED, same)
-    if kind not in policy.permitted:
-        return refuse(position, FORBIDDEN, same)
-    published = same is not None and same.published
-    if kind not in policy.open and not (same and published and same.entry == entry):
-        return refuse(position, CLOSED, same)
-    if published:
-        return None  # whatever clashes with it is a stray lock, which can never get t endorsements
-    rivals = [
-        h for h in on_key.values() if h.entry != entry and rules.clash(kind, kind_of(h.entry))
-    ]
-    if not rivals:
-        return None
-    return refuse(position, CLASH, same, max(rivals, key=lambda h: h.is_firm))
+class _Item:
+    """One item of the batch, beside all that is held under its key."""
+
+    def __init__(self, rules: Rules, position: int, entry: bytes, on_key: list[Held]) -> None:
+        self.position, self.entry, self.kind = position, entry, kind_of(entry)
+        self._rules, self._on_key, own = rules, on_key, identity(rules, entry)
+        self.same = [each for each in on_key if identity(rules, each.entry) == own]
+
+    def has_lock_now(self) -> bool:
+        return any(each.age == 0 for each in self.same)
+
+    def clashes_with(self, entry: bytes) -> bool:
+        return entry != self.entry and self._rules.clash(self.kind, kind_of(entry))
+
+    def rivals(self) -> list[Held]:
+        """What we hold against it, leaving out the locks that can no longer protect anything.
+
+        Once an item is published, no rival can be certified. Once it is certified, no rival of
+        that period or an earlier one can be published. A later rival still can, since the item
+        itself may have missed its period's record.
+        """
+        if any(each.is_published for each in self.same):
+            return []
+        won = [each.age for each in self.same if each.certified and each.age is not None]
+        return [
+            each
+            for each in self._on_key
+            if self.clashes_with(each.entry)
+            and (each.age is None or all(each.age < w for w in won))
+        ]
+
+
+def _bar(item: _Item, policy: Policy, known: Known, judgement: Judgement) -> bool:
+    """Refuse or defer the item if the policy is against it, and say whether it is."""
+    if policy.ended or item.kind not in policy.permitted:
+        cause = ENDED if policy.ended else FORBIDDEN
+        judgement.refusals.append(refuse(item.position, cause, held=bool(item.same)))
+    elif item.kind in policy.open or Held(item.entry) in item.same or item.entry in known.unindexed:
+        return False  # a published item is accepted again, even if its kind is closed
+    elif any(each.is_earlier for each in item.same):
+        judgement.deferred.append(item.position)  # it may be about to be published
+    else:
+        judgement.refusals.append(refuse(item.position, CLOSED, held=bool(item.same)))
+    return True
+
+
+def _clash(item: _Item, known: Known, hashes: Sequence[int], judgement: Judgement) -> bool:
+    """Refuse or defer the item if another stands in its way, and say whether one does."""
+    rivals, first = item.rivals(), known.contested.get(hashes[item.position])
+    undecided = not any(each.is_published or each.certified for each in (*rivals, *item.same))
+    if undecided and (rivals or first is not None):
+        judgement.contenders.append(item.position)
+    if lasting := [each for each in rivals if each.certified or not each.is_earlier]:
+        rival = max(lasting, key=lambda each: each.is_firm)
+        judgement.refusals.append(refuse(item.position, CLASH, bool(item.same), rival))
+    elif rivals or (undecided and first is not None and _gives_way(item, first)):
+        judgement.deferred.append(item.position)
+    else:
+        return False
+    return True
+
+
+def _gives_way(item: _Item, first: Sequence[bytes]) -> bool:
+    """Whether a contested item would renew a stray lock, or get ahead of a lower rival."""
+    return not item.has_lock_now() and (
+        any(each.is_earlier for each in item.same)
+        or any(entry < item.entry and item.clashes_with(entry) for entry in first)
+    )
 
 
 def _key(entry: bytes) -> bytes:

@@ -34,6 +34,7 @@ class Intake:
             self._total_bytes < limits.MAX_WAITING_BYTES
             and self._bytes[poster] < limits.MAX_WAITING_BYTES_PER_POSTER
             and len(self.names) < limits.MAX_WAITING_POSTS
+            and len(self._queues[poster]) < limits.MAX_WAITING_POSTS_PER_POSTER
         )
 
     def add(self, waiting: Waiting) -> None:
@@ -45,9 +46,10 @@ class Intake:
 
     def turn(self) -> Iterator[Waiting]:
         """As many posts as one endorsement and one store commit should cover."""
-        taken_bytes = 0
+        taken_bytes = taken_items = 0
         for _ in range(limits.MAX_ENDORSEMENT_ROWS):
-            if not self._queues or taken_bytes >= limits.MAX_TURN_BYTES:
+            is_full = taken_bytes >= limits.MAX_TURN_BYTES or taken_items >= limits.MAX_TURN_ITEMS
+            if is_full or not self._queues:
                 return
             poster = next(iter(self._queues))
             queue, queued_bytes = self._queues.pop(poster), self._bytes.pop(poster)
@@ -57,4 +59,5 @@ class Intake:
             self.names.remove(waiting.name)
             self._total_bytes -= waiting.size_bytes
             taken_bytes += waiting.size_bytes
+            taken_items += len(waiting.post.lengths) // 4
             yield waiting

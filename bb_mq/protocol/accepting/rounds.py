@@ -5,9 +5,12 @@
 3. `_share` stores t endorsements of some items, and sends the poster a share on them.
 
 A peer judges a batch once. Its verdict is the stored endorsement, and later questions get that.
+One verdict and one share on each batch are free. A poster is charged for whatever it asks beyond.
 """
 
 from collections import defaultdict, deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -17,15 +20,26 @@ from bb_mq.errors import Invalid
 from bb_mq.formats.receipt import receipt_message
 from bb_mq.limits import MAX_DENIED_POSTS, MAX_PERIOD_BATCHES, MAX_REMEMBERED_TREES
 from bb_mq.protocol.accepting import clashes
-from bb_mq.protocol.accepting.clashes import Policy
+from bb_mq.protocol.accepting.clashes import Judgement, Known, Policy
+from bb_mq.protocol.accepting.contests import Contests
+from bb_mq.protocol.accepting.holdings import Holdings
 from bb_mq.protocol.accepting.intake import Intake, Waiting
+from bb_mq.protocol.accepting.strays import Strays
 from bb_mq.protocol.context import Context
+from bb_mq.protocol.meter import (
+    BYTE_SECONDS,
+    JUDGEMENT_SECONDS,
+    MESSAGE_SECONDS,
+    ROW_SECONDS,
+    SHARE_SECONDS,
+    SIGNATURE_SECONDS,
+    Purpose,
+)
 from bb_mq.protocol.outbox import Caller
-from bb_mq.protocol.period.index import KeyIndex
+from bb_mq.protocol.period.live import Live
 from bb_mq.protocol.period.locks import Lookup
 from bb_mq.protocol.period.period import Period
 from bb_mq.protocol.period.sealing import Sealing
-from bb_mq.protocol.refusal import EARLIER, Held
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.batch import (
     Batch,
@@ -53,84 +67,78 @@ from bb_mq.protocol.wire.messages import (
 _UNLISTED = "the poster's key is not listed"
 _FULL = "the store is full until this period is published"
 _OVERLOADED = "too many posts are waiting"
+_OVERDRAWN = "this poster asks too often"
 
 
-class _Judgement(NamedTuple):
-    refusals: list[Refusal]
-    lookup: Lookup
-
-
-class _Waiter(NamedTuple):
+@dataclass(slots=True)
+class _Waiter:
     """A poster that gets a share as soon as all of its batch is certified."""
 
     caller: Caller
     since: float
+    has_claimed: bool = False  # a share on part of the batch
+
+
+class _Judged(NamedTuple):
+    waiting: Waiting
+    mask: int
+    refusals: list[Refusal]
 
 
 class Rounds:
-    def __init__(
-        self, context: Context, sealing: Sealing, periods: dict[int, Period], published: KeyIndex
-    ) -> None:
-        self._context, self._sealing = context, sealing
-        self._periods, self._published = periods, published
-        self._reply = context.outbox.reply
+    def __init__(self, context: Context, sealing: Sealing, live: Mapping[int, Live]) -> None:
+        self._context, self._sealing, self._live = context, sealing, live
+        self._reply, self._meter = context.outbox.reply, context.meter
         self.intake = Intake()
-        self.store_full = False
+        self.holdings = Holdings(context.manifest.rules, live)
+        self._contests = Contests()
         self._waiters: defaultdict[int, dict[bytes, _Waiter]] = defaultdict(dict)  # by period, name
+        self._strays: defaultdict[int, Strays] = defaultdict(lambda: Strays(context.t))
         # The leaf hashes of the latest batches with refusals. Their posters will soon claim shares
         # on the other items, which takes a new root.
         self._leaves: deque[tuple[bytes, list[bytes]]] = deque(maxlen=MAX_REMEMBERED_TREES)
 
     def forget(self, period: int) -> None:
         self._waiters.pop(period, None)
+        self._strays.pop(period, None)
 
     def on_post(self, caller: Caller, post: Post, obstacle: str | None) -> None:
         """Round 1: queue a listed poster's batch. `obstacle` says why we take no posts, if so."""
         context = self._context
         salt = salt_of(caller.link_key, post.nonce)
         name = name_of(context.manifest, post.period, salt, post.size, post.root)
+        if not self._meter.begin(caller.link_key, Purpose.POSTS, context.now):
+            obstacle = obstacle or _OVERDRAWN
         if self._answer_if_not_new(caller, post.period, name, obstacle):
+            if waiter := self._waiters.get(post.period, {}).get(name):
+                waiter.caller = caller  # only its own poster can post a batch under this name
             return
-        period, poster = self._periods[post.period], context.posters.get(caller.link_key)
+        period, poster = self._live[post.period].period, context.posters.get(caller.link_key)
         if reason := self._why_busy(caller, period):
             context.outbox.count("busy", post.size)
             self._reply(caller, Busy(name, reason))
         elif poster is None:
             self._deny(caller, period, name)
         elif not context.manifest.signed_by(poster.sign_key, post_message(name), post.signature):
+            self._meter.spend(SIGNATURE_SECONDS)
             self._reply(caller, Rejected(name, "the poster's signature is bad", False))
         else:
             self.intake.add(Waiting(name, caller, post, context.now))
 
     def endorse(self) -> None:
         """Round 2: judge and store the posts that wait, and broadcast one endorsement of all."""
-        context, number = self._context, self._sealing.period
-        taken: list[tuple[Waiting, list[Refusal]]] = []
-        rows = []
+        number = self._sealing.period
+        usual: list[_Judged] = []
+        apart: list[_Judged] = []
         for waiting in self.intake.turn():
-            if not (batch := self._open(waiting)):
-                continue
-            period = self._periods[number]
-            refusals, lookup = self._judge(waiting.caller, period, batch.entries)
-            context.outbox.count("refused", len(refusals))
-            if self._sealing.stopped:  # we never endorse again, so this verdict needs no storing
-                self._reply(waiting.caller, Verdict(batch.name, None, tuple(refusals)))
-                continue
-            mask = masks.full(len(batch.entries)) & ~masks.mask_of(r.position for r in refusals)
-            period.add_batch(batch, mask, lookup)
-            context.outbox.count("endorsed", mask.bit_count())
-            rows.append((batch.name, masks.pack(mask)))
-            taken.append((waiting, refusals))
-            if refusals:
-                self._leaves.append((batch.name, batch.leaves))
-        if not rows:
-            return
-        endorsement = period.endorse(rows)
-        context.outbox.broadcast(endorsement)
-        for waiting, refusals in taken:
-            self._await_share(period, waiting.name, waiting.caller, waiting.since)
-            if refusals:
-                self._reply(waiting.caller, Verdict(waiting.name, endorsement, tuple(refusals)))
+            if (batch := self._open(waiting)) and (judged := self._take(waiting, batch)):
+                tallies, poster = self._live[number].period.tallies, waiting.caller.link_key
+                is_usual = self._strays[number].add(poster, batch.name, tallies)
+                (usual if is_usual else apart).append(judged)
+        for group in filter(None, (usual, apart)):
+            self._broadcast_endorsement(self._live[number].period, group)
+        if usual or apart:
+            self._live[number].door.retry()
 
     def give_shares(self, period: Period) -> None:
         """Answer the posters whose whole batches have become certified."""
@@ -144,18 +152,59 @@ class Rounds:
 
     def on_claim(self, caller: Caller, claim: Claim, obstacle: str | None) -> None:
         """Give a share on part of a batch, or tell the poster what has become of the batch."""
-        period = None if obstacle else self._periods.get(claim.period)
-        listing = period.batches.listings.get(claim.name) if period else None
-        if period and listing and (mask := masks.unpack(claim.mask)):
-            if period.tallies.uncertified(claim.name, mask):
-                if self.store_full:  # the attached endorsements would have to be stored
+        if not self._admit_claim(caller, claim):
+            obstacle = obstacle or _OVERDRAWN
+        live = None if obstacle else self._live.get(claim.period)
+        listing = live.period.batches.listings.get(claim.name) if live else None
+        if live and listing and (mask := masks.unpack(claim.mask)):
+            if live.period.tallies.uncertified(claim.name, mask):
+                if self._context.store_full:  # the attached endorsements would have to be stored
                     self._reply(caller, Busy(claim.name, _FULL))
                     return
-                period.weigh(claim.endorsements)
-            self._share(caller, period, claim.name, listing, mask)
+                if caller.link_key in self._context.posters:
+                    live.door.claim(caller.link_key, claim.name, mask, claim.endorsements)
+            self._share(caller, live.period, claim.name, listing, mask)
         elif not self._answer_if_not_new(caller, claim.period, claim.name, obstacle):
-            reason = self._why_busy(caller, self._periods[claim.period])
+            reason = self._why_busy(caller, self._live[claim.period].period)
             self._reply(caller, Busy(claim.name, reason) if reason else Missing(claim.name))
+
+    def _admit_claim(self, caller: Caller, claim: Claim) -> bool:
+        """Start charging for this claim, unless it is its poster's first on part of the batch."""
+        waiter = self._waiters.get(claim.period, {}).get(claim.name) if claim.mask else None
+        if waiter and waiter.caller.link_key == caller.link_key and not waiter.has_claimed:
+            waiter.has_claimed = True
+            self._meter.end()
+            return True
+        return self._meter.begin(caller.link_key, Purpose.CLAIMS, self._context.now)
+
+    def _take(self, waiting: Waiting, batch: Batch) -> _Judged | None:
+        """Judge a batch, and store it with locks on the items that we accept."""
+        live, count = self._live[self._sealing.period], self._context.outbox.count
+        judgement, lookup = self._judge(waiting.caller, live.period, batch.entries)
+        count("refused", len(judgement.refusals))
+        if self._sealing.stopped:  # we never endorse again, so this verdict needs no storing
+            self._reply(waiting.caller, Verdict(batch.name, None, tuple(judgement.refusals)))
+            return None
+        for position in judgement.contenders:
+            self._contests.note(lookup[0][position], batch.entries[position], live.period.number)
+            live.repair.in_doubt = True
+        left_out = [*judgement.deferred, *(each.position for each in judgement.refusals)]
+        mask = masks.full(len(batch.entries)) & ~masks.mask_of(left_out)
+        live.period.add_batch(batch, mask, lookup)
+        count("endorsed", mask.bit_count())
+        if left_out:
+            self._leaves.append((batch.name, batch.leaves))
+        return _Judged(waiting, mask, judgement.refusals)
+
+    def _broadcast_endorsement(self, period: Period, group: Sequence[_Judged]) -> None:
+        endorsement = period.endorse([(each.waiting.name, masks.pack(each.mask)) for each in group])
+        self._context.outbox.broadcast(endorsement)
+        for (name, caller, post, since), mask, refusals in group:
+            self._waiters[period.number][name] = _Waiter(caller, since)
+            if period.tallies.certified(name) == masks.full(post.size):
+                period.completed.append(name)
+            if mask != masks.full(post.size):
+                self._reply(caller, Verdict(name, endorsement, tuple(refusals)))
 
     def _share(
         self, caller: Caller, period: Period, name: bytes, batch: Listing, mask: int
@@ -167,8 +216,10 @@ class Rounds:
             return
         if period.tallies.uncertified(name, mask):
             return
+        self._meter.spend(SHARE_SECONDS + SIGNATURE_SECONDS)
         size, root = batch.size, batch.root
         if mask != masks.full(size):
+            self._meter.spend(3 * size * ROW_SECONDS + len(batch.joined_entries) * BYTE_SECONDS)
             leaves = dict(self._leaves).get(name) or merkle.leaf_hashes(batch.entries().all())
             subset = [leaves[position] for position in masks.positions(mask)]
             size, root = len(subset), merkle.root(subset)
@@ -183,7 +234,7 @@ class Rounds:
         self, caller: Caller, number: int, name: bytes, obstacle: str | None
     ) -> bool:
         """Deal with a batch that we know already, or cannot judge now. False for any other."""
-        period = self._periods.get(number)
+        period = self._live[number].period if number in self._live else None
         if number != self._sealing.period:
             self._reply(caller, Now(self._sealing.period))
         elif obstacle or period is None:
@@ -192,30 +243,39 @@ class Rounds:
             self._reply(caller, Rejected(name, _UNLISTED, True))
         elif name in period.batches.listings and self._context.me in period.tallies.endorsers(name):
             self._reply(caller, self._repeat_verdict(caller, period, name))
-            self._await_share(period, name, caller, self._context.now)
+            self._repeat_share(caller, period, name)
         else:
             return name in self.intake.names
         return True
 
     def _repeat_verdict(self, caller: Caller, period: Period, name: bytes) -> Verdict:
-        """The stored endorsement says which items were left out. Their causes are found anew."""
+        """The stored endorsement says which items were left out. Their causes are found anew.
+
+        An item whose cause has passed is shown as deferred, so that its poster tries again.
+        """
         batch, support = period.batches.listings[name], period.tallies[name].support
         signed, accepted = next(s for s in support if s[0].signer == self._context.me)
-        refused = masks.positions(masks.full(batch.size) & ~accepted)
-        entries = list(map(batch.entries().__getitem__, refused)) if refused else []
-        again = self._judge(caller, period, entries).refusals
-        causes = {refused[r.position]: replace(r, position=refused[r.position]) for r in again}
-        refusals = (causes.get(p) or Refusal(p, EARLIER, True) for p in refused)
+        self._meter.spend(MESSAGE_SECONDS + len(signed.payload) * BYTE_SECONDS)
+        left_out = masks.positions(masks.full(batch.size) & ~accepted)
+        if not left_out:
+            return Verdict(name, signed, ())
+        self._meter.spend(batch.size * ROW_SECONDS / 8 + len(left_out) * JUDGEMENT_SECONDS)
+        judgement, _ = self._judge(caller, period, list(map(batch.entries().__getitem__, left_out)))
+        refusals = (replace(r, position=left_out[r.position]) for r in judgement.refusals)
         return Verdict(name, signed, tuple(refusals))
 
-    def _await_share(self, period: Period, name: bytes, caller: Caller, since: float) -> None:
-        waiters = self._waiters[period.number]
-        waiters[name] = _Waiter(caller, waiters[name].since if name in waiters else since)
-        if period.tallies.certified(name) == masks.full(period.batches.listings[name].size):
-            period.completed.append(name)
+    def _repeat_share(self, caller: Caller, period: Period, name: bytes) -> None:
+        """Give a share on the whole batch now, or else once it is certified."""
+        listing, waiters = period.batches.listings[name], self._waiters[period.number]
+        if period.tallies.certified(name) == masks.full(listing.size):
+            self._share(caller, period, name, listing, masks.full(listing.size))
+        elif name not in waiters:
+            waiters[name] = _Waiter(caller, self._context.now)
+        elif waiters[name].caller.link_key == caller.link_key:  # nobody else may divert the share
+            waiters[name].caller = caller
 
     def _why_busy(self, caller: Caller, period: Period) -> str | None:
-        if self.store_full or len(period.tallies) >= MAX_PERIOD_BATCHES:
+        if self._context.store_full or len(period.tallies) >= MAX_PERIOD_BATCHES:
             return _FULL
         return None if self.intake.has_room(caller.link_key) else _OVERLOADED
 
@@ -227,7 +287,7 @@ class Rounds:
 
     def _open(self, waiting: Waiting) -> Batch | None:
         caller, post = waiting.caller, waiting.post
-        if post.period != self._sealing.period or post.period not in self._periods:
+        if post.period != self._sealing.period or post.period not in self._live:
             self._reply(caller, Now(self._sealing.period))
             return None
         sent = RawBatch(
@@ -242,25 +302,16 @@ class Rounds:
             return None
         return batch
 
-    def _judge(self, caller: Caller, period: Period, entries: list[bytes]) -> _Judgement:
+    def _judge(
+        self, caller: Caller, period: Period, entries: list[bytes]
+    ) -> tuple[Judgement, Lookup]:
         rules, hashes = self._context.manifest.rules, key_hashes(entries)
-        held = {
-            key: [Held(hit.entry, published=True) for hit in hits]
-            for key, hits in self._published.find(hashes).items()
-        }
-        found = {other: other.locks.find(hashes) for other in self._periods.values()}
-        for other, locked in found.items():
-            for key, hits in locked.items():
-                for entry, name, position in hits:
-                    certified = other is period and not period.tallies.uncertified(
-                        name, 1 << position
-                    )
-                    held.setdefault(key, []).append(Held(entry, certified_now=certified))
+        held, locked = self.holdings.find(hashes, period.number)
+        known = Known(held, self._contests.among(hashes, period.number), self.holdings.unindexed)
         poster = self._context.posters.get(caller.link_key)
         policy = Policy(
             poster.kinds if poster else frozenset(),
             frozenset(self._sealing.only or rules.kinds),
             self._sealing.stopped,
         )
-        refusals = clashes.judge(rules, policy, entries, hashes, held)
-        return _Judgement(refusals, (hashes, found[period]))
+        return clashes.judge(rules, policy, entries, hashes, known), (hashes, locked)

@@ -53,9 +53,10 @@ _decode = decoder(_State)
 
 
 class Agreement:
-    def __init__(self, context: Context, period: Period, stored: Mapping[bytes, bytes]) -> None:
-        self._context, self._period = context, period
-        self.records = Records(context, period, stored)
+    def __init__(
+        self, context: Context, period: Period, records: Records, stored: Mapping[bytes, bytes]
+    ) -> None:
+        self._context, self._period, self._records = context, period, records
         self._state: _State = _decode(stored[_FIELD]) if _FIELD in stored else _State()
         period.frozen = self._state.record is not None
         # Only each peer's latest statement of each kind is kept, so a liar cannot pile them up.
@@ -84,7 +85,7 @@ class Agreement:
 
     def freeze(self, final: bool) -> None:
         self._period.frozen = True
-        record = Value(self.records.own(), final)
+        record = Value(self._records.own(), final)
         self._change(record=record)
         self._say(Vote(self._period.number, 0, record))
 
@@ -146,7 +147,7 @@ class Agreement:
             return
         changes = self._in_view(ViewChange)
         if not any(change.body.lock for change in changes):
-            changes = [c for c in changes if self.records.obtain(c.body.record.digest, c.signer)]
+            changes = [c for c in changes if self._records.obtain(c.body.record.digest, c.signer)]
         if len(changes) >= context.t:
             changes.sort(key=lambda c: (_lock_view(c.body), c.body.record.final), reverse=True)
             chosen = tuple(change.signed for change in changes[: context.t])
@@ -165,10 +166,10 @@ class Agreement:
             locked: Vote = already_verified(highest.lock[0]).body
             return locked.value
         digests = [change.record.digest for change in changes]
-        held = [self.records.obtain(digest, proposal.signer) for digest in digests]
+        held = [self._records.obtain(digest, proposal.signer) for digest in digests]
         if not all(held):
             return None
-        return Value(self.records.union(digests), all(change.record.final for change in changes))
+        return Value(self._records.union(digests), all(change.record.final for change in changes))
 
     def _lock(self) -> None:
         if not self._has_said(Commit) and (votes := self._matching(self._in_view(Vote))):

@@ -4,18 +4,17 @@ from collections.abc import Mapping
 
 from bb_mq.protocol.closing.agreement import Agreement
 from bb_mq.protocol.closing.publishing import Build
+from bb_mq.protocol.closing.records import Records
 from bb_mq.protocol.context import Context
-from bb_mq.protocol.period.period import Period
-from bb_mq.protocol.period.repair import Repair
+from bb_mq.protocol.period.live import Live
+from bb_mq.protocol.wire.messages import Evidence
 
 
 class Closing:
-    def __init__(
-        self, context: Context, period: Period, repair: Repair, stored: Mapping[bytes, bytes]
-    ) -> None:
-        self._context, self._repair = context, repair
-        self.period = period
-        self.agreement = Agreement(context, period, stored)
+    def __init__(self, context: Context, live: Live, stored: Mapping[bytes, bytes]) -> None:
+        self._context, self._repair, self.period = context, live.repair, live.period
+        self.records = Records(context, live, stored)
+        self.agreement = Agreement(context, live.period, self.records, stored)
         # The peers that have sealed this period too, and so will endorse nothing more in it.
         self.sealed_peers: set[int] = set()
         self._freeze_by = context.now + context.timing.freeze_seconds
@@ -31,6 +30,10 @@ class Closing:
         self.agreement.step()
         return self._gather()
 
+    def on_evidence(self, evidence: Evidence) -> None:
+        agreement = self.agreement
+        self.records.on_evidence(evidence, None if agreement.decided else agreement.view)
+
     def _has_heard_enough(self) -> bool:
         # Safety does not need this wait. It makes equal records likely, so that view 0 succeeds.
         return self._context.now >= self._freeze_by or all(
@@ -39,7 +42,7 @@ class Closing:
         )
 
     def _gather(self) -> Build | None:
-        value, records = self.agreement.decided, self.agreement.records
+        value, records = self.agreement.decided, self.records
         if value is None or not records.obtain(value.digest):
             return None
         if self._missing is None:

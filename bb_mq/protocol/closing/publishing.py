@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from bb_mq.errors import Invalid
 from bb_mq.formats.checkpoint import Checkpoint, Head
 from bb_mq.protocol.context import Context
+from bb_mq.protocol.meter import PAIRING_SECONDS, SIGNATURE_SECONDS
 from bb_mq.protocol.outbox import LASTING
 from bb_mq.protocol.wire.messages import Cosignature, Fields, Signed, decoder, encode
 from bb_mq.protocol.wire.statements import Verified, already_verified
@@ -85,6 +86,7 @@ class Publishing:
         if not note or self._notes_seen.get(peer) == note:
             return
         self._notes_seen[peer] = note
+        self._context.meter.spend(PAIRING_SECONDS + note.count(b"\n") * SIGNATURE_SECONDS)
         try:
             theirs = Checkpoint.verify(self._context.manifest, note)
         except Invalid:
@@ -102,6 +104,7 @@ class Publishing:
                 context.notary.accuse("conflicting checkpoints", known.signed, new.signed)
             return
         manifest, head = context.manifest, Head(body.size, body.root)
+        context.meter.spend(SIGNATURE_SECONDS + PAIRING_SECONDS)
         if manifest.signed_by(
             manifest.peers[new.signer].sign_key, head.text(manifest), body.signature
         ) and manifest.shared_by(new.signer, head.group_message(manifest), body.share):

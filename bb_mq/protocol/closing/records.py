@@ -8,11 +8,13 @@ is accepted only when all its items are certified here too, which bounds what a 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from hashlib import sha256
+from itertools import chain
 
 from bb_mq.formats.tags import prefixed, tag
 from bb_mq.limits import MAX_PAGE_ROWS
 from bb_mq.protocol.context import Context
-from bb_mq.protocol.period.period import Period
+from bb_mq.protocol.meter import BYTE_SECONDS, ROW_SECONDS
+from bb_mq.protocol.period.live import Live
 from bb_mq.protocol.period.sources import SourcePicker
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.messages import (
@@ -34,6 +36,10 @@ def page_digest(page: Page) -> bytes:
     return sha256(tag("page") + page.period.to_bytes(8) + prefixed(page.rest) + rows).digest()
 
 
+def _handling_seconds(page: Page) -> float:
+    return sum(ROW_SECONDS + len(mask) * BYTE_SECONDS for _, mask in page.rows)
+
+
 def rows_of(digest: bytes, page_at: Callable[[bytes], Page]) -> Iterator[Row]:
     while digest:
         page = page_at(digest)
@@ -48,12 +54,13 @@ class _Fetch:
     at: bytes
     sources: SourcePicker
     last_name: bytes = b""
+    unproven: tuple[Row, ...] = ()  # the items of that page whose evidence we have asked for
     broken: bool = False  # a page was malformed, so the record is a liar's
 
 
 class Records:
-    def __init__(self, context: Context, period: Period, stored: Mapping[bytes, bytes]) -> None:
-        self._context, self._period = context, period
+    def __init__(self, context: Context, live: Live, stored: Mapping[bytes, bytes]) -> None:
+        self._context, self._period, self._door = context, live.period, live.door
         self._pages: dict[bytes, Page] = {
             field.removeprefix(PAGE): decode_page(value)
             for field, value in stored.items()
@@ -68,11 +75,7 @@ class Records:
         return self._make({n: t.certified for n, t in self._period.tallies.items() if t.certified})
 
     def union(self, digests: Iterable[bytes]) -> bytes:
-        merged: dict[bytes, int] = {}
-        for digest in set(digests):
-            for name, mask in self.rows(digest):
-                merged[name] = merged.get(name, 0) | masks.unpack(mask)
-        return self._make(merged)
+        return self._make(masks.by_name(chain.from_iterable(map(self.rows, set(digests)))))
 
     def rows(self, digest: bytes) -> Iterator[Row]:
         return rows_of(digest, self._pages.__getitem__)
@@ -99,41 +102,40 @@ class Records:
         self._whole.add(digest)
         return True
 
-    def on_message(self, peer: int, message: WantPage | Page | WantEvidence | Evidence) -> None:
-        match message:
-            case WantPage():
-                self._on_want_page(peer, message)
-            case Page():
-                self._on_page(message)
-            case WantEvidence():
-                self._on_want_evidence(peer, message)
-            case Evidence():
-                self._on_evidence(message)
-
-    def _on_want_page(self, peer: int, want: WantPage) -> None:
-        page = self._pages.get(want.digest)
-        self._context.charge(peer, sum(32 + len(mask) for _, mask in page.rows) if page else 0)
-        if page:
+    def on_want_page(self, peer: int, want: WantPage) -> None:
+        if page := self._pages.get(want.digest):
+            self._context.meter.spend(_handling_seconds(page))
             self._context.outbox.send(peer, page)
 
-    def _on_page(self, page: Page) -> None:
+    def on_page(self, page: Page) -> None:
+        """Take a page if it is the next of a record that we are fetching."""
+        self._context.meter.spend(_handling_seconds(page))
         digest = page_digest(page)
         for fetch in self._fetches.values() if digest not in self._pages else ():
             if fetch.at == digest:
                 self._pages[digest] = page
+                self._context.meter.refund(_handling_seconds(page))
                 fetch.sources.answered()
 
-    def _on_want_evidence(self, peer: int, want: WantEvidence) -> None:
-        endorsements = self._period.tallies.evidence(want.rows)
-        self._context.charge(peer, sum(len(signed.payload) for signed in endorsements))
-        if endorsements:
-            self._context.outbox.send(peer, Evidence(want.period, endorsements))
+    def on_evidence(self, evidence: Evidence, view: int | None) -> None:
+        """`view` is the agreement's, or None once it has decided."""
+        asking = [fetch for fetch in self._fetches.values() if fetch.unproven]
+        if not asking:
+            return
+        wanted = masks.by_name(row for fetch in asking for row in fetch.unproven)
+        self._door.evidence(evidence.endorsements, wanted, view)
+        for fetch in asking:
+            if (unproven := self._unproven(fetch.unproven)) != fetch.unproven:
+                fetch.unproven = unproven
+                fetch.sources.answered()
 
-    def _on_evidence(self, evidence: Evidence) -> None:
-        if self._fetches and self._period.weigh(evidence.endorsements):
-            for fetch in self._fetches.values():
-                if fetch.at in self._pages:
-                    fetch.sources.answered()
+    def _unproven(self, rows: Iterable[Row]) -> tuple[Row, ...]:
+        uncertified = self._period.tallies.uncertified
+        return tuple(
+            (name, masks.pack(bits))
+            for name, mask in rows
+            if (bits := uncertified(name, masks.unpack(mask)))
+        )
 
     def _advance(self, fetch: _Fetch) -> bool:
         """Accept the next page and return True, or else ask for the page or for its evidence."""
@@ -148,13 +150,9 @@ class Records:
         if not (ascending and filled and len(page.rest) in (0, 32)):
             fetch.broken = True
             return False
-        unproven = tuple(
-            (name, masks.pack(bits))
-            for name, mask in page.rows
-            if (bits := period.tallies.uncertified(name, masks.unpack(mask)))
-        )
-        if unproven:
-            send(fetch.sources.choose(), WantEvidence(period.number, unproven))
+        fetch.unproven = self._unproven(page.rows)
+        if fetch.unproven:
+            send(fetch.sources.choose(), WantEvidence(period.number, fetch.unproven))
             return False
         fetch.sources.answered()
         fetch.at, fetch.last_name = page.rest, max(names, default=b"")

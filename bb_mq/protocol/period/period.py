@@ -4,7 +4,7 @@ This class keeps the parts in step: a batch or an endorsement that is added here
 and locked together.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 
 from bb_mq.protocol.context import Context
 from bb_mq.protocol.period.batches import StoredBatches
@@ -29,14 +29,10 @@ class Period:
         self.tallies = Tallies(context.t)
         self.numbering = Numbering(context, number, stored)
         self.locks = Locks(context.manifest.rules)
-        self.quota = Quota(context.n)
+        self.quota = Quota(context)
         self.frozen = False  # once our record is fixed, we give no more shares
         self.completed: list[bytes] = []  # stored batches that have just become wholly certified
-        for field, value in stored.items():
-            if field.startswith(_ENDORSEMENT):
-                signed = _decode_signed(value)
-                context.notary.note_stamp(signed)
-                self._count(already_verified(signed))
+        self._load(stored)
 
     def is_backed(self, name: bytes) -> bool:
         """Whether some honest peer holds this batch."""
@@ -54,82 +50,36 @@ class Period:
         context = self._context
         number = self.numbering.received[context.me]
         own = context.notary.sign(Endorsement(self.number, number, tuple(rows)))
-        self._keep(own)
+        self.keep(own)
         context.outbox.flush()
         return own.signed
 
-    def offer(self, endorsement: Verified[Endorsement]) -> None:
-        """Take an endorsement that its signer sent, if that is within the signer's quota."""
-        signer, names = endorsement.signer, [name for name, _ in endorsement.body.rows]
-        self._report_conflict(endorsement)
-        if endorsement.body.number in self.numbering.by_signer[signer]:
-            return
-        if any(signer in self.tallies.endorsers(name) for name in names):
-            return  # an honest peer endorses a batch once
-        if self.quota.has_room(signer) or all(map(self.is_backed, names)):
-            self._keep(endorsement)
+    def keep(self, endorsement: Verified[Endorsement], certifies: Container[bytes] = ()) -> None:
+        """Store and count an endorsement of our own, or one that `door.py` has let in.
 
-    def pass_over(self, signed: Signed, body: Endorsement) -> bool:
-        """Count off a peer's next endorsement, unchecked, if all its items are certified already.
-
-        It is credited with no item, and is never shown as evidence for one. The store's budget
-        does not see it, so it must not be padded.
+        `certifies` names the batches in which it helps to complete a certificate.
         """
-        signer = signed.signer
-        if body.number != self.numbering.received[signer] or len(dict(body.rows)) < len(body.rows):
-            return False
-        for name, mask in body.rows:
-            tally = self.tallies.get(name)
-            if not (tally and tally.certified) or signer in tally.endorsed:
-                return False
-            if masks.unpack(mask) & ~tally.certified or mask.endswith(b"\0"):
-                return False
-        for name, _ in body.rows:
-            self.tallies[name].endorsed[signer] = 0
-        self.numbering.add(signed, body.number)
-        self.numbering.save_count(signer)
-        self._context.notary.save_stamp(signed)
-        return True
-
-    def weigh(self, statements: Iterable[Signed]) -> bool:
-        """Take those endorsements that together certify something new. True if any did."""
-        offers: dict[bytes, list[tuple[Verified[Endorsement], int]]] = {}
-        for signed in statements:
-            each = self._context.notary.open(signed, Endorsement)
-            if each and each.body.period == self.number:
-                self._report_conflict(each)
-                for name, mask in each.body.rows:
-                    offers.setdefault(name, []).append((each, masks.unpack(mask)))
-        helped = False
-        for name, offered in offers.items():
-            endorsed = dict(self.tallies.endorsers(name))
-            for each, bits in offered:
-                endorsed[each.signer] = endorsed.get(each.signer, 0) | bits
-            reached = masks.in_at_least(self._context.t, endorsed.values())
-            gained = self.tallies.uncertified(name, reached)
-            for each, bits in offered:
-                if bits & gained & ~self.tallies.endorsers(name).get(each.signer, 0):
-                    self._keep(each)
-                    helped = True
-        return helped
-
-    def _report_conflict(self, endorsement: Verified[Endorsement]) -> None:
-        known = self.numbering.by_signer[endorsement.signer].get(endorsement.body.number)
-        notary, signed = self._context.notary, endorsement.signed
-        # The known one may have been passed over unchecked, and an accusation must be a proof.
-        if known and known.payload != signed.payload and notary.open(known, Endorsement):
-            notary.accuse("conflicting endorsements", known, signed)
-
-    def _keep(self, endorsement: Verified[Endorsement]) -> None:
         signed = endorsement.signed
         self._context.outbox.put_later(self.number, _ENDORSEMENT + signed.signature, encode(signed))
-        self._count(endorsement)
+        self._count(endorsement, certifies)
 
-    def _count(self, endorsement: Verified[Endorsement]) -> None:
+    def count_off(self, signed: Signed, body: Endorsement) -> None:
+        """Note that a late endorsement has come. It is not stored, and is evidence for nothing."""
+        for name, _ in body.rows:
+            self.tallies[name].endorsed[signed.signer] = 0
+        self.numbering.add(signed, body.number)
+        self.numbering.save_count(signed.signer)
+        self._context.notary.save_stamp(signed)
+
+    def _count(self, endorsement: Verified[Endorsement], backed: Container[bytes]) -> None:
+        """Rows past the signer's quota are left out, but for those of the `backed` batches."""
         context, signed = self._context, endorsement.signed
         self.numbering.add(signed, endorsement.body.number)
-        for name, packed in endorsement.body.rows:
-            mask, listing = masks.unpack(packed), self.batches.listings.get(name)
+        has_room = self.quota.has_room(signed.signer)
+        for name, mask in masks.by_name(endorsement.body.rows).items():
+            if not (has_room or name in backed or self.is_backed(name)):
+                continue
+            listing = self.batches.listings.get(name)
             certified = self.tallies.add(signed, name, mask)
             if self.is_backed(name):
                 self.quota.refund(name)
@@ -143,3 +93,19 @@ class Period:
                     self.completed.append(name)
             elif certified:
                 self.batches.missing.setdefault(name, context.now)
+
+    def _load(self, stored: Mapping[bytes, bytes]) -> None:
+        endorsements = [
+            already_verified(_decode_signed(value))
+            for field, value in stored.items()
+            if field.startswith(_ENDORSEMENT)
+        ]
+        # They come in any order, so first find the batches that they will turn out to back.
+        signers: dict[bytes, int] = {}
+        for each in endorsements:
+            for name, _ in each.body.rows:
+                signers[name] = signers.get(name, 0) | 1 << each.signer
+        backed = {name for name, peers in signers.items() if peers.bit_count() > self._context.f}
+        for each in endorsements:
+            self._context.notary.note_stamp(each.signed)
+            self._count(each, backed)

@@ -7,6 +7,7 @@ import msgspec
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.tags import prefixed, tag
 from bb_mq.protocol.context import Context
+from bb_mq.protocol.meter import SIGNATURE_SECONDS
 from bb_mq.protocol.outbox import LASTING
 from bb_mq.protocol.period.schedule import Schedule
 from bb_mq.protocol.wire.messages import Call, Fields, Order, Signed, decoder, encode
@@ -91,6 +92,7 @@ class Sealing:
             changes |= {"final_order": order, "stopped_in": state.stopped_in or state.period}
         if not changes or order.period > state.period or order.operator not in context.operators:
             return False
+        context.meter.spend(SIGNATURE_SECONDS)
         message = order_message(context.manifest, order)
         if sound := context.manifest.signed_by(order.operator, message, order.signature):
             self._change(**changes)

@@ -3,11 +3,14 @@
 An item is *certified* once t peers have endorsed it. The certified items are the paper's t(D).
 """
 
-from collections.abc import Iterable
+from collections.abc import Mapping
+from functools import reduce
+from itertools import islice
+from operator import or_
 
-from bb_mq.limits import MAX_EVIDENCE_BYTES, MAX_LIST_ENTRIES
+from bb_mq.limits import MAX_EVIDENCE_BYTES, MAX_EVIDENCE_STEPS, MAX_LIST_ENTRIES
 from bb_mq.protocol.wire import masks
-from bb_mq.protocol.wire.messages import Row, Signed
+from bb_mq.protocol.wire.messages import Signed
 
 
 class Tally:
@@ -26,15 +29,22 @@ class Tallies(dict[bytes, Tally]):
 
     def __init__(self, threshold: int) -> None:
         self._threshold = threshold
+        self._incomplete: dict[bytes, None] = {}  # batches with an endorsed, uncertified item
 
     def add(self, signed: Signed, name: bytes, mask: int) -> int:
         """Count one row of a verified endorsement, and return the items that it certifies."""
         tally = self.get(name) or self.setdefault(name, Tally())
-        tally.endorsed[signed.signer] = tally.endorsed.get(signed.signer, 0) | mask
+        endorsed, before = tally.endorsed, tally.certified
+        if signed.signer in endorsed and not mask & ~endorsed[signed.signer]:
+            return 0
+        endorsed[signed.signer] = endorsed.get(signed.signer, 0) | mask
         tally.support.append((signed, mask))
-        before = tally.certified
         if mask & ~before:
-            tally.certified = masks.in_at_least(self._threshold, tally.endorsed.values())
+            tally.certified = masks.in_at_least(self._threshold, endorsed.values())
+            if reduce(or_, endorsed.values()) == tally.certified:
+                self._incomplete.pop(name, None)
+            else:
+                self._incomplete[name] = None
         return tally.certified & ~before
 
     def endorsers(self, name: bytes) -> dict[int, int]:
@@ -49,21 +59,38 @@ class Tallies(dict[bytes, Tally]):
     def uncertified(self, name: bytes, mask: int) -> int:
         return mask & ~self.certified(name)
 
-    def evidence(self, rows: Iterable[Row]) -> tuple[Signed, ...]:
-        """Endorsements that certify these items, or as many of the first as fit one message."""
+    def nearly_certified(self, endorsers: int, without: int, limit: int) -> dict[bytes, int]:
+        """The latest uncertified items that so many peers have endorsed, but not peer `without`."""
+        return {
+            name: mask
+            for name in islice(reversed(self._incomplete), limit)
+            if (some := masks.in_at_least(endorsers, self[name].endorsed.values()))
+            and (mask := self.uncertified(name, some) & ~self[name].endorsed.get(without, 0))
+        }
+
+    def evidence(self, wanted: Mapping[bytes, int]) -> tuple[tuple[Signed, ...], int]:
+        """Endorsements that certify these items, and how many were looked at to find them.
+
+        It stops at the bounds of one answer, but always proves the first item that it can.
+        """
         chosen: dict[Signed, None] = {}
-        size_bytes, t = 0, self._threshold
-        for name, mask in rows:
-            unproven = masks.unpack(mask) & self.certified(name)
+        size_bytes, steps, t = 0, 0, self._threshold
+        for name, mask in wanted.items():
+            unproven = mask & self.certified(name)
             while unproven:
                 # Take t endorsements of the lowest item. Mostly they prove all the others too.
-                item, proven = unproven & -unproven, unproven
-                by_signer = {s.signer: (s, bits) for s, bits in self[name].support if bits & item}
+                item, proven, support = unproven & -unproven, unproven, self[name].support
+                by_signer = {s.signer: (s, bits) for s, bits in support if bits & item}
                 for signed, bits in list(by_signer.values())[:t]:
                     proven &= bits
                     size_bytes += 0 if signed in chosen else len(signed.payload)
                     chosen[signed] = None
                 unproven &= ~proven
-                if size_bytes > MAX_EVIDENCE_BYTES or len(chosen) + t > MAX_LIST_ENTRIES:
-                    return tuple(chosen)
-        return tuple(chosen)
+                steps += len(support)
+                if (
+                    size_bytes > MAX_EVIDENCE_BYTES
+                    or len(chosen) + t > MAX_LIST_ENTRIES
+                    or steps > MAX_EVIDENCE_STEPS
+                ):
+                    return tuple(chosen), steps
+        return tuple(chosen), steps

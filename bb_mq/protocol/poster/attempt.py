@@ -2,7 +2,8 @@
 
 receipted   t shares on the batch, or on the part of it that t peers endorsed
 refused     the peers' refusals rule it out: `refusal.py` has the argument
-unknown     the peers have answered, and it is neither
+deferred    a peer has neither endorsed nor refused it, so it goes out in a new attempt
+unknown     the peers have answered, and it is none of these
 """
 
 from collections import Counter
@@ -57,6 +58,7 @@ class _Answer:
     objections: Objections
     endorsement: Signed | None = None
     endorsed: int = 0
+    deferred: int = 0
     reason: str = ""  # if the peer rejected the whole batch
 
 
@@ -69,11 +71,15 @@ class Attempt:
         positions: Sequence[int],
         period: int,
         nonce: bytes,
-        repeated: bool,
+        earlier: "Attempt | None",
     ) -> None:
-        """`repeated` says that these items went out in an earlier period too."""
-        self._manifest, self._repeated = manifest, repeated
+        """`earlier` is the last attempt in which these items went out, if any."""
         self.submission, self.period = submission, period
+        self._manifest, self._repeated = manifest, earlier is not None
+        # The peers that have bound themselves on each earlier attempt of this period.
+        self._bound = set(range(len(manifest.peers)))
+        if earlier and earlier.period == period:
+            self._bound = {p for p, each in earlier.answers.items() if each.objections.binding}
         self._positions = sorted(positions, key=submission.entries.__getitem__)
         self._entries = entries = [submission.entries[p] for p in self._positions]
         bodies = [submission.bodies[p] for p in self._positions]
@@ -128,11 +134,14 @@ class Attempt:
                 return
 
     def on_answer(self, peer: int, answer: Verdict | Rejected) -> Iterator[Settled]:
-        new = _Answer(Objections.of(answer, len(self._entries)))
+        new = _Answer(Objections.of(answer, len(self._entries), peer in self._bound))
         if isinstance(answer, Rejected):
             new.reason = "".join(c if c.isprintable() else "?" for c in answer.reason)
         else:
             self._take_endorsement(peer, answer.endorsement, new)
+            if new.endorsement:
+                answered = new.endorsed | masks.mask_of(new.objections.refusals)
+                new.deferred = self._whole.mask & ~answered
         self.answers[peer] = new
         objections = [each.objections for each in self.answers.values()]
         if refused := self.open & ruled_out(self._manifest.tolerated, objections, self._repeated):
@@ -153,11 +162,20 @@ class Attempt:
         return True
 
     def split(self) -> int:
-        """The open items that some peer refused and that t have not endorsed."""
+        """The open items that some peer has refused or deferred, and that t have not endorsed."""
         refused = masks.mask_of(
             p for answer in self.answers.values() for p in answer.objections.refusals
         )
-        return self.open & refused & ~self._certified()
+        return self.open & refused & ~self._certified() | self.deferred()
+
+    def deferred(self) -> int:
+        """The open items that some peer has deferred, and that t have not endorsed."""
+        deferred = masks.in_at_least(1, [answer.deferred for answer in self.answers.values()])
+        return deferred and self.open & deferred & ~self._certified()
+
+    def take_deferred(self) -> Sequence[int]:
+        """Leave the deferred items to a new attempt, and return their positions."""
+        return self._settle(self.deferred(), ())[0]
 
     def give_up_split(self) -> Settled:
         split = self.split()

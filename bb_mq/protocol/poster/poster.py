@@ -40,6 +40,7 @@ class _Pending:
     retry_at: float
     pause_seconds: float = _FIRST_RETRY_SECONDS
     split_at: float = inf
+    deferrals: int = 0  # how many attempts at these items have ended in one
     posted: set[int] = field(default_factory=set)  # peers sent the bodies since the last retry
     asked_all: bool = False
 
@@ -98,8 +99,7 @@ class Poster:
             self._time_out(submission, now)
         for pending in list(self._pending.values()):
             if now >= pending.split_at:
-                pending.split_at = inf
-                self._settle(pending, [pending.attempt.give_up_split()])
+                self._end_split(pending, now)
             elif now >= pending.retry_at:
                 self._retry(pending, now)
         self._launch_ready(now)
@@ -127,16 +127,23 @@ class Poster:
                 refused = Refused("the poster's key is not listed, or has been revoked")
                 holdback.settle(submission, positions, repeat(refused))
             elif positions:
-                self._launch(submission, positions, now, repeated=False)
+                self._launch(submission, positions, now)
 
     def _launch(
-        self, submission: Submission, positions: list[int], now: float, repeated: bool
+        self,
+        submission: Submission,
+        positions: Sequence[int],
+        now: float,
+        earlier: Attempt | None = None,
+        deferrals: int = 0,
     ) -> None:
         self._nonce = sha256(self._nonce).digest()
         attempt = Attempt(
-            self._manifest, self._keys, submission, positions, self._period, self._nonce, repeated
+            self._manifest, self._keys, submission, positions, self._period, self._nonce, earlier
         )
-        self._pending[attempt.name] = _Pending(attempt, now, now + _FIRST_RETRY_SECONDS)
+        self._pending[attempt.name] = _Pending(
+            attempt, now, now + _FIRST_RETRY_SECONDS, deferrals=deferrals
+        )
         self._send(self._peers, post := attempt.post)
         self._output.awaited.append(
             receipt_message(self._manifest, post.period, post.size, post.root)
@@ -155,10 +162,8 @@ class Poster:
         if reached > self._period:
             self._period = reached
             overtaken, self._pending = self._pending, {}
-            for pending in overtaken.values():
-                self._launch(
-                    pending.attempt.submission, pending.attempt.unsettled(), now, repeated=True
-                )
+            for attempt in [pending.attempt for pending in overtaken.values()]:
+                self._launch(attempt.submission, attempt.unsettled(), now, attempt)
 
     def _on_news(
         self,
@@ -195,7 +200,18 @@ class Poster:
         pending.asked_all = True
         if answered >= self._manifest.threshold and attempt.split():
             grace = _SPLIT_GRACE_SECONDS + 2 * (now - pending.started_at)
-            pending.split_at = min(pending.split_at, now + grace * (answered < len(self._peers)))
+            due_at = now + grace * (answered < len(self._peers))
+            if attempt.deferred():
+                pause = min(_FIRST_RETRY_SECONDS * (1 + pending.deferrals), _LAST_RETRY_SECONDS)
+                due_at = max(due_at, pending.started_at + pause)
+            pending.split_at = min(pending.split_at, due_at)
+
+    def _end_split(self, pending: _Pending, now: float) -> None:
+        """Post the deferred items again. The others that the peers are split on are unknown."""
+        attempt, pending.split_at = pending.attempt, inf
+        if positions := attempt.take_deferred():
+            self._launch(attempt.submission, positions, now, attempt, pending.deferrals + 1)
+        self._settle(pending, [attempt.give_up_split()])
 
     def _retry(self, pending: _Pending, now: float) -> None:
         """Ask, rather than post again: a busy peer is not sent the bodies until it has room."""
@@ -232,6 +248,8 @@ class Poster:
         elif self._busy:
             peer, reason = min(self._busy.items())
             why = f"{manifest.peers[peer].name} is busy ({reason})"
+        elif any(p.deferrals for p in self._pending.values() if p.attempt.submission is submission):
+            why = "the peers defer it until an earlier item under its key is settled"
         else:
             why = "too few peers sent their shares"
         self._pending = {

@@ -29,6 +29,14 @@ def in_at_least(count: int, masks: Collection[int]) -> int:
     return reached[count]
 
 
+def by_name(rows: Iterable[tuple[bytes, bytes]]) -> dict[bytes, int]:
+    """Unpack the rows of a message. Those that name the same batch are merged."""
+    merged: dict[bytes, int] = {}
+    for name, packed in rows:
+        merged[name] = merged.get(name, 0) | unpack(packed)
+    return merged
+
+
 def pack(mask: int) -> bytes:
     return mask.to_bytes((mask.bit_length() + 7) // 8, "little")
 

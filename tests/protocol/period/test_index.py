@@ -37,7 +37,9 @@ def test_exactly_the_clashes_are_refused_even_if_key_hashes_collide(batches, rec
         entries, hashes = [each.encode() for each in batch], [ord(each.key) % 5 for each in batch]
         found = index.find(hashes)
         held = {key: [Held(hit.entry) for hit in hits] for key, hits in found.items()}
-        refusals = clashes.judge(DEFAULT_RULES, ANYTHING, entries, hashes, held)
+        refusals = clashes.judge(
+            DEFAULT_RULES, ANYTHING, entries, hashes, clashes.Known(held)
+        ).refusals
         assert [refusal.position for refusal in refusals] == expected
         flat = Entries(b"".join(entries), list(map(len, entries)))
         with patch("bb_mq.protocol.period.index._RECENT_ENTRIES", recent_entries):

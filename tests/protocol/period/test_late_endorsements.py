@@ -18,7 +18,7 @@ def certified(items=1):
 
 
 def period_of(world):
-    return world.hosts[0].peer._periods[1]
+    return world.hosts[0].peer._live[1].period
 
 
 def tell(world, signed, source=3):
@@ -56,7 +56,8 @@ def test_it_is_neither_stored_nor_shown_as_evidence():
     world, liar, name = certified()
     tell(world, forged(liar, liar.endorsement(name)))
     assert period_of(world).numbering.received[3] == 1
-    assert {each.signer for each in period_of(world).tallies.evidence([(name, b"\1")])} == {0, 1, 2}
+    evidence, _ = period_of(world).tallies.evidence({name: 1})
+    assert {each.signer for each in evidence} == {0, 1, 2}
     assert not any(b"forged" in value for value in world.hosts[0].store.tables[1].values())
 
 
@@ -94,7 +95,7 @@ def test_its_signer_is_still_shown_it_after_a_rollback():
     world.run(0.5)
     world.rogue.send([3], post)
     world.run(2)
-    assert all(host.peer._periods[1].tallies[name].endorsed[3] == 0 for host in world.hosts[:3])
+    assert all(host.peer._live[1].period.tallies[name].endorsed[3] == 0 for host in world.hosts[:3])
     late.replace_store(empty)
     late.start()
     world.run_until(lambda: late.peer.status().state == "rolled back")

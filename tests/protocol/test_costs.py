@@ -1,0 +1,186 @@
+"""No sender makes a peer compute or store much, and none crowds out the others."""
+
+from hashlib import sha256
+
+import pytest
+
+from bb_mq import Receipt, limits
+from bb_mq.protocol.accepting import clashes
+from bb_mq.protocol.wire import masks
+from bb_mq.protocol.wire import messages as m
+from tests.protocol.support import replies, started
+from tests.simulator.posters import RawCaller, item
+from tests.simulator.signatures import cheap_board
+
+WIDEST = masks.pack(masks.full(limits.MAX_BATCH_ITEMS))
+
+
+def stored_bytes(host):
+    return sum(len(value) for table in host.store.tables.values() for value in table.values())
+
+
+def counted(monkeypatch, owner, name):
+    """The arguments of each call from now on."""
+    calls, real = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *given: calls.append(given) or real(*given))
+    return calls
+
+
+def overheard(world, kind):
+    heard = []
+    world.network.censor = lambda _source, _target, message: (
+        isinstance(message, kind) and heard.append(message)
+    )
+    return heard
+
+
+def made_up(number):
+    return sha256(number.to_bytes(4)).digest()
+
+
+def test_a_request_for_evidence_takes_bounded_steps_however_it_repeats_itself(monkeypatch):
+    """The liar has endorsed each item singly, so that no endorsement proves two at once."""
+    world = started(liars=[3])
+    liar, size = world.hosts[3], 512
+    name = world.rogue.post([0, 1], [item("file", f"k{n}") for n in range(size)])
+    world.run(1)
+    live = world.hosts[0].peer._live[1]
+    for n in range(size):
+        live.door.evidence([liar.sign(liar.endorsement(name, 1 << n, n))], {name: 1 << n})
+    assert live.period.tallies.certified(name) == masks.full(size)
+    _, steps = live.period.tallies.evidence({name: masks.full(size)})
+    assert steps < limits.MAX_EVIDENCE_STEPS + 2 * size
+    searches, answers = (
+        counted(monkeypatch, type(live.period.tallies), "evidence"),
+        overheard(world, m.Evidence),
+    )
+    for _ in range(100):
+        liar.send([0], m.WantEvidence(1, ((name, WIDEST),) * limits.MAX_PAGE_ROWS))
+    world.run(0.5)
+    assert answers and len(searches) < 10
+    assert all(len(wanted) == 1 for _, wanted in searches)
+
+
+@pytest.mark.parametrize("padding", ["rows", "masks", "endorsements", "items"])
+def test_a_liar_cannot_pad_its_endorsement_of_a_real_batch(padding):
+    world = started(liars=[3])
+    name = world.rogue.post([0], [item("vote", "k")])
+    world.run(1)
+    before = stored_bytes(world.hosts[0])
+    for number in range(100):
+        rows = {
+            "rows": ((name, WIDEST),) * limits.MAX_ENDORSEMENT_ROWS,
+            "masks": ((name, b"\1".ljust(len(WIDEST), b"\0")),),
+            "endorsements": ((name, WIDEST),),
+            "items": ((name, masks.pack(1 << 4000 - number)),),
+        }[padding]
+        world.hosts[3].say([0], m.Endorsement(1, number, rows))
+    world.run(3)
+    assert stored_bytes(world.hosts[0]) - before < 2 * limits.KIB
+
+
+@pytest.mark.parametrize("way", ["broadcast", "gap", "heartbeat", "evidence", "claim"])
+def test_a_full_store_takes_few_endorsements_of_nothing_by_any_way(way, monkeypatch):
+    monkeypatch.setattr("bb_mq.protocol.period.quota.MAX_UNBACKED_ROWS_WHEN_FULL", 64)
+    world = started(liars=[3])
+    name = world.rogue.post([0], [item("vote", "k")])
+    world.run(1)
+    world.hosts[0].peer.set_store_full(way != "claim")
+    before, liar = stored_bytes(world.hosts[0]), world.hosts[3]
+    for number in range(50):
+        rows = [(made_up(63 * number + row), WIDEST) for row in range(63)]
+        signed = liar.sign(m.Endorsement(1, number, ((made_up(10**6 + number), b"\1"), *rows)))
+        beat = m.Heartbeat(1, (), ((1, 50),), (signed,) * (way == "heartbeat"), (), b"", (), ())
+        liar.send([0], beat)
+        if way == "claim":
+            world.rogue.send([0], m.Claim(1, name, b"\1", (signed,)))
+        elif way != "heartbeat":
+            wrapped = {"gap": m.Endorsements(1, (signed,)), "evidence": m.Evidence(1, (signed,))}
+            liar.send([0], wrapped.get(way, signed))
+    world.run(3)
+    assert stored_bytes(world.hosts[0]) - before < 40 * limits.KIB
+
+
+@pytest.mark.parametrize("by", ["claim", "post"])
+def test_asking_again_about_a_refused_batch_is_charged_to_the_asker(by, monkeypatch):
+    world = started()
+    booth = RawCaller(world, "booth")
+    world.post(*[item("vote", f"k{n}") for n in range(1024)])
+    post, name = world.rogue.batch([item("vote", f"k{n}", "b") for n in range(1024)], 1)
+    world.rogue.send([0], post)
+    world.run(1)
+    judged = counted(monkeypatch, clashes, "judge")
+    for _ in range(200):
+        world.rogue.send([0], m.Claim(1, name) if by == "claim" else post)
+    booth.send([0], m.Claim(1, name))
+    world.run(0.5)
+    assert len(judged) < 8 and len(replies(world.rogue, m.Busy)) > 190
+    assert replies(booth, m.Verdict)
+
+
+def test_so_is_each_share_after_the_first(monkeypatch):
+    world = started()
+    name = world.rogue.post(world.everyone, [item("vote", f"k{n}") for n in range(10)])
+    world.run(1)
+    for mask in range(1, 1024):
+        world.rogue.send([0], m.Claim(1, name, masks.pack(mask)))
+    world.run(0.5)
+    assert 10 < len(replies(world.rogue, m.Shared)) < 200
+
+
+def test_a_poster_in_debt_still_gets_its_first_share_on_the_part_that_did_not_clash():
+    world = started()
+    name = world.rogue.post(world.everyone, [item("vote", "k")])
+    world.run(1)
+    submission = world.poster.submit([item("vote", "k", "b"), item("vote", "free")])
+    while not all(submission.outcomes) and world.now < 20:
+        for _ in range(200):
+            world.poster.send(world.everyone, m.Claim(1, name, b"\1"))
+        world.step()
+    assert isinstance(submission.outcomes[1], Receipt)
+
+
+def test_nobody_but_its_poster_can_divert_a_share():
+    world = started()
+    booth = RawCaller(world, "booth")
+    post, name = booth.batch([item("vote", "k")], 1)
+    booth.send([0], post)
+    world.run(1)
+    world.rogue.send([0], m.Claim(1, name))
+    world.run(1)
+    booth.send([1, 2], post)
+    world.run(1)
+    assert {peer for peer, _ in replies(booth, m.Shared)} == {0, 1, 2}
+
+
+@pytest.mark.parametrize("what", ["statement", "seal", "order", "accusation", "post"])
+def test_a_flood_of_bad_signatures_gets_a_bounded_number_of_checks(what, monkeypatch):
+    world = started(liars=[3])
+    liar, (post, _) = world.hosts[3], world.rogue.batch([item("vote", "k")], 1, forged=True)
+    checks = counted(monkeypatch, type(cheap_board(4, 3)[0]), "signed_by")
+    for number in range(5000):
+        calls = tuple(m.Signed(p, number, m.encode(m.Call(9)), b"forged") for p in range(3))
+        order = m.Order(world.operator.keys.sign_key, 1, number, False, None, b"forged")
+        if what in ("statement", "seal"):
+            beat = m.Heartbeat(10, calls, (), (), (), b"", (), ())
+            liar.send([0], beat if what == "seal" else calls[0])
+        else:
+            world.rogue.send([0], {"order": order, "post": post}.get(what, m.Accuse(calls[0])))
+    world.run(0.5)
+    assert 0 < len(checks) < 1200
+    assert isinstance(world.post(item("vote", "beside"))[0], Receipt)
+
+
+def test_one_posters_strays_do_not_spoil_a_peers_endorsements_of_the_others(monkeypatch):
+    monkeypatch.setattr("bb_mq.protocol.period.quota.MAX_UNBACKED_ROWS", 16)
+    monkeypatch.setattr("bb_mq.protocol.accepting.strays.MAX_STRAY_BATCHES", 4)
+    world = started()
+    booth = RawCaller(world, "booth")
+    world.hosts[3].crash()
+    for number in range(40):
+        world.rogue.post([0], [item("vote", f"stray {number}")])
+        if number > 20:
+            booth.post(range(3), [item("vote", f"k{number}")])
+        world.step()
+    world.run(2)
+    assert len(replies(booth, m.Shared)) == 3 * 19
