@@ -30,9 +30,9 @@ from bb_mq.board.reading.reader import (
 )
 from bb_mq.board.reading.sources import FolderSource, Missing, Source
 from bb_mq.board.reading.tree import root_of_edge
+from bb_mq.board.writing.body_files import BodyFile, in_files, in_lots
 from bb_mq.board.writing.disk import Disk, sync_folder
 from bb_mq.board.writing.repeats import Sliced, absent
-from bb_mq.board.writing.supply import BodyFile, in_files, in_lots
 from bb_mq.crypto import merkle
 from bb_mq.errors import Error, InputError, Invalid, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint, Head
