@@ -1,4 +1,4 @@
-"""A real, throw-away fleet under supervisord, and what is done to it round each run."""
+"""A real, throw-away fleet under supervisord, with the steps before and after each run."""
 
 import shutil
 import tempfile
@@ -46,7 +46,7 @@ class Fleet:
         self.board_folder = deployment.peers[0].board
         self._supervisord = Supervisord(deployment.folder)
         self._running = list(deployment.peers)
-        self._checked = Head(0, b"")  # the board up to here is accounted for
+        self._checked = Head(0, b"")  # how much of the board has been checked
 
     def stream(self, run: Run, batch_items: int = DEFAULT_BATCH_ITEMS) -> None:
         with Client.open(self.folder, batch_items=batch_items) as client:
@@ -67,7 +67,7 @@ class Fleet:
         return self.conclude(run)
 
     def conclude(self, run: Run) -> Figures:
-        """A run has no figures until the board has borne it out."""
+        """Close the period, check the board against the run, and only then give the figures."""
         return run.figures() | {"close_seconds": self.close_and_check([run])}
 
     def close_and_check(self, runs: Sequence[Run]) -> float:
@@ -113,7 +113,7 @@ class Fleet:
         return time.perf_counter() - started
 
     def pids(self, peer: LocalPeer) -> list[int]:
-        """Of its workers and its store."""
+        """The process ids of a peer's workers and its store."""
         processes = self._supervisord.processes()
         return [processes[program.name].pid for program in programs_of(peer)]
 

@@ -81,7 +81,7 @@ def time_command(
         family, samples = [process], 0
         while child.poll() is None:
             with suppress(psutil.NoSuchProcess):
-                if (samples := samples + 1) % 20 == 0:  # looking for children is the dear part
+                if (samples := samples + 1) % 20 == 0:  # listing child processes is slow
                     family = [process, *process.children(recursive=True)]
                 peak_bytes = max(peak_bytes, resident_bytes(family))
             time.sleep(SAMPLE_SECONDS)

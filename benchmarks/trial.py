@@ -28,7 +28,7 @@ class Trial:
 
     @property
     def many_rounds(self) -> range:
-        """For short runs that differ by less than the machine's speed drifts."""
+        """Extra rounds, for short runs whose differences are smaller than the machine's drift."""
         return range(len(self.rounds) ** 2)
 
     @property
@@ -36,7 +36,7 @@ class Trial:
         return 10_000 if self.quick else 1_000_000
 
     def seed(self) -> int:
-        """One that no earlier run of this trial had, so that its keys are new."""
+        """A seed that no earlier run of this trial had, so that its keys are new."""
         return next(self._seeds)
 
     def run(self, workload: Workload | int, seconds: float) -> Run:

@@ -91,20 +91,23 @@ def parse_bundle(data: bytes, width: int) -> list[bytes]:
     return entries
 
 
-def encode_bodies(count: int, lots: Iterable[list[bytes]]) -> Iterator[tuple[int, bytes]]:
-    """The parts of a file, each with its offset. The lengths stand first, and so are given last."""
+def encode_bodies(count: int, chunks: Iterable[list[bytes]]) -> Iterator[tuple[int, bytes]]:
+    """A body file in parts, each with its offset.
+
+    The table of lengths opens the file, but is known only after all the bodies, so it comes last.
+    """
     lengths: list[int] = []
     offset = count * BODY_LENGTH_BYTES
-    for lot in lots:
-        yield offset, (part := b"".join(lot))
+    for chunk in chunks:
+        yield offset, (part := b"".join(chunk))
         offset += len(part)
-        lengths += map(len, lot)
-        del lot, part  # before the next takes up memory
+        lengths += map(len, chunk)
+        del chunk, part  # free them before the next chunk is loaded
     yield 0, struct.pack(f">{count}I", *lengths)
 
 
 def parse_bodies(chunks: Iterable[bytes], count: int) -> Iterator[bytes]:
-    """The bodies in a file, which can be gigabytes long. Only one is held at a time."""
+    """The bodies in a file, which can be gigabytes long. Only one body is in memory at a time."""
     stream, held, at = iter(chunks), b"", 0
 
     def take(length: int) -> bytes:

@@ -1,7 +1,8 @@
 """One organisation's progress through a ceremony, kept in its folder.
 
 A step stores its outcome in one atomic write, and only then puts a file in the outbox. So a step
-that is repeated, even after a crash, sends the same file, and never a second face.
+that is repeated, even after a crash, sends the same file. A second, different file would look like
+cheating.
 """
 
 import fcntl
@@ -149,7 +150,7 @@ class Ceremony:
 
     @contextmanager
     def _step(self) -> Iterator[_State]:
-        """Proof of cheating ends the ceremony for good, since a complaint may give up a key."""
+        """Run a step. Proof of cheating ends the ceremony, since a complaint may reveal a key."""
         if not self._path.exists():
             raise InputError(
                 f"no ceremony has begun in {self._deployment}: give its folder with --dir, or run "
@@ -219,7 +220,7 @@ def _kept(messages: Sequence[Message[Any]]) -> Inbox:
 
 
 def _party(state: _State) -> Party:
-    """Damaged secrets must not get as far as blaming a dealer for a box that they do not open."""
+    """Check our own secrets first. If they are damaged, an honest dealer would get the blame."""
     if held := state.secrets:
         keys, hello = Keys(held.sign_seed, held.link_secret), state.hello
         public = (keys.sign_key, keys.link_key, link_public(held.box_secret))

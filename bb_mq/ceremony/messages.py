@@ -23,7 +23,8 @@ VERSION = 1
 MAX_FILE_BYTES = MIB
 _ENDPOINT = re.compile(r"tcp://(?:\w[\w.-]{0,252}|\[[0-9a-fA-F:.]{2,45}\]):([1-9]\d{0,4})", re.A)
 
-# Loose bounds: a wrong deal still parses, so its dealer is named, yet it fits in a complaint.
+# These bounds are loose enough that a wrong deal still parses, so that its dealer can be named, and
+# tight enough that the deal fits in a complaint.
 _Bytes = Annotated[bytes, msgspec.Meta(max_length=256)]
 _FEW = msgspec.Meta(max_length=4 * MAX_PEERS)
 
@@ -104,7 +105,7 @@ class Confirmation(_Fields, frozen=True, tag_field="step", tag="confirmation"):
     board_id: bytes
 
 
-class TwoFaces(_Fields, frozen=True, tag_field="fault", tag="two-faced"):
+class Equivocation(_Fields, frozen=True, tag_field="fault", tag="two-faced"):
     """Two contributions to one step, where an honest party signs only one."""
 
     step: str
@@ -121,7 +122,7 @@ class BadDeal(_Fields, frozen=True, tag_field="fault", tag="bad deal"):
 
 class Complaint(_Fields, frozen=True, tag_field="step", tag="complaint"):
     accused: str
-    proof: TwoFaces | BadDeal
+    proof: Equivocation | BadDeal
 
 
 Body = Hello | Deal | Confirmation | Complaint

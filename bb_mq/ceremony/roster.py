@@ -17,11 +17,11 @@ from bb_mq.ceremony.messages import (
     BadDeal,
     Complaint,
     Deal,
+    Equivocation,
     Hello,
     Message,
     Stamp,
     Terms,
-    TwoFaces,
     check_address,
     digest,
     step_of,
@@ -140,11 +140,11 @@ class Roster:
             raise Cheated(
                 f"{name} is two-faced: it signed two different {step}s for this ceremony, "
                 f"{short(held.digest)} and {short(shown.digest)} (seen in {where})",
-                Complaint(name, TwoFaces(step, (held, shown))),
+                Complaint(name, Equivocation(step, (held, shown))),
             )
 
     def check_deal(self, dealer: str, deal: Deal, stamp: Stamp) -> None:
-        """Check all of a deal that is in the open."""
+        """Check the public parts of a deal: all but the shares in its sealed boxes."""
         if fault := self._deal_fault(dealer, deal):
             raise Cheated(
                 f"{dealer} signed a wrong deal: {fault}", Complaint(dealer, BadDeal(deal, stamp))
@@ -191,38 +191,38 @@ class Roster:
                 return f"it cites a hello that {name} did not sign"
         return None
 
-    def _check_same_key(self, name: str, shown: Stamp, witness: str) -> None:
+    def _check_same_key(self, name: str, shown: Stamp, reporter: str) -> None:
         # Nothing but its hello ties a key to a name, so a second key proves nothing about either.
         if shown.key != (held := self.hello_of(name).key):
             raise Invalid(
-                f"{witness} has the key {short(shown.key)} for {name}, and you have {short(held)}. "
-                f"Either {name} sent out two hellos, or one was replaced on its way or by "
-                f"{witness}. Ask {name} which key is its own, and start a new ceremony"
+                f"{reporter} has the key {short(shown.key)} for {name}, and you have "
+                f"{short(held)}. Either {name} sent out two hellos, or one was replaced on its way "
+                f"or by {reporter}. Ask {name} which key is its own, and start a new ceremony"
             )
 
-    def _judge(self, witness: str, complaint: Complaint) -> NoReturn:
-        """Repeat the check that `witness` says failed, and blame whichever party is wrong."""
+    def _judge(self, reporter: str, complaint: Complaint) -> NoReturn:
+        """Repeat the check that `reporter` says failed, and blame whichever party is wrong."""
         accused, proof = complaint.accused, complaint.proof
         if accused not in self.terms.names:
-            raise Invalid(f"{witness} signed a false complaint, against no party to this ceremony")
-        where = f"the complaint of {witness}"
-        if isinstance(proof, TwoFaces):
+            raise Invalid(f"{reporter} signed a false complaint, against no party to this ceremony")
+        where = f"the complaint of {reporter}"
+        if isinstance(proof, Equivocation):
             if all(stamp.is_on(proof.step, self.ceremony, accused) for stamp in proof.stamps):
                 for stamp in proof.stamps:
-                    self._check_same_key(accused, stamp, witness)
+                    self._check_same_key(accused, stamp, reporter)
                 if proof.step in ("hello", "deal", "confirmation"):
                     self.compare(proof.step, accused, *proof.stamps, where)
         elif proof.stamp.digest == digest(proof.deal) and proof.stamp.is_on(
             "deal", self.ceremony, accused
         ):
-            self._check_same_key(accused, proof.stamp, witness)
+            self._check_same_key(accused, proof.stamp, reporter)
             self.check_deal(accused, proof.deal, proof.stamp)
-            if _opens(proof.box_secret, self.hello_of(witness).body.box_key):
+            if _opens(proof.box_secret, self.hello_of(reporter).body.box_key):
                 try:
-                    self.open_share(accused, proof.deal, proof.stamp, witness, proof.box_secret)
+                    self.open_share(accused, proof.deal, proof.stamp, reporter, proof.box_secret)
                 except Cheated as fault:
                     raise Invalid(f"{fault}, as {where} proves. Start a new ceremony") from None
-        raise Invalid(f"{witness} signed a false complaint: it proves nothing against {accused}")
+        raise Invalid(f"{reporter} signed a false complaint: it proves nothing against {accused}")
 
 
 def _opens(secret: bytes, key: bytes) -> bool:

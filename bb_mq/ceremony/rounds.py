@@ -7,7 +7,8 @@
 
 A party's share is the sum of the values dealt to it. The group's secret is the sum of the constant
 terms, which nobody ever adds up. Files stand in for a broadcast channel because each round cites
-the stamps of the one before: whoever shows two faces has signed both.
+the stamps of the one before: a party that sends different files to different parties has signed
+both, and is caught.
 """
 
 import secrets
@@ -131,9 +132,9 @@ class Party:
         """Raise unless every party confirms the same deals, and so the same board."""
         roster, ours = result.roster, result.confirmation.body
         found = roster.gather(Confirmation, {"the one made here": result.confirmation, **inbox})
-        for witness, confirmation in found.items():
+        for reporter, confirmation in found.items():
             theirs = confirmation.body
-            lie = f"{witness} signed a false confirmation"
+            lie = f"{reporter} signed a false confirmation"
             if len(theirs.deals) != len(ours.deals):
                 raise Invalid(f"{lie}: it lists {len(theirs.deals)} deals, not {len(ours.deals)}")
             for name, held, shown in zip(roster.terms.names, ours.deals, theirs.deals, strict=True):
@@ -141,7 +142,7 @@ class Party:
                     continue
                 if shown.key != held.key or not shown.is_on("deal", roster.ceremony, name):
                     raise Invalid(f"{lie}: it cites a deal that {name} did not sign")
-                roster.compare("deal", name, held, shown, f"the confirmation of {witness}")
+                roster.compare("deal", name, held, shown, f"the confirmation of {reporter}")
             if theirs.board_id != ours.board_id:
                 raise Invalid(
                     f"{lie}: it names the board {short(theirs.board_id)}, and the deals that it "

@@ -43,7 +43,7 @@ _SECTIONS = {
     },
 }
 _MODULES = {name: row[0] for section in _SECTIONS.values() for name, row in section.items()}
-_INTERRUPTED, _CUT_OFF = 130, 141  # as a shell reports SIGINT and SIGPIPE
+_INTERRUPTED, _BROKEN_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE
 
 
 class _Commands(click.Group):
@@ -79,7 +79,7 @@ def _plain_failures() -> Iterator[None]:
         yield
         sys.stdout.flush()
     except BrokenPipeError:
-        _fail(None, _CUT_OFF)
+        _fail(None, _BROKEN_PIPE)
     except Error as error:
         _fail(str(error), error.exit_status)
     except OSError as error:
@@ -92,7 +92,8 @@ def _plain_failures() -> Iterator[None]:
 def _fail(message: str | None, status: int) -> NoReturn:
     try:
         sys.stdout.flush()
-    except OSError:  # or Python would try again as it exits, and change the status
+    except OSError:
+        # Discard the output. Python would flush it again on exit, and change the exit status.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     if message:
         click.echo(f"bb-mq: {message}", err=True)

@@ -14,7 +14,7 @@ import click
 from bb_mq.board.fingerprint import fingerprint
 from bb_mq.board.proving.audit import audit
 from bb_mq.board.proving.proof import prove
-from bb_mq.board.proving.verdicts import Standing, against_board, judge
+from bb_mq.board.proving.verdicts import ReceiptStatus, against_board, judge
 from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.sources import FolderSource
 from bb_mq.client import Client
@@ -99,7 +99,7 @@ def _publish(deployment: Deployment, receipts: list[Receipt]) -> None:
     _step(6, "Checking the board, as anybody can, with no secret")
     board = Board.open(manifest, source)
     verdicts = (judge(manifest, line, str(receipt)) for line, receipt in enumerate(receipts, 1))
-    published = Counter(v.standing for v in against_board(board, verdicts))[Standing.PUBLISHED]
+    published = Counter(v.status for v in against_board(board, verdicts))[ReceiptStatus.PUBLISHED]
     if published != len(receipts):
         raise Error(f"only {published:,} of {len(receipts):,} receipts are on the board")
     _say(f"All {published:,} receipts are valid, and their items are on the board.")

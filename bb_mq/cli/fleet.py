@@ -85,7 +85,7 @@ def _warn_of_rules(deployment: Deployment) -> None:
 
 @contextmanager
 def _interrupted_by_sigterm() -> Iterator[None]:
-    """So that a start which is cut short cleans up, as it does after Ctrl-C."""
+    """Treat SIGTERM as Ctrl-C, so that a start which is cut short cleans up."""
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         yield

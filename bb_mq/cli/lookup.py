@@ -44,7 +44,9 @@ def lookup(
           --board https://one.example --board https://two.example
     """
     manifest = trusted_manifest(folder, manifest_file)
-    with suppress(Invalid):  # "nothing under this key" would tell its holder that the vote is lost
+    # A voter may paste a receipt as the key. "Nothing under this key" would then suggest, wrongly,
+    # that the vote is lost.
+    with suppress(Invalid):
         (receipt := Receipt.parse(key)).verify(manifest)
         key = receipt.key
         warn("that is a receipt, so this looks up its key; `bb-mq verify` checks the receipt")

@@ -63,7 +63,7 @@ def mirror(
 
 
 def _check_holds_only_a_board(target: Path) -> None:
-    """A mirror is there to be served, so it must not be started among keys or private files."""
+    """A mirror's folder will be made public, so refuse one that holds other, private files."""
     names = sorted(path.name for path in target.glob("[!.]*"))
     strangers = [name for name in names if name not in (*TOP_NAMES, "lost+found")]
     if strangers and not {"tile", "checkpoint"} <= set(names):

@@ -13,7 +13,11 @@ class Bar(NamedTuple):
 
 @contextmanager
 def progress_bar(title: str, total: int | None = None, *, prints: bool = False) -> Iterator[Bar]:
-    """There is none if the command `prints` its results on the terminal, and would tear it."""
+    """A bar on standard error, if that is a terminal.
+
+    `prints` says that the command writes results to standard output. If that is a terminal too,
+    there is no bar, since the two would be mixed up.
+    """
     if not sys.stderr.isatty() or (prints and sys.stdout.isatty()):
         yield Bar(lambda _: None, lambda *_: None)
         return

@@ -71,7 +71,8 @@ def board_sources(folder: Path, boards: Sequence[str]) -> list[Source]:
 
 
 def warn(error: Error | str) -> None:
-    print(f"bb-mq: warning: {error}", file=sys.stderr)  # a progress bar stands in for sys.stderr
+    # Not `click.echo`: a progress bar replaces `sys.stderr` while it shows.
+    print(f"bb-mq: warning: {error}", file=sys.stderr)
 
 
 def counted(count: int, noun: str) -> str:
@@ -83,7 +84,7 @@ def period_phrase(period: int, final: bool) -> str:
 
 
 def show_answer(manifest: Manifest, answer: Answer) -> None:
-    """A key's items, for a person. `repr` keeps a key from steering the terminal."""
+    """Print a key's items for a person. `repr` escapes terminal control codes in the key."""
     found = counted(len(answer.items), "item") if answer.items else "Nothing"
     click.echo(f"{found} under the key {answer.key!r}")
     for item in answer.items:

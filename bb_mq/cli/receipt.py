@@ -53,7 +53,7 @@ def receipt(
     if not url or not _URL.fullmatch(url):
         raise InputError("give the address of the voter's page, as in --url https://board.example")
     with _open(source) as file:
-        # All are verified before any is printed: half a stack is easily taken for the whole.
+        # Verify all before printing any, or a partial set of slips might be taken for the whole.
         receipts = _verified(manifest, file, None if key is None else normalise_key(key))
     if not receipts:
         raise InputError("there is no receipt" + (f" for the key {key!r}" if key else " to print"))

@@ -9,7 +9,7 @@ import click
 
 from bb_mq.board.proving.proof import KeyProof, prove
 from bb_mq.board.proving.saved import Claim, read_claims
-from bb_mq.board.proving.verdicts import Standing, Verdict, against_board, judge
+from bb_mq.board.proving.verdicts import ReceiptStatus, Verdict, against_board, judge
 from bb_mq.board.reading.reader import Board
 from bb_mq.cli.reading import (
     board_sources,
@@ -23,9 +23,9 @@ from bb_mq.errors import Error, InputError, Invalid, Unavailable
 from bb_mq.formats.item import Entry
 from bb_mq.formats.manifest import Manifest
 
-_LISTED_RECEIPTS = 10  # so few are each shown; of more, only those that fail
-_FAILED = (Standing.INVALID, Standing.MISSING)
-_NO_RECEIPT = (Standing.REFUSED, Standing.UNKNOWN)
+_LISTED_RECEIPTS = 10  # up to this many are listed one by one; with more, only the failures are
+_FAILED = (ReceiptStatus.INVALID, ReceiptStatus.MISSING)
+_NO_RECEIPT = (ReceiptStatus.REFUSED, ReceiptStatus.UNKNOWN)
 
 
 @click.command()
@@ -54,7 +54,9 @@ def verify(
         try:
             board = Board.newest(manifest, board_sources(folder, boards), warn)
         except Unavailable as error:
-            board = error  # an invalid receipt must still be told from one that has to wait
+            # Go on without the board: invalid receipts can still be found, and the rest are
+            # pending.
+            board = error
     run = _Run(manifest, board)
     verdicts = run.judge_all(read_claims(file, getattr(file, "name", "the input")))
     for verdict in verdicts if board is None else against_board(board, verdicts):
@@ -66,7 +68,7 @@ class _Run:
     def __init__(self, manifest: Manifest, board: Board | Unavailable | None) -> None:
         self._manifest = manifest
         self._board = board
-        self._counts: Counter[Standing] = Counter()
+        self._counts: Counter[ReceiptStatus] = Counter()
         self._listed: list[Verdict] = []
         self._waiting_for = ""
         self._proofs = 0
@@ -84,43 +86,45 @@ class _Run:
                 yield judge(self._manifest, line, claim)
 
     def record(self, verdict: Verdict) -> None:
-        self._counts[verdict.standing] += 1
-        if verdict.standing in _FAILED:
+        self._counts[verdict.status] += 1
+        if verdict.status in _FAILED:
             _show(verdict)
         elif verdict.entry and len(self._listed) <= _LISTED_RECEIPTS:
             self._listed.append(verdict)
-        if verdict.standing is Standing.PENDING:
+        if verdict.status is ReceiptStatus.PENDING:
             self._waiting_for = verdict.reason
 
     def conclude(self) -> None:
         """Print the totals, and raise the gravest error that applies."""
         counts = self._counts
-        without = sum(counts[standing] for standing in _NO_RECEIPT)
+        without = sum(counts[status] for status in _NO_RECEIPT)
         receipts = counts.total() - without
         for verdict in self._listed if receipts <= _LISTED_RECEIPTS else []:
             _show(verdict)
         if receipts:
-            totals = self._totals(s for s in Standing if s not in _NO_RECEIPT)
+            totals = self._totals(s for s in ReceiptStatus if s not in _NO_RECEIPT)
             click.echo(f"{counted(receipts, 'receipt')}: {totals}.")
         if without:
             click.echo(f"{counted(without, 'line')} with no receipt: {self._totals(_NO_RECEIPT)}.")
-        if counts[Standing.VALID]:
+        if counts[ReceiptStatus.VALID]:
             click.echo("Checked offline. To check that they are published, add --board.", err=True)
 
         errors = list(self._proof_errors)
-        if any(counts[standing] for standing in _FAILED):
+        if any(counts[status] for status in _FAILED):
             errors.append(Invalid(f"verification failed: {self._totals(_FAILED)}"))
-        if counts[Standing.PENDING]:
-            waiting = self._totals([Standing.PENDING])
+        if counts[ReceiptStatus.PENDING]:
+            waiting = self._totals([ReceiptStatus.PENDING])
             errors.append(Unavailable(f"{waiting}, so try again later: {self._waiting_for}"))
         if not receipts and not self._proofs:
-            kind = Invalid if counts[Standing.REFUSED] else Unavailable if without else InputError
+            kind = (
+                Invalid if counts[ReceiptStatus.REFUSED] else Unavailable if without else InputError
+            )
             errors.append(kind("there is no receipt to verify"))
         if errors:
             raise min(errors, key=lambda error: error.exit_status)
 
-    def _totals(self, standings: Iterable[Standing]) -> str:
-        return ", ".join(f"{self._counts[s]:,} {s.value}" for s in standings if self._counts[s])
+    def _totals(self, statuses: Iterable[ReceiptStatus]) -> str:
+        return ", ".join(f"{self._counts[s]:,} {s.value}" for s in statuses if self._counts[s])
 
     def _check_proof(self, fields: dict[str, Any]) -> None:
         answer, board = KeyProof.from_json(fields).verify(self._manifest), self._board
@@ -141,7 +145,7 @@ class _Run:
 
 
 def _show(verdict: Verdict) -> None:
-    parts = [f"line {verdict.line}", verdict.standing.value]
+    parts = [f"line {verdict.line}", verdict.status.value]
     if verdict.entry:
         entry = Entry.parse(verdict.entry)
         parts.append(f"{entry.kind} {entry.key!r}, receipted in period {verdict.period}")

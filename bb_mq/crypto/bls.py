@@ -52,7 +52,10 @@ def verify(key: bytes, message: bytes, signature: bytes) -> bool:
 
 @lru_cache(maxsize=1024)
 def expect(key: bytes, message: bytes) -> Any:
-    """The part of `verify` that needs no signature, and can be done while one is awaited."""
+    """Precompute and cache the half of `verify` that does not depend on the signature.
+
+    A caller can do this while it waits for the signature.
+    """
     return miller_loop(BlstP1Element.hash_to_group(message, DST), _key(key))
 
 
@@ -66,7 +69,7 @@ def combine(shares: Mapping[int, bytes]) -> bytes:
 
 
 def prepare(share: bytes) -> None:
-    """The part of `combine` that needs only this share, and can be done while more are awaited."""
+    """Decode and cache a share for `combine`, while the caller waits for the other shares."""
     with suppress(Invalid):
         _signature(share)
 

@@ -11,41 +11,46 @@ from operator import add
 
 import stringzilla
 
-Way = Callable[[Sequence[Sequence[bytes]]], list[bytes]]
+Hasher = Callable[[Sequence[Sequence[bytes]]], list[bytes]]
 
 MIN_MESSAGES = 8
-# Side by side, each message takes as long as the longest.
+# In SIMD lanes, every message takes as long as the longest. So bodies go to `hashlib` if the
+# longest is above the first of these bounds, or exceeds the mean by more than the second.
 _MAX_BYTES = 4096
 _MAX_EXCESS_BYTES = 512
 
 
 def hash_rows(*columns: Sequence[bytes]) -> list[bytes]:
-    """Message i is the ith part of each column, end to end. All are known to be short."""
-    return (best_way() if len(columns[0]) >= MIN_MESSAGES else plainly)(columns)
+    """Hash each row, where row i is the ith part of every column, joined. Rows must be short."""
+    return (fastest_hasher() if len(columns[0]) >= MIN_MESSAGES else with_hashlib)(columns)
 
 
 def hash_bodies(bodies: Sequence[bytes]) -> list[bytes]:
-    """For messages of any length."""
-    if len(bodies) >= MIN_MESSAGES and best_way() is side_by_side:
+    """The hash of each body. They may have any length."""
+    if len(bodies) >= MIN_MESSAGES and fastest_hasher() is in_lanes:
         lengths = list(map(len, bodies))
         if max(lengths) > min(_MAX_BYTES, sum(lengths) // len(bodies) + _MAX_EXCESS_BYTES):
-            return plainly([bodies])
+            return with_hashlib([bodies])
     return hash_rows(bodies)
 
 
 @cache
-def best_way() -> Way:
-    """StringZilla has other code for each kind of processor, so this one's is tried before use."""
+def fastest_hasher() -> Hasher:
+    """The fastest hasher on this processor, provided that it agrees with `hashlib` on samples.
+
+    StringZilla has different code for each kind of processor, so no test elsewhere vouches for it.
+    """
     has = set(stringzilla.__capabilities__)
-    # SHA instructions beat the 8 lanes of AVX2, and lose to the 16 of AVX-512.
-    way = one_by_one if "goldmont" in has and "skylake" not in has else side_by_side
+    # SHA instructions ("goldmont") beat the 8 lanes of AVX2, and lose to the 16 of AVX-512
+    # ("skylake").
+    hasher = one_by_one if "goldmont" in has and "skylake" not in has else in_lanes
     noise = bytes(range(251)) * 20
     messages = [noise[:length] for length in (*range(200), 1000, 1024, _MAX_BYTES, len(noise))]
     samples = [messages], [[b"\1"] * len(messages), messages, messages[::-1]]
-    return way if all(way(each) == plainly(each) for each in samples) else plainly
+    return hasher if all(hasher(each) == with_hashlib(each) for each in samples) else with_hashlib
 
 
-def plainly(columns: Sequence[Sequence[bytes]]) -> list[bytes]:
+def with_hashlib(columns: Sequence[Sequence[bytes]]) -> list[bytes]:
     return [sha256(message).digest() for message in _rows(columns)]
 
 
@@ -53,7 +58,7 @@ def one_by_one(columns: Sequence[Sequence[bytes]]) -> list[bytes]:
     return list(map(stringzilla.sha256, _rows(columns)))
 
 
-def side_by_side(columns: Sequence[Sequence[bytes]]) -> list[bytes]:
+def in_lanes(columns: Sequence[Sequence[bytes]]) -> list[bytes]:
     lanes = stringzilla.Sha256s(len(columns[0]))
     for column in columns:
         lanes.update(column)

@@ -30,7 +30,7 @@ def verify(key: bytes, message: bytes, signature: bytes) -> bool:
 
 
 def is_sound_key(key: bytes) -> bool:
-    """Whether `key` is canonical and of full order. One signature fits any message otherwise."""
+    """Whether `key` is canonical and of full order. A small-order key lets anybody forge."""
     return len(key) == KEY_BYTES and bindings.crypto_core_ed25519_is_valid_point(key)
 
 

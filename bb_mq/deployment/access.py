@@ -124,7 +124,11 @@ class AccessFile:
         return Grants.parse(read_text(self.path), self.path)
 
     def snapshot(self) -> Snapshot:
-        """Compares contents, not times: a revocation must not hide in one tick of the clock."""
+        """The file as it is now.
+
+        Changes are detected by content. Two within one clock tick would have the same modification
+        time, and a revocation could be missed.
+        """
         try:
             data = self.path.read_bytes()
         except OSError as error:
@@ -135,7 +139,7 @@ class AccessFile:
 
     @contextmanager
     def changing(self) -> Iterator[Grants]:
-        """One change at a time, or a grant made at the same moment could undo a revocation."""
+        """Edit the file under a lock. Without it, a simultaneous grant could undo a revocation."""
         with locked(self.path.parent):
             grants = self.read()
             yield grants
@@ -153,7 +157,7 @@ def new_token() -> str:
 
 
 def token_hash(bearer: str) -> str:
-    """A token is 256 random bits, so a plain hash hides it."""
+    """A token is 256 random bits, so it needs no salt and no slow hash."""
     return sha256(bearer.encode(errors="replace")).hexdigest()
 
 

@@ -49,14 +49,17 @@ class Endpoint(NamedTuple):
         return Address(f"tcp://{self}", f"tcp://{self._replace(port=self.port + 1)}")
 
     def to_listen_on(self) -> "Endpoint":
-        """A public address need not be one of this machine's own, so listen on all of those."""
+        """Where to bind so as to be reached at this address.
+
+        Behind NAT a public address is none of this machine's own, so that means all interfaces.
+        """
         try:
             if ipaddress.ip_address(self.host).is_loopback:
                 return self
         except ValueError:
             if self.host == "localhost":
                 return self._replace(host=LOOPBACK)
-            if _has_ipv6():  # a name may stand for either sort of address, and "::" takes both
+            if _has_ipv6():  # a name may resolve to IPv4 or IPv6, and "::" accepts both
                 return self._replace(host="::")
         return self._replace(host="::" if ":" in self.host else "0.0.0.0")
 

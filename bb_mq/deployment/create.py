@@ -74,7 +74,8 @@ def create_organisation(
     if (folder / _READY).is_dir():
         _move_in(folder)
     if not (folder / SETTINGS).exists():
-        (web_port,) = free_ports(1, reserve=False)  # a ceremony makes no connection
+        # Reserving a port takes a connection, and a ceremony must work with no network.
+        (web_port,) = free_ports(1, reserve=False)
         settings = _settings([name], web_port, "manual", throwaway=False, web_posts=False)
         with _staged(folder) as stage:
             _write(stage, manifest, addresses, settings, Grants(), {name: keys})
@@ -107,7 +108,11 @@ def _require_empty(folder: Path) -> None:
 
 @contextmanager
 def _staged(folder: Path) -> Iterator[Path]:
-    """Build aside, then move in. A crash leaves a draft to discard, or `_move_in` to repeat."""
+    """Give the caller a draft folder to fill, and then move its files into `folder`.
+
+    A crash leaves either a draft, which is discarded, or a finished one, on which `_move_in` can be
+    repeated.
+    """
     folder.mkdir(mode=0o755, parents=True, exist_ok=True)
     draft = folder / _DRAFT
     with locked(folder):

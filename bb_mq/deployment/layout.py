@@ -144,7 +144,7 @@ class Deployment:
             )
 
     def make_folders(self) -> None:
-        """Also shuts others out again, since a copy or an archive may have lost the modes."""
+        """Make missing folders, and reset permissions, which a copy or an archive may have lost."""
         private = [self.run, self.logs]
         secret = [self.folder / name for name in (SETTINGS, ACCESS, "poster.key", "operator.key")]
         for peer in self.peers:

@@ -1,4 +1,4 @@
-"""Taking turns at a folder, between processes."""
+"""An exclusive lock on a folder, between processes."""
 
 import fcntl
 import os

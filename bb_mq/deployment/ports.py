@@ -53,9 +53,10 @@ def _ephemeral_ports() -> range:
 
 
 def _is_free(port: int, reserve: bool) -> bool:
-    """To reserve a port, leave a closed connection lingering on it for about a minute.
+    """Whether the port is free. To reserve it, this leaves a connection on it in TIME_WAIT.
 
-    That fails the plain `bind` of another `init`, but not a server's, which sets SO_REUSEADDR.
+    For about a minute that fails the plain `bind` of another `init`, but not a server's, which sets
+    SO_REUSEADDR.
     """
     try:
         with socket.socket() as server:

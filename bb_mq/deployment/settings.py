@@ -111,7 +111,7 @@ def _store(peer: Table, folder: Path) -> StoreSettings:
         raise peer.mistake("store_memory_budget_mib", "must be at least 1")
     url = peer.get("store_url", str) or ""
     if url and not _is_store_url(url):
-        # Never repeat the URL: it may hold a password.
+        # Never put the URL in an error: it may hold a password.
         raise peer.mistake(
             "store_url", "must be redis://HOST:PORT/DB, the same with rediss://, or unix:///PATH"
         )

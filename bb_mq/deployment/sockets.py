@@ -15,7 +15,7 @@ from pathlib import Path
 MAX_SOCKET_PATH_BYTES = 99
 _MAX_NAME_BYTES = len("/supervisor.sock.4194304")  # supervisord first binds with its pid added
 _PREFIX = "bb-mq-"
-_LINK = "sockets.link"  # with a dot, which no peer's name has
+_LINK = "sockets.link"  # has a dot, so it cannot collide with a peer's name
 
 
 def socket_folder(run: Path) -> Path:
@@ -37,7 +37,8 @@ def remove_socket_folder(run: Path) -> None:
     if folder := _linked(run):
         shutil.rmtree(folder)
     link = run / _LINK
-    if link.is_dir() and not link.is_symlink():  # a copy that followed the link
+    # Copying the deployment turned the link into a folder.
+    if link.is_dir() and not link.is_symlink():
         shutil.rmtree(link)
     link.unlink(missing_ok=True)
     for stale in run.glob("*.sock*"):

@@ -37,7 +37,7 @@ class Table:
     def versioned(
         cls, values: object, source: object, version: int, known: Collection[str]
     ) -> "Table":
-        """A whole file. The version comes first, since a newer one explains unknown names."""
+        """A whole file. Its version is checked first, as a newer one explains unknown names."""
         fields = values if isinstance(values, dict) else {}
         check_version(fields.get("version"), version, source)
         return cls(fields, source, ("version", *known))

@@ -1,4 +1,4 @@
-"""Small files: reading them as editors saved them, and writing them so that a crash tears none."""
+"""Small files: reading them in whatever encoding an editor chose, and writing them atomically."""
 
 import codecs
 import os

@@ -114,10 +114,10 @@ class Rules:
         if not self.key_pattern or not (pattern := self._pattern).obstacle:
             return None
         cause = f"key_pattern has {pattern.obstacle}, so it is matched by backtracking"
-        if pattern.sure_length == MAX_KEY_BYTES:
+        if pattern.safe_length == MAX_KEY_BYTES:
             return f"{cause}, which is slower. Every key can still be decided."
         return (
-            f"{cause}. A key of more than {pattern.sure_length} characters is refused, even if it "
+            f"{cause}. A key of more than {pattern.safe_length} characters is refused, even if it "
             f"matches, when that takes more than {MAX_PATTERN_STEPS} steps. Try real keys with "
             "`bb-mq post --dry-run`. For a new board, prefer a simpler pattern."
         )

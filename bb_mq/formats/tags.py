@@ -1,4 +1,4 @@
-"""Type tags. All that is signed or named by a hash starts with one, so none passes for another."""
+"""Type tags. All that is signed or hashed starts with one, so no type can pose as another."""
 
 from functools import cache
 

@@ -34,7 +34,7 @@ class Run:
         self._limit_items = items
 
     def start(self) -> None:
-        """The warm-up item has its receipt. It counts in no figure."""
+        """Start the clock, once the warm-up item has its receipt. That item counts in no figure."""
         self.outcomes[WARM_UP] = RECEIPTED
         self._cpu_seconds = time.process_time()
         self.started = time.perf_counter()

@@ -16,18 +16,18 @@ from bb_mq.protocol.closing.records import PAGE, decode_page, rows_of
 from bb_mq.protocol.period.batches import LISTING
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.batch import decode_listing
-from bb_mq.publisher.ordering import Numbers, Picked, distinct_order
+from bb_mq.publisher.ordering import Numbers, PackedEntries, distinct_order
 from bb_mq.store.store import Store
 
 _LISTINGS_PER_READ = 32
 _WINDOW_BYTES = 16 * MIB
 _WINDOW_ITEMS = 16_384
-_LOT_BYTES = 4 * MIB
-_READ_BYTES = 2 * MIB  # at one go, so that the store stays free for the peer's commits
+_CHUNK_BYTES = 4 * MIB
+_READ_BYTES = 2 * MIB  # in one request, so that the store stays free for the peer's commits
 
 
 class _Record(NamedTuple):
-    """A record's batches, end to end."""
+    """A record's batches, concatenated. The lengths and `is_certified` have a value per item."""
 
     entries: bytes
     entry_lengths: NDArray[np.uint32]
@@ -46,18 +46,19 @@ class Assembly:
         bounds = _bounds(record.entry_lengths)
         starts, ends = bounds[:-1], bounds[1:]
         items = distinct_order(record.entries, starts, ends, np.flatnonzero(record.is_certified))
-        items = items[writer.unpublished(Picked(record.entries, starts[items], ends[items]))]
-        self.entries = Picked(record.entries, starts[items], ends[items])
-        # Items are numbered through all the batches, as if their bodies stood end to end.
+        items = items[writer.unpublished(PackedEntries(record.entries, starts[items], ends[items]))]
+        self.entries = PackedEntries(record.entries, starts[items], ends[items])
+        # Items are numbered across all the batches. Item i's body lies from bound i to bound i + 1
+        # in the concatenation of all the bodies.
         self._items, self._body_bounds = items, _bounds(record.body_lengths)
         self._batch_bounds = _bounds(record.sizes)
 
     def bodies(self) -> Iterator[Iterator[bytes]]:
-        """In lots, each of which must be used up before the next is asked for."""
+        """The bodies in log order, in chunks. Use up each chunk before asking for the next."""
         for items in self._pieces(self._items, _WINDOW_BYTES):
             window = self._window(items)
-            yield from (islice(window, len(lot)) for lot in self._pieces(items, _LOT_BYTES))
-            del window  # before the next takes up memory
+            yield from (islice(window, len(chunk)) for chunk in self._pieces(items, _CHUNK_BYTES))
+            del window  # free it before the next window is loaded
 
     def _read_record(self, digest: bytes) -> _Record:
         entries, entry_lengths, body_lengths = BytesIO(), BytesIO(), BytesIO()
@@ -82,7 +83,7 @@ class Assembly:
         )
 
     def _pieces(self, items: Numbers, limit_bytes: int) -> Iterator[Numbers]:
-        """A body that is past the limit goes alone."""
+        """Split `items` so that each piece's bodies fit the limit. A larger body goes alone."""
         while len(some := items[:_WINDOW_ITEMS]):
             ends = np.cumsum(self._body_bounds[some + 1] - self._body_bounds[some])
             count = max(1, int(ends.searchsorted(limit_bytes, "right")))
@@ -90,9 +91,10 @@ class Assembly:
             items = items[count:]
 
     def _window(self, items: Numbers) -> Iterator[bytes]:
-        """A run is bodies that follow each other in a batch, and is read as a stream.
+        """Load the bodies of `items` from the store, and return them in that order.
 
-        Batches are sorted too, so a window mostly takes one run from each.
+        Bodies that are adjacent in a batch form a run, which is fetched as one range of bytes.
+        Batches are sorted like the log, so this mostly takes one run from each batch.
         """
         order = items.argsort()
         items = items[order]

@@ -1,4 +1,4 @@
-"""Sorting a period's entries where they lie, in one buffer, with no Python object for each."""
+"""Sorting a period's entries inside one buffer, with no Python object for each."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,8 +8,8 @@ _WORD_BYTES = 8
 _STEP_ENTRIES = 16_384  # few enough that their temporary arrays stay in the CPU's cache
 
 
-class Picked:
-    """Entries of `buffer`, in the order of their spans. They become objects a slice at a time."""
+class PackedEntries:
+    """The entries `buffer[start:end]`, in the order given. Only a slice makes objects of them."""
 
     def __init__(self, buffer: bytes, starts: Numbers, ends: Numbers) -> None:
         self._buffer, self._starts, self._ends = buffer, starts, ends
@@ -19,7 +19,7 @@ class Picked:
 
     def __getitem__(self, some: slice) -> list[bytes]:
         buffer, starts, ends = self._buffer, self._starts[some], self._ends[some]
-        # Only to bring them into the CPU's cache all at once, which is quicker than one by one.
+        # The result is unused. This prefetches the entries into the CPU's cache, all at once.
         np.frombuffer(buffer, np.uint8).take([starts, ends - 1])
         return [buffer[a:b] for a, b in zip(starts.tolist(), ends.tolist(), strict=True)]
 
@@ -27,9 +27,10 @@ class Picked:
 def distinct_order(buffer: bytes, starts: Numbers, ends: Numbers, order: Numbers) -> Numbers:
     """Sort `order`, indexes of item entries, by the entries' bytes. Returns it without repeats.
 
-    A radix sort from the front. Each round sorts the entries that are still tied by one word: the
-    number of their tie, and then as many further bytes as fit. An entry ends with a hash, so two
-    that are still tied near their end have the same length.
+    This is a most-significant-digit radix sort. Entries that are equal so far form a tie. Each
+    round sorts the tied entries by a 64-bit key: the number of their tie, followed by as many of
+    their next bytes as fit. An entry ends with a hash, so two that are still tied near their end
+    have the same length.
     """
     distinct = np.ones(len(order), np.bool_)
     tied = np.arange(len(order), dtype=np.uint32)  # places in `order`
@@ -74,5 +75,5 @@ def _next_bytes(
 
 
 def _words(buffer: bytes) -> NDArray[np.uint64]:
-    """The word that starts at each byte."""
+    """A view of `buffer` whose element i is the big-endian 64-bit word at byte i."""
     return np.ndarray(len(buffer) - _WORD_BYTES + 1, ">u8", buffer, strides=(1,))

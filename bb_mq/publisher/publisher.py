@@ -26,7 +26,7 @@ from bb_mq.transport.switchboard import Switchboard
 
 _POLL_SECONDS = 0.05
 _IDLE_POLL_SECONDS = 0.25
-_ALERT_SECONDS = 5.0  # after a job, since they come in pairs
+_ALERT_SECONDS = 5.0  # how long to poll quickly after a job, since an install follows each build
 _EVICTION_SECONDS = 1.0
 _RETRY_SECONDS = 1.0
 _log = logging.getLogger(__name__)
@@ -65,7 +65,7 @@ class Publisher:
             time.sleep(_POLL_SECONDS if now < alert_until else _IDLE_POLL_SECONDS)
 
     def _attempt(self, job: Job) -> bool:
-        """What cannot be made from our own store may still be copied from the others."""
+        """Do the job from our own store, or else copy the board from other peers. True if done."""
         for way in (self._do, self._copy):
             try:
                 if not self._is_done(job):
@@ -113,8 +113,12 @@ class Publisher:
 
 
 def _uncache_logs(store_folder: Path) -> None:
-    """A store reads its log only when it starts. In the page cache it doubles what bodies take."""
-    with suppress(OSError):  # a rewrite replaces the files
+    """Drop the store's append-only log from the page cache.
+
+    The store reads that log only when it starts. Cached, it would double the memory that bodies
+    take.
+    """
+    with suppress(OSError):  # the store may be replacing the files
         for path in store_folder.glob("*/*.aof"):
             with path.open("rb", buffering=0) as log:
                 evict(log.fileno())

@@ -1,4 +1,4 @@
-"""One connection to a store, which never repeats a command behind our back.
+"""One connection to a store. No command is ever retried without the caller knowing.
 
 redis-py connects and logs in. Commands and replies then go straight through hiredis, since a lone
 post waits for two commits, and redis-py's layers would add their cost to each reply.
@@ -57,7 +57,7 @@ class Connection:
                 socket_connect_timeout=5,
                 **options,
             )
-            self._wire: Any = pool.make_connection()
+            self._redis: Any = pool.make_connection()
         except (ValueError, TypeError) as error:
             raise InputError(f"the store's URL is not usable: {error}") from None
         self._is_open = False
@@ -78,15 +78,17 @@ class Connection:
             with attempt:
                 self.close()
                 self._is_open = True
-                self.run(["PING"], ["EXISTS", "bb-mq:identity"])  # the latter fails while loading
+                # Unlike PING, EXISTS fails while the store is loading.
+                self.run(["PING"], ["EXISTS", "bb-mq:identity"])
 
     def close(self) -> None:
         self._is_open, self._socket = False, None
-        self._wire.disconnect()
+        self._redis.disconnect()
 
     def run(self, *commands: Command) -> list[Any]:
         """Send the commands together, and return their replies."""
-        if not self._is_open:  # on a new connection our WATCH would be gone
+        # Never reconnect silently: a new connection would not be watching the fence.
+        if not self._is_open:
             raise StoreLost("the connection to the store is closed")
         try:
             return self._exchange(self._socket or self._connect(), commands)
@@ -101,7 +103,8 @@ class Connection:
             if "CERTIFICATE_VERIFY_FAILED" in str(error):
                 raise InputError(f"the store's TLS certificate is not trusted: {error}") from None
             raise StoreLost(f"the store does not answer: {error}") from None
-        except BaseException:  # or the next command would get this one's reply
+        except BaseException:
+            # A reply may be unread, and the next command would take it for its own.
             self.close()
             raise
 
@@ -138,8 +141,8 @@ class Connection:
                 )
 
     def _connect(self) -> socket.socket:
-        self._wire.connect()
-        connected: socket.socket = self._wire._sock
+        self._redis.connect()
+        connected: socket.socket = self._redis._sock
         self._socket, self._reader = connected, hiredis.Reader()
         return connected
 
@@ -150,7 +153,8 @@ class Connection:
         while len(replies) < len(commands):
             if (reply := self._reader.gets()) is not False:
                 replies.append(reply)
-                for each in reply if type(reply) is list else (reply,):  # a transaction's is a list
+                # The reply to EXEC is a list of replies.
+                for each in reply if type(reply) is list else (reply,):
                     if type(each) is hiredis.ReplyError:
                         raise _ERRORS.get(str(each).partition(" ")[0], redis.ResponseError)(each)
             elif count := connected.recv_into(self._buffer):
@@ -161,6 +165,6 @@ class Connection:
 
 
 def _packed(commands: Sequence[Command]) -> list[bytes]:
-    """One write, unless joining would mean copying a batch's bodies once more."""
+    """The commands as bytes to send. Short ones are joined; long ones are not worth copying."""
     parts = [hiredis.pack_command(tuple(command)) for command in commands]  # type: ignore[arg-type]
     return [b"".join(parts)] if sum(map(len, parts)) < _JOIN_BYTES else parts

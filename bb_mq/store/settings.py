@@ -10,7 +10,8 @@ DEFAULT_MEMORY_BUDGET_BYTES = 2 << 30
 class StoreSettings:
     """`url` is `unix://`, `redis://` or `rediss://`; the three files are for TLS.
 
-    `assume_durable` is the operator's word that a server which forbids CONFIG syncs every write.
+    With `assume_durable`, the operator vouches that the server syncs every write. That is for
+    servers that forbid CONFIG, where we cannot check.
     """
 
     url: str = field(repr=False)

@@ -21,7 +21,7 @@ from bb_mq.store.connection import Command, Connection, StoreLost
 VERSION = 1
 _IDENTITY, _FENCE, _TABLES = b"bb-mq:identity", b"bb-mq:fence", b"bb-mq:tables"
 _BODIES = b"bb-mq:bodies:"
-_ARM: tuple[Command, ...] = (["WATCH", _FENCE], ["GET", _FENCE])
+_WATCH_FENCE: tuple[Command, ...] = (["WATCH", _FENCE], ["GET", _FENCE])
 _REWRITE_FROM_BYTES = _TRIM_FROM_BYTES = 32 << 20
 _HEADROOM = 0.8  # of the server's own maxmemory: closing a period needs some room too
 
@@ -66,9 +66,11 @@ class Store:
             )
 
     def take_over(self) -> Tables:
-        """Fence off every earlier writer, our own lost connection included, and load.
+        """Make this connection the only one that can write, and load all the tables.
 
-        Writing the fence also syncs the log, so that all which is then loaded is durable.
+        The fence is a key that each writer WATCHes. Changing it makes every earlier writer's next
+        transaction fail, including one on a connection that we ourselves lost. Writing it also
+        syncs the store's log, so all that is then loaded is durable.
         """
         run = self.connection.run
         self.check_identity()
@@ -79,7 +81,7 @@ class Store:
         self._fence = f"{self._generation} {self._worker} {secrets.token_hex(4)}".encode()
         run(["SET", _IDENTITY, orjson.dumps(self._identity), "NX"], ["SET", _FENCE, self._fence])
         self.check_identity()
-        self._check_fence(run(*_ARM)[-1])
+        self._check_fence(run(*_WATCH_FENCE)[-1])
         tables: Tables = {}
         for number in map(int, run(["SMEMBERS", _TABLES])[0]):
             flat = run(["HGETALL", _table(number)])[0]
@@ -88,7 +90,7 @@ class Store:
         return tables
 
     def commit(self, writes: Writes) -> None:
-        """All or nothing, in one round trip, which also arms the fence for the next commit."""
+        """All or nothing. EXEC ends a WATCH, so the same round trip watches the fence again."""
         commands: list[Command] = [["MULTI"]]
         for number in writes.drops:
             commands += [["UNLINK", _table(number)], ["SREM", _TABLES, number]]
@@ -100,7 +102,7 @@ class Store:
             self._numbers |= new
         for number, fields in writes.puts.items():
             commands.append(["HSET", _table(number), *chain.from_iterable(fields.items())])
-        *_, done, _, fence = self.connection.run(*commands, ["EXEC"], *_ARM)
+        *_, done, _, fence = self.connection.run(*commands, ["EXEC"], *_WATCH_FENCE)
         self._check_fence(fence)
         if done is None:
             raise StoreLost("the store dropped a transaction")
@@ -140,7 +142,8 @@ class Store:
         memory = self.connection.info("memory")
         idle_bytes = int(memory.get("used_memory_rss", 0)) - int(memory["used_memory"])
         if memory.get("mem_allocator") == "libc" and idle_bytes > _TRIM_FROM_BYTES:
-            # The one command at which Valkey has glibc hand freed memory back. We use no scripts.
+            # We use no scripts. But as a side effect of this command, and of no other, Valkey makes
+            # glibc return freed memory to the system.
             self.connection.attempt(["SCRIPT", "FLUSH", "SYNC"])
         log_bytes = int(self.connection.info("persistence").get("aof_current_size", 0))
         if log_bytes > max(_REWRITE_FROM_BYTES, 2 * int(memory["used_memory"])):

@@ -1,6 +1,6 @@
 """Create-if-absent over gRPC, with the few messages of etcd's v3 API encoded directly.
 
-The client shares the cores with the members, so what it does not spend is left to them.
+The client shares the cores with etcd's members, so a lean client leaves etcd more CPU time.
 """
 
 from collections.abc import AsyncIterator, Sequence

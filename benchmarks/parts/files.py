@@ -32,7 +32,8 @@ def measure(trial: Trial) -> None:
     with ballots.open("wb") as file:
         file.writelines(records.item(n).body + b"\n" for n in range(trial.million))
         file.flush()
-        os.fsync(file.fileno())  # or the stores would share the disk with its write-back
+        # Sync now, or writing this file out would compete with the stores for the disk.
+        os.fsync(file.fileno())
     for _ in trial.rounds:
         _post(trial, Run(records), ballots)
 

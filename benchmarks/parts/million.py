@@ -80,9 +80,10 @@ def _rates_by_tenth(run: Run, items: int) -> list[float]:
 async def _close_under_light_load(
     fleet: Fleet, light: Run, peers: list[list[psutil.Process]]
 ) -> Figures:
-    """The stream, and the watch on memory, go on until the next period is published too.
+    """Time a close, while a light load runs and memory is sampled.
 
-    A peer calls that one only when it has moved this one's keys into its index.
+    Both go on until the next period is published too. A peer asks to end that period only after it
+    has moved this period's keys into its index, so the figures include that work.
     """
 
     def close() -> Figures:

@@ -19,7 +19,8 @@ def measure(trial: Trial) -> None:
     with running_fleet(trial.scratch) as fleet, running_cluster(trial.scratch) as etcd:
         token = fleet.add_token()
         for _ in trial.rounds:
-            # The machine's speed drifts more than lone posts differ, so they take more turns.
+            # Single posts get extra, alternating runs, since the machine's speed drifts by more
+            # than the two systems differ.
             for callers in [1] * len(trial.rounds) + [CALLERS]:
                 seed, seconds, drive = trial.seed(), _SECONDS[callers], partial(_loop, callers)
                 figures = fleet.measure_posts(trial.run(seed, seconds), drive)

@@ -48,7 +48,7 @@ def measure(trial: Trial) -> None:
 
 
 def _best_shape(trial: Trial, etcd: Cluster) -> Shape:
-    """Short heats, and then a longer final, so that one lucky second does not decide."""
+    """Try each shape briefly and the best ones for longer, so that no lucky second decides."""
 
     def rate(stage: str, shape: Shape, seconds: float) -> float:
         figures = _batched(etcd, trial.run(trial.seed(), seconds), shape)

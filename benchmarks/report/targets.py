@@ -13,7 +13,7 @@ _RELATIONS = {"≥": operator.ge, "≤": operator.le, "<": operator.lt}
 
 
 class Target(NamedTuple):
-    """`form` writes a figure with its unit. A target without an `aim` has only the one bar."""
+    """`must` is the pass mark, and `aim` an optional harder one. `form` formats the figure."""
 
     part: str
     measure: str

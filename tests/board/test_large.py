@@ -10,7 +10,7 @@ import pytest
 
 from bb_mq.board.proving.audit import audit
 from bb_mq.board.proving.proof import prove
-from bb_mq.board.proving.verdicts import Standing, against_board, judge
+from bb_mq.board.proving.verdicts import ReceiptStatus, against_board, judge
 from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.sources import FolderSource
 from bb_mq.board.writing.writer import Writer
@@ -86,7 +86,7 @@ def test_one_receipt_is_checked_without_reading_the_board(large):
     (receipt,) = DEALER.receipts(2, [entry(KEYS[1][0])])
     verdicts = [judge(DEALER.manifest, 1, str(receipt))]
     (verdict,) = against_board(Board.open(DEALER.manifest, source), verdicts)
-    assert verdict.standing is Standing.PUBLISHED and source.files <= 5 + 13 * PERIODS
+    assert verdict.status is ReceiptStatus.PUBLISHED and source.files <= 5 + 13 * PERIODS
 
 
 def test_gos_transparency_log_packages_accept_our_boards(go_client, large, election):

@@ -61,9 +61,9 @@ def test_bundles_and_body_files_are_read_back(pieces, step):
 
 @given(PIECES, st.integers(1, 6))
 def test_a_body_file_is_the_same_however_its_bodies_come_in_lots(pieces, step):
-    lots = (pieces[at : at + step] for at in range(0, len(pieces), step))
+    chunks = (pieces[at : at + step] for at in range(0, len(pieces), step))
     file = io.BytesIO()
-    for offset, part in layout.encode_bodies(len(pieces), lots):
+    for offset, part in layout.encode_bodies(len(pieces), chunks):
         file.seek(offset)
         file.write(part)
     assert file.getvalue() == body_file(pieces)

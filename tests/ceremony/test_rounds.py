@@ -13,7 +13,7 @@ from nacl import bindings
 from nacl.public import PublicKey, SealedBox
 
 from bb_mq.ceremony import messages, run_locally
-from bb_mq.ceremony.messages import BadDeal, Complaint, Terms, TwoFaces, parse
+from bb_mq.ceremony.messages import BadDeal, Complaint, Equivocation, Terms, parse
 from bb_mq.ceremony.roster import Cheated, possession_message
 from bb_mq.ceremony.rounds import Party
 from bb_mq.crypto import bls
@@ -340,10 +340,10 @@ def test_a_confirmation_of_something_else_is_named(table, change):
 
 def test_a_false_complaint_cannot_frame_a_dealer(table, earlier):
     deal = table.deals["b"]
-    proofs = [TwoFaces("deal", (deal.stamp, s)) for s in made_up_stamps_of_b(table, earlier)]
+    proofs = [Equivocation("deal", (deal.stamp, s)) for s in made_up_stamps_of_b(table, earlier)]
     proofs += [
-        TwoFaces("deal", (deal.stamp, deal.stamp)),
-        TwoFaces("\x1b[2J", (deal.stamp, table.hellos["b"].stamp)),
+        Equivocation("deal", (deal.stamp, deal.stamp)),
+        Equivocation("\x1b[2J", (deal.stamp, table.hellos["b"].stamp)),
         BadDeal(deal.body, deal.stamp),
         BadDeal(deal.body, deal.stamp, table.d.box_secret),
         BadDeal(deal.body, deal.stamp, table.c.box_secret),

@@ -19,9 +19,9 @@ def _kernels(request):
 
 
 @pytest.mark.usefixtures("_kernels")
-@pytest.mark.parametrize("way", [bulk.plainly, bulk.one_by_one, bulk.side_by_side])
-def test_every_way_gives_sha256(way, monkeypatch):
-    monkeypatch.setattr(bulk, "best_way", lambda: way)
+@pytest.mark.parametrize("hasher", [bulk.with_hashlib, bulk.one_by_one, bulk.in_lanes])
+def test_every_hasher_gives_sha256(hasher, monkeypatch):
+    monkeypatch.setattr(bulk, "fastest_hasher", lambda: hasher)
     rng = random.Random(0)
     for count in [*range(35), 1000]:
         left, right = ([rng.randbytes(rng.randrange(n)) for _ in range(count)] for n in (70, 300))
@@ -32,14 +32,16 @@ def test_every_way_gives_sha256(way, monkeypatch):
 
 
 def test_bodies_of_very_different_lengths_are_kept_out_of_the_lanes(monkeypatch):
-    monkeypatch.setattr(bulk, "side_by_side", lambda _: "lanes")
-    monkeypatch.setattr(bulk, "best_way", lambda: bulk.side_by_side)
+    monkeypatch.setattr(bulk, "in_lanes", lambda _: "lanes")
+    monkeypatch.setattr(bulk, "fastest_hasher", lambda: bulk.in_lanes)
     assert bulk.hash_bodies([bytes(1000)] * 16) == "lanes"
     assert bulk.hash_bodies([b""] * 15 + [bytes(1000)]) != "lanes"
 
 
 def test_a_kernel_that_hashes_wrongly_is_not_used(monkeypatch):
-    assert bulk.best_way.__wrapped__() is not bulk.plainly
-    for name in ("one_by_one", "side_by_side"):
-        monkeypatch.setattr(bulk, name, lambda columns: [*bulk.plainly(columns)[:-1], bytes(32)])
-    assert bulk.best_way.__wrapped__() is bulk.plainly
+    assert bulk.fastest_hasher.__wrapped__() is not bulk.with_hashlib
+    for name in ("one_by_one", "in_lanes"):
+        monkeypatch.setattr(
+            bulk, name, lambda columns: [*bulk.with_hashlib(columns)[:-1], bytes(32)]
+        )
+    assert bulk.fastest_hasher.__wrapped__() is bulk.with_hashlib

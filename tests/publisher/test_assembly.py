@@ -59,7 +59,7 @@ def record(store, period, rng, kept=lambda bodies: bodies):
 def test_gaps_repeats_and_empty_bodies_in_any_window(store, tmp_path, monkeypatch, window_bytes):
     monkeypatch.setattr(assembly, "_WINDOW_BYTES", window_bytes)
     monkeypatch.setattr(assembly, "_READ_BYTES", 5000)
-    monkeypatch.setattr(assembly, "_LOT_BYTES", 300)
+    monkeypatch.setattr(assembly, "_CHUNK_BYTES", 300)
     publish(DEALER, tmp_path, [vote(*each) for each in VOTES[::9]])
     for seed in range(10):
         job, certified = record(store, 2, random.Random(seed))
@@ -67,9 +67,9 @@ def test_gaps_repeats_and_empty_bodies_in_any_window(store, tmp_path, monkeypatc
             assembled = assembly.Assembly(store, writer, job)
         expected = sorted(certified - set(list(BODIES)[::9]))
         assert assembled.entries[:] == expected
-        lots = list(map(list, assembled.bodies()))
-        assert [body for lot in lots for body in lot] == [BODIES[each] for each in expected]
-        assert max(sum(map(len, lot)) for lot in lots) <= 300
+        chunks = list(map(list, assembled.bodies()))
+        assert [body for chunk in chunks for body in chunk] == [BODIES[each] for each in expected]
+        assert max(sum(map(len, chunk)) for chunk in chunks) <= 300
 
 
 @pytest.mark.parametrize("kept", [lambda _: b"", lambda bodies: bodies[::-1]])

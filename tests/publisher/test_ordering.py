@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bb_mq.formats.item import Entry
-from bb_mq.publisher.ordering import Picked, distinct_order
+from bb_mq.publisher.ordering import PackedEntries, distinct_order
 
 KEYS = st.builds(
     str.__add__, st.sampled_from(["", "k" * 7, "k" * 1000]), st.text("ak\U0010ffff", min_size=1)
@@ -20,7 +20,7 @@ def ordered(entries):
     lengths, buffer = np.array(list(map(len, entries)), np.int64), b"".join(entries)
     ends = lengths.cumsum()
     order = distinct_order(buffer, ends - lengths, ends, np.arange(len(entries)))
-    return Picked(buffer, (ends - lengths)[order], ends[order])[:]
+    return PackedEntries(buffer, (ends - lengths)[order], ends[order])[:]
 
 
 @settings(max_examples=200)

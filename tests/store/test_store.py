@@ -98,8 +98,8 @@ def test_a_write_of_unknown_outcome_blocks_all_others_until_a_reload(server, sto
 
 def test_a_write_that_was_given_up_cannot_land_after_the_reload(server):
     store = holding_first(server.settings)
-    with store.connection._wire._sock.dup() as delayed:
-        store.connection._wire._sock.detach()  # the server's end stays open
+    with store.connection._redis._sock.dup() as delayed:
+        store.connection._redis._sock.detach()  # the server's end stays open
         assert load(store) == FIRST.puts
         delayed.sendall(b"MULTI\r\nHSET bb-mq:table:0 a late\r\nEXEC\r\n")
         delayed.shutdown(socket.SHUT_WR)

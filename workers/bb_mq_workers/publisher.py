@@ -9,7 +9,7 @@ from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.publisher.publisher import Publisher
 from bb_mq.supervision.lifecycle import run_program
 
-_NICENESS = 5  # a voter who waits for a receipt goes first
+_NICENESS = 5  # lower priority than the peer worker, for which posters are waiting
 
 
 def main(deployment: Deployment, local: LocalPeer) -> None:

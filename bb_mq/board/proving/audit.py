@@ -13,7 +13,7 @@ from bb_mq.board import layout
 from bb_mq.board.fingerprint import fingerprint
 from bb_mq.board.layout import WIDTH
 from bb_mq.board.proving.sorting import Sorter
-from bb_mq.board.reading.hosts import Hosts, Progress, Warn, ignore, naming
+from bb_mq.board.reading.hosts import Hosts, Progress, Warn, errors_about, ignore
 from bb_mq.board.reading.reader import Board, NotPublished, Period, gather_offers, read_checkpoint
 from bb_mq.board.reading.sources import Missing, Source
 from bb_mq.errors import InputError, Invalid, Unavailable
@@ -91,7 +91,11 @@ def _check_since(board: Board, since: Checkpoint) -> None:
 def _check_not_held_back(
     manifest: Manifest, source: Source, period: int, size: int, warn: Warn
 ) -> None:
-    """A writer replaces `checkpoint` right after adding a period's own: it lags by at most one."""
+    """Detect a host that serves an old `checkpoint` although it holds later periods.
+
+    A writer replaces `checkpoint` right after it adds `checkpoints/N`, so an honest host's is at
+    most one period behind.
+    """
 
     def has(later: int) -> bool:
         try:
@@ -118,7 +122,7 @@ def _check_not_held_back(
 
 def _check_manifest(manifest: Manifest, source: Source) -> None:
     """The host's copy is trusted for nothing, but it must not mislead the next visitor."""
-    with naming(source, layout.MANIFEST):
+    with errors_about(source, layout.MANIFEST):
         data = source.read(layout.MANIFEST, MAX_MANIFEST_BYTES)
         try:
             served = Manifest.parse(decode_text(data, "it"), "it")
@@ -154,7 +158,11 @@ class _Auditor:
         self._check_partial_files(period.head.size)
 
     def check_across_periods(self) -> Counter[str]:
-        """Sorted, a key's items stand together, and one of each kind speaks for the rest."""
+        """Look for repeats and clashes, and count the items of each kind.
+
+        In sorted order a key's items are adjacent. Whether two clash depends only on their kinds,
+        so it is enough to remember one item of each kind under the current key.
+        """
         rules = self._board.manifest.rules
         clashes = {
             kind.encode(): [other.encode() for other in sorted(others)]
@@ -208,7 +216,7 @@ class _Auditor:
         self._tiles_checked = size // WIDTH
 
     def _check_partial_files(self, size: int) -> None:
-        """Those that a reader of the checkpoint of that size asks for."""
+        """Check the partial tiles and bundle that a reader of the checkpoint of this size needs."""
         number, width = divmod(size, WIDTH)
         if width:
             path, entries = layout.bundle_path(number, width), self._board.tree.bundle(number)
@@ -230,7 +238,7 @@ class _Auditor:
         what: str,
         first: int,
     ) -> None:
-        with naming(self._source, path):
+        with errors_about(self._source, path):
             found = parse(self._source.read(path, layout.MAX_BUNDLE_BYTES), len(expected))
             if found != expected:
                 at = list(map(operator.eq, found, expected)).index(False)

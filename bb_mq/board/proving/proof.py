@@ -28,7 +28,7 @@ MAX_PROOF_BYTES = 256 * MIB
 
 
 class TooMany(InputError):
-    """A poster can pile any number of items that do not clash on one key."""
+    """A key has more items than the caller allows. Items that do not clash have no limit."""
 
 
 class Published(NamedTuple):
@@ -134,7 +134,10 @@ class KeyProof:
         return self.entries[index]
 
     def _items(self, period: int, whole: range, run: list[int]) -> list[Published]:
-        """The key's items in one period, if `run` leaves no room for another."""
+        """The key's items in one period. Raises unless the proof shows that there are no more.
+
+        `whole` is the indexes of all the period's items, and `run` those that the proof shows.
+        """
         if not whole:
             return []
         shown = [Entry.parse(self.entries[index]) for index in run]
@@ -164,7 +167,8 @@ def prove(board: Board, key: str, max_items: float = inf) -> KeyProof:
     for period in board.periods():
         start = board.search(period, prefix, guess)
         if period.first < start < period.end:
-            guess = (start - period.first) / period.items  # periods tend to spread keys alike
+            # A key tends to lie about as far through one period as through the next.
+            guess = (start - period.first) / period.items
         for index in range(max(period.first, start - 1), period.end):
             entries[index] = board.tree.entry(index)
             if index >= start and not entries[index].startswith(prefix):

@@ -1,4 +1,4 @@
-"""Receipts, proofs and checkpoints that people saved, as their editors and shells left them."""
+"""Reading saved receipts, proofs and checkpoints, whatever an editor or a shell did to them."""
 
 import io
 import json
@@ -18,7 +18,7 @@ from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import KIB, MAX_NOTE_BYTES
 
 MAX_RECEIPT_BYTES = 8 * KIB
-# With its line number: a bare receipt, a JSON object, or why it is neither.
+# One thing to verify, with its line number: a bare receipt, a JSON object, or why it is neither.
 Claim = tuple[int, str | dict[str, Any] | Invalid]
 
 _NOTE = re.compile(r"^[^\n]+\n[0-9]+\n[^\n]+\n\n(?:— [^\n]+\n)+", re.MULTILINE)
@@ -63,7 +63,7 @@ def read_claims(file: BinaryIO, name: str) -> Iterator[Claim]:
 
 
 def _is_ours(claim: object) -> bool:
-    """Not so a ballot, or an HTTP error: the wrong file is no failed verification."""
+    """False for other JSON, such as a ballot. The wrong file is a usage error, not a forgery."""
     return not isinstance(claim, dict) or bool(claim.keys() & _OUR_FIELDS)
 
 

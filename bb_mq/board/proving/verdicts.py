@@ -16,11 +16,12 @@ from bb_mq.formats.item import Entry
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import Receipt
 
-STEP_RECEIPTS = 200_000  # held at once; each step costs at most one pass over the entries
-_BUNDLES_PER_SEARCH = 4  # roughly, in one period
+# Receipts in memory at once; each such step reads the board's entries at most once.
+STEP_RECEIPTS = 200_000
+_BUNDLES_PER_SEARCH = 4  # about how many one search of a period reads
 
 
-class Standing(Enum):
+class ReceiptStatus(Enum):
     VALID = "valid"  # signed by the peers, and not compared with a board
     PUBLISHED = "published"
     PENDING = "not published yet"
@@ -34,7 +35,7 @@ class Verdict(NamedTuple):
     """`entry` and `period` are the receipt's, if it is valid."""
 
     line: int
-    standing: Standing
+    status: ReceiptStatus
     entry: bytes = b""
     period: int = 0
     reason: str = ""
@@ -43,14 +44,14 @@ class Verdict(NamedTuple):
 def judge(manifest: Manifest, line: int, claim: str | dict[str, Any] | Invalid) -> Verdict:
     """Check a bare receipt, or a line of `post`, offline."""
     if isinstance(claim, Invalid):
-        return Verdict(line, Standing.INVALID, reason=str(claim))
+        return Verdict(line, ReceiptStatus.INVALID, reason=str(claim))
     fields = {"receipt": claim} if isinstance(claim, str) else claim
     if "receipt" not in fields and fields.get("status") in ("refused", "unknown"):
-        return Verdict(line, Standing(fields["status"]))
+        return Verdict(line, ReceiptStatus(fields["status"]))
     try:
         receipt = _verified(manifest, fields.get("receipt"))
     except Invalid as error:
-        return Verdict(line, Standing.INVALID, reason=str(error))
+        return Verdict(line, ReceiptStatus.INVALID, reason=str(error))
     key, kind, body_sha256 = receipt.key, receipt.kind, receipt.body_sha256
     signed = {
         "status": "receipted",
@@ -62,9 +63,9 @@ def judge(manifest: Manifest, line: int, claim: str | dict[str, Any] | Invalid) 
     for name, value in signed.items():
         if (written := fields.get(name, value)) != value or type(written) is not type(value):
             reason = f"the line's {name} disagrees with its receipt, which says {value!r}"
-            return Verdict(line, Standing.INVALID, reason=reason)
+            return Verdict(line, ReceiptStatus.INVALID, reason=reason)
     entry = Entry(key, kind, bytes.fromhex(body_sha256)).encode()
-    return Verdict(line, Standing.VALID, entry, receipt.period)
+    return Verdict(line, ReceiptStatus.VALID, entry, receipt.period)
 
 
 def against_board(board: Board | Unavailable, verdicts: Iterable[Verdict]) -> Iterator[Verdict]:
@@ -97,22 +98,22 @@ def _verified(manifest: Manifest, text: object) -> Receipt:
 def _settle(verdict: Verdict, board: Board | Unavailable, found_in: int | None) -> Verdict:
     line, _, entry, promised, _ = verdict
     if isinstance(board, Unavailable):
-        standing, reason = Standing.PENDING, str(board)
+        status, reason = ReceiptStatus.PENDING, str(board)
     elif found_in and found_in <= promised:  # earlier, if the item had been posted before
-        standing, reason = Standing.PUBLISHED, ""
+        status, reason = ReceiptStatus.PUBLISHED, ""
     elif found_in:
-        standing, reason = Standing.MISSING, f"it appears only in period {found_in}"
+        status, reason = ReceiptStatus.MISSING, f"it appears only in period {found_in}"
     elif promised <= board.period:
-        standing, reason = Standing.MISSING, "that period is published without it"
+        status, reason = ReceiptStatus.MISSING, "that period is published without it"
     elif board.final:
-        standing, reason = Standing.MISSING, f"the election ended with period {board.period}"
+        status, reason = ReceiptStatus.MISSING, f"the election ended with period {board.period}"
     else:
-        standing, reason = Standing.PENDING, f"the board is at period {board.period}"
-    return Verdict(line, standing, entry, promised, reason)
+        status, reason = ReceiptStatus.PENDING, f"the board is at period {board.period}"
+    return Verdict(line, status, entry, promised, reason)
 
 
 def _periods_of(board: Board, periods: list[Period], wanted: set[bytes]) -> dict[bytes, int]:
-    """The first period of each wanted entry that is on the board. Empties `wanted` of those."""
+    """The first period of each wanted entry that is on the board. Removes those from `wanted`."""
     found: dict[bytes, int] = {}
     for period in periods:
         if not wanted:

@@ -11,7 +11,9 @@ from bb_mq.board.reading.reader import Board
 from bb_mq.formats.item import Entry
 
 Row = tuple[Entry, int, bytes]  # with its period and its body
-_FORMULA_STARTS = tuple("=+-@'")  # and the apostrophe itself, so that removing one always undoes it
+# A cell that starts with one of these gets an apostrophe in front, so that no spreadsheet runs it.
+# The apostrophe is among them, so removing a leading one always gives back the original.
+_FORMULA_STARTS = tuple("=+-@'")
 
 
 def rows(board: Board, progress: Progress = ignore) -> Iterator[Row]:
@@ -31,7 +33,7 @@ def as_jsonl(items: Iterable[Row]) -> Iterator[bytes]:
 
 
 def as_csv(items: Iterable[Row]) -> Iterator[bytes]:
-    """RFC 4180. The key comes first and in quotes, so that no other separator can split it."""
+    """RFC 4180. The key is first and quoted, so it stays whole whichever separator is assumed."""
     yield b"key,kind,period,body\r\n"
     for entry, period, body in items:
         cells = _cell(entry.key), _cell(entry.kind), str(period), _cell(_base64(body))

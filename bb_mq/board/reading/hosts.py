@@ -22,18 +22,18 @@ def ignore(*_: object) -> None:
 class Hosts:
     """`warn` is told once of each source that is passed over for a fault, and once for slowness.
 
-    `spare` is tried first, with no warning if it fails: it may hold the file from an earlier run.
+    `cache` is tried first, with no warning if it fails: it may hold the file from an earlier run.
     """
 
     def __init__(
         self,
         sources: Sequence[Source],
         warn: Warn = ignore,
-        spare: Source | None = None,
+        cache: Source | None = None,
         clock: Clock | None = None,
     ) -> None:
         self.sources = list(sources)
-        self._warn, self._spare, self._clock = warn, spare, clock or time.monotonic
+        self._warn, self._cache, self._clock = warn, cache, clock or time.monotonic
         # A source may be quick to answer and yet slow over long files.
         self._short, self._long = (Ranking(len(sources), self._clock) for _ in range(2))
         self._reported: set[tuple[str, bool]] = set()
@@ -80,9 +80,9 @@ class Hosts:
                 yield value
                 done += 1
 
-        if self._spare:
+        if self._cache:
             with suppress(Invalid, Missing, Unavailable):
-                yield from go_on(self._spare)
+                yield from go_on(self._cache)
                 return
         if len(self.sources) == 1:  # There is nothing to choose, and so nothing to time.
             yield from go_on(self.sources[0])
@@ -107,7 +107,7 @@ class Hosts:
                     if source is not last:
                         self._report(source, setback, only_slow)
                 return
-        raise gravest([error for _, error, only_slow in setbacks if not only_slow])
+        raise combine_errors([error for _, error, only_slow in setbacks if not only_slow])
 
     def _report(self, source: Source, error: Error, only_slow: bool) -> None:
         if (source.name, only_slow) not in self._reported:
@@ -115,14 +115,14 @@ class Hosts:
             self._warn(error)
 
 
-def gravest(errors: Sequence[Error]) -> Error:
+def combine_errors(errors: Sequence[Error]) -> Error:
     """One error for them all. A failed verification outranks a host that is down."""
     worst = min(errors, key=lambda error: (error.exit_status, not isinstance(error, Invalid)))
     return type(worst)("; ".join(dict.fromkeys(map(str, errors))))
 
 
-class naming:
-    """Within this context, errors are put down to one file of one source."""
+class errors_about:
+    """A context that starts each error's text with the source and the file that it is about."""
 
     def __init__(self, source: Source, path: str) -> None:
         self._source, self._path = source, path

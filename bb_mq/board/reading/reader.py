@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from bb_mq.board import layout
 from bb_mq.board.layout import BODIES_PER_FILE, WIDTH
-from bb_mq.board.reading.hosts import Hosts, Warn, gravest, ignore, naming
+from bb_mq.board.reading.hosts import Hosts, Warn, combine_errors, errors_about, ignore
 from bb_mq.board.reading.sources import Missing, Source
 from bb_mq.board.reading.tree import Tree
 from bb_mq.errors import Error, Invalid, Unavailable
@@ -109,7 +109,7 @@ class Board:
     def checkpoint_of(self, period: Period) -> Checkpoint:
         def attempt(source: Source) -> Checkpoint:
             path = layout.checkpoint_path(period.number)
-            with naming(source, path):
+            with errors_about(source, path):
                 found = Checkpoint.verify(self.manifest, source.read(path, MAX_NOTE_BYTES))
                 if found.head != period.head:
                     raise Invalid(f"is not the checkpoint of this log's period {period.number}")
@@ -140,8 +140,9 @@ class Board:
     def search(self, period: Period, target: bytes, guess: float = 0.5) -> int:
         """The index of the period's first item entry that is not below `target`, or else its end.
 
-        Each probe costs a file. So this tries the period's two ends, which walking the periods
-        has fetched, and then strides out from `guess`, a fraction of the way through the period.
+        Each entry that is looked at may cost a download. So this first tries the period's two ends,
+        which `periods` has fetched already. It then searches outwards in doubling steps from
+        `guess`, a fraction of the way through the period.
         """
         entry, low, high = self.tree.entry, period.first, period.end
         if low == high or entry(low) >= target:
@@ -187,7 +188,7 @@ def period_ends(
 
 def read_checkpoint(manifest: Manifest, source: Source) -> Checkpoint:
     try:
-        with naming(source, layout.CHECKPOINT):
+        with errors_about(source, layout.CHECKPOINT):
             return Checkpoint.verify(manifest, source.read(layout.CHECKPOINT, MAX_NOTE_BYTES))
     except Missing:
         raise NotPublished(f"{source.name} has no checkpoint: nothing is published yet") from None
@@ -218,7 +219,7 @@ def gather_offers(
             raise NotPublished(
                 f"there is no checkpoint at {names}: nothing is published yet, or it is no board"
             )
-        raise gravest([error for error in failures if not isinstance(error, NotPublished)])
+        raise combine_errors([error for error in failures if not isinstance(error, NotPublished)])
     for source, result in results.items():
         if isinstance(result, Error) and not (wanted_size and source in late):
             warn(result)
@@ -228,7 +229,7 @@ def gather_offers(
 
 
 def _read_bodies(path: str, start: int, entries: list[bytes], source: Source) -> Iterator[bytes]:
-    with naming(source, path):
+    with errors_about(source, path):
         for at, body in enumerate(layout.parse_bodies(source.stream(path), len(entries))):
             if not entries[at].endswith(sha256(body).digest()):
                 raise Invalid(f"the body of entry {start + at} does not match its hash")
@@ -236,7 +237,7 @@ def _read_bodies(path: str, start: int, entries: list[bytes], source: Source) ->
 
 
 def _signed_part(manifest: Manifest, checkpoint: Checkpoint) -> str:
-    """The note without signature lines by strangers, whose names could be any text at all."""
+    """The note without signatures by unknown keys, whose names could be unsafe to print."""
     ours = tuple(f"— {key.name} " for key in (*manifest.vkeys, manifest.group_vkey))
     lines = checkpoint.note.decode().split("\n")
     return "\n".join([*lines[:4], *(line for line in lines[4:] if line.startswith(ours)), ""])

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from bb_mq.board import layout
 from bb_mq.board.layout import TILE_HEIGHT, WIDTH
-from bb_mq.board.reading.hosts import Hosts, naming
+from bb_mq.board.reading.hosts import Hosts, errors_about
 from bb_mq.board.reading.sources import Missing, Source
 from bb_mq.crypto import merkle
 from bb_mq.errors import Error, Invalid
@@ -24,7 +24,10 @@ _Key = TypeVar("_Key")
 
 
 def root_of_edge(tiles: Sequence[list[bytes]]) -> bytes:
-    """The root, from the unfinished tile of each level. Each hangs on the end of the next."""
+    """The root, from the unfinished tile of each level, lowest first.
+
+    The root of each such tile counts as one more hash at the end of the tile above it.
+    """
     below: list[bytes] = []
     for hashes in tiles:
         if hashes:
@@ -89,7 +92,7 @@ class Tree:
         entries = read_bundle(source, number, width)
         leaves = merkle.leaf_hashes(entries)
         if merkle.root(leaves) == parent:
-            _keep(self._tiles, (0, number), leaves)  # which saves a proof from reading the tile
+            _keep(self._tiles, (0, number), leaves)  # so that a proof need not fetch this tile
             return entries
         what = _MISMATCH
         with suppress(Error):
@@ -105,7 +108,7 @@ class Tree:
         ]
         if root_of_edge(tiles) == self.head.root:
             return tiles
-        # Any of them may be the bad one. It is the one that the files below it can mend.
+        # To name the bad tile, rebuild each from the files below it, and see which fixes the root.
         suspects = [level for level, hashes in enumerate(tiles) if hashes]
         for level in suspects:
             with suppress(Error):
@@ -137,7 +140,7 @@ def _read(
     parse: Callable[[bytes, int], list[bytes]],
 ) -> list[bytes]:
     try:
-        with naming(source, path(width)):
+        with errors_about(source, path(width)):
             return parse(source.read(path(width), limit_bytes), width)
     except Missing:
         # tlog-tiles lets a host drop a partial file once it has the full one.

@@ -1,6 +1,6 @@
-"""A new period's entries and bodies, checked and cut to the size of the body files.
+"""A new period's entries and bodies, checked and divided among the body files.
 
-Bodies go about in *lots*: as many as follow each other in the log and fit in memory together.
+Bodies are passed in chunks: lists of consecutive bodies that are small enough to hold in memory.
 """
 
 import operator
@@ -8,55 +8,58 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from bb_mq.board.layout import BODIES_PER_FILE
-from bb_mq.board.writing.repeats import Sliced
+from bb_mq.board.writing.repeats import EntrySequence
 from bb_mq.crypto.bulk import hash_bodies
 from bb_mq.errors import Invalid
 from bb_mq.limits import MIB
 
-BodyFile = tuple[list[bytes], Iterator[list[bytes]]]  # its entries, and their bodies in lots
-_LOT_BYTES = MIB
+BodyFile = tuple[list[bytes], Iterator[list[bytes]]]  # its entries, and their bodies in chunks
+_CHUNK_BYTES = MIB
 
 
-def in_files(entries: Sliced, lots: Iterable[Iterable[bytes]]) -> Iterator[BodyFile]:
-    supply, last = _Supply(lots), b""
+def in_files(entries: EntrySequence, chunks: Iterable[Iterable[bytes]]) -> Iterator[BodyFile]:
+    reader, last = _BodyReader(chunks), b""
     for start in range(0, len(entries), BODIES_PER_FILE):
         some = entries[start : start + BODIES_PER_FILE]
         if not all(map(operator.lt, [last, *some], some)):
             raise Invalid("the period's entries are not sorted and distinct")
         last = some[-1]
-        yield some, supply.bodies_of(some)
-    if supply.take(1):
+        yield some, reader.bodies_of(some)
+    if reader.take(1):
         raise Invalid("there are more bodies than entries")
 
 
-def in_lots(bodies: Iterable[bytes]) -> Iterator[list[bytes]]:
-    lot: list[bytes] = []
+def in_chunks(bodies: Iterable[bytes]) -> Iterator[list[bytes]]:
+    chunk: list[bytes] = []
     size_bytes = 0
     for body in bodies:
-        lot.append(body)
-        if (size_bytes := size_bytes + len(body)) >= _LOT_BYTES:
-            yield lot
-            lot, size_bytes = [], 0
-    yield lot
+        chunk.append(body)
+        if (size_bytes := size_bytes + len(body)) >= _CHUNK_BYTES:
+            yield chunk
+            chunk, size_bytes = [], 0
+    yield chunk
 
 
-class _Supply:
-    def __init__(self, lots: Iterable[Iterable[bytes]]) -> None:
-        self._lots = map(iter, lots)
-        self._lot: Iterator[bytes] | None = None
+class _BodyReader:
+    def __init__(self, chunks: Iterable[Iterable[bytes]]) -> None:
+        self._chunks = map(iter, chunks)
+        self._chunk: Iterator[bytes] | None = None
 
     def take(self, count: int) -> list[bytes]:
-        """Up to `count` bodies, from one lot. Empty only when all are taken."""
-        while not (self._lot and (bodies := list(islice(self._lot, count)))):
-            self._lot = None  # before the next takes up memory
-            if (lot := next(self._lots, None)) is None:
+        """Up to `count` bodies, from one chunk. Empty only when all are taken."""
+        while not (self._chunk and (bodies := list(islice(self._chunk, count)))):
+            self._chunk = None  # free it before the next chunk is loaded
+            if (chunk := next(self._chunks, None)) is None:
                 return []
-            self._lot = lot
-            del lot
+            self._chunk = chunk
+            del chunk
         return bodies
 
     def bodies_of(self, entries: list[bytes]) -> Iterator[list[bytes]]:
-        """The store drops a period's bodies once it is published: this is their last check."""
+        """The bodies of these entries, checked against their hashes.
+
+        The store drops a period's bodies once it is published, so damage must be found now.
+        """
         while entries:
             bodies = self.take(len(entries))
             hashes = hash_bodies(bodies) or [b""]

@@ -1,9 +1,11 @@
 """Writing thousands of files durably, for little more than the cost of writing them.
 
 A file is written under a private name, synced, and only then given its public name, so no reader,
-cache or crash ever meets half of one. Files go in groups: the disk is told to start on a group, and
-is not waited for until the next is written. So a group's first sync commits the file system's
-journal for them all, and unwritten data never piles up in front of a store on the same disk.
+cache or crash ever meets half of one.
+
+Files are synced in groups. The kernel is told to start writing one group, and we wait for it only
+after the next group has been filled. So one commit of the file system's journal serves a whole
+group. And little data is ever waiting for the disk, where it would delay a store's own syncs.
 """
 
 import fcntl
@@ -19,7 +21,7 @@ from typing import NamedTuple
 from bb_mq.limits import MIB
 
 GROUP_FILES = 32  # two groups are open at once, and macOS allows a process 256 files
-_GROUP_BYTES = 4 * MIB  # more is no quicker, and a commit of the store waits behind it
+_GROUP_BYTES = 4 * MIB  # Larger groups are no quicker, and delay the store's commits for longer.
 _SCRATCH = ".scratch"
 
 
@@ -40,8 +42,8 @@ class Disk:
         self._names = cycle(range(2 * GROUP_FILES))
         self._group: list[_File] = []
         self._group_bytes = 0
-        self._started: list[_File] = []  # the group before
-        self._folders = {""}  # all that lead to a new file, whoever made them
+        self._started: list[_File] = []  # the previous group, on its way to the disk
+        self._folders = {""}  # to sync: every folder on the path of a new file
 
     def __enter__(self) -> "Disk":
         (self._folder / _SCRATCH).mkdir(exist_ok=True)
@@ -95,6 +97,7 @@ class Disk:
         self._advance()
 
     def _advance(self) -> None:
+        """Sync and rename the previous group, and start the current one on its way to the disk."""
         try:
             for file in self._started:
                 os.fsync(file.descriptor)
@@ -139,6 +142,6 @@ def _close(files: list[_File]) -> None:
 
 
 def _drain(descriptor: int) -> None:
-    """On macOS `fsync` stops at the drive's cache. One of these empties it of every file's data."""
+    """On macOS, flush the drive's cache, which `fsync` does not. One call covers every file."""
     if sys.platform == "darwin":
         fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)

@@ -1,9 +1,9 @@
 """Appending periods to a board's folder.
 
-A period goes in by two steps. Staging makes all its files durable, and ends with a private note of
-the head that they give: the peer signs no other head. Installing then publishes the checkpoint.
-Readers start from `checkpoint`, so a staged period is invisible to them, and a file that a
-checkpoint covers is never written again.
+A period is added in two steps. Staging makes all its files durable, and then records the log's new
+head in the private file `.staged`. That is the only head that the peer will sign. Installing then
+publishes the checkpoint. Readers start from `checkpoint`, so a staged period is invisible to them,
+and a file that a checkpoint covers is never written again.
 """
 
 import fcntl
@@ -30,9 +30,9 @@ from bb_mq.board.reading.reader import (
 )
 from bb_mq.board.reading.sources import FolderSource, Missing, Source
 from bb_mq.board.reading.tree import root_of_edge
-from bb_mq.board.writing.body_files import BodyFile, in_files, in_lots
+from bb_mq.board.writing.body_files import BodyFile, in_chunks, in_files
 from bb_mq.board.writing.disk import Disk, sync_folder
-from bb_mq.board.writing.repeats import Sliced, absent
+from bb_mq.board.writing.repeats import EntrySequence, absent
 from bb_mq.crypto import merkle
 from bb_mq.errors import Error, InputError, Invalid, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint, Head
@@ -92,15 +92,15 @@ class Writer:
     def period(self) -> int:
         return board.period if (board := self._installed()) else 0
 
-    def unpublished(self, entries: Sliced) -> NDArray[np.bool_]:
+    def unpublished(self, entries: EntrySequence) -> NDArray[np.bool_]:
         """For each entry, whether it is not on the board yet."""
         return absent(entries, self._source, self.size)
 
     def stage(
-        self, period: int, entries: Sliced, lots: Iterable[Iterable[bytes]], final: bool
+        self, period: int, entries: EntrySequence, chunks: Iterable[Iterable[bytes]], final: bool
     ) -> Head:
-        """Write the next period: these new, sorted, distinct entries, and their bodies in lots."""
-        return self._stage(period, in_files(entries, lots), final)
+        """Write the next period: new, sorted, distinct entries, and their bodies in chunks."""
+        return self._stage(period, in_files(entries, chunks), final)
 
     def install(self, checkpoint: Checkpoint) -> None:
         """Publish the staged period."""
@@ -111,7 +111,7 @@ class Writer:
                 disk.commit()
                 disk.write(layout.CHECKPOINT, checkpoint.note)
                 disk.commit()
-                # A crash here leaves a note of a published period, which the next writer removes.
+                # A crash here leaves a stale `.staged`, which the next writer removes.
                 disk.remove(_STAGED)
             elif not board or board.checkpoint.head != checkpoint.head:
                 raise Invalid("the checkpoint is not that of the staged period")
@@ -128,7 +128,7 @@ class Writer:
         If no source has sound files for that checkpoint, this copies what it can and then raises.
         Once a source offers `wanted_size` entries, slower ones' checkpoints are not waited for.
         """
-        hosts = Hosts(sources, warn, spare=self._source)
+        hosts = Hosts(sources, warn, cache=self._source)
         offers = gather_offers(self._manifest, hosts, warn, wanted_size)
         failure: Error | None = None
         for at, offer in enumerate(offers):
@@ -156,7 +156,7 @@ class Writer:
         for period in board.periods(after=self.period):
             checkpoint = newest if period.head == newest.head else board.checkpoint_of(period)
             if staged(self._folder) != (period.number, period.head):
-                files = ((some, in_lots(bodies)) for some, bodies in board.contents(period))
+                files = ((some, in_chunks(bodies)) for some, bodies in board.contents(period))
                 self._stage(
                     period.number, files, period.final, lambda done: progress(done, board.size)
                 )
@@ -180,8 +180,8 @@ class Writer:
                 disk.remove(_STAGED)
                 disk.commit()
             log = _GrowingLog(disk, board)
-            for number, (entries, lots) in enumerate(files):
-                parts = layout.encode_bodies(len(entries), lots)
+            for number, (entries, chunks) in enumerate(files):
+                parts = layout.encode_bodies(len(entries), chunks)
                 disk.write_parts(layout.bodies_path(period, number), parts)
                 log.append(entries)
                 progress(log.size)
@@ -207,13 +207,14 @@ class Writer:
             raise InputError(f"{self._folder} holds another board")
         sync_folder(self._folder.resolve().parent)
         with Disk(self._folder) as disk:
-            disk.commit()  # whatever the last writer had renamed when it died
+            disk.commit()  # Make durable any rename that the last writer did not live to sync.
             if not path.exists():
                 disk.write(layout.MANIFEST, self._manifest.encode())
             if (waiting := staged(self._folder)) and waiting[0] <= self.period:
                 disk.remove(_STAGED)
         if waiting := staged(self._folder):
-            # A reader may have seen a `checkpoint` that a power cut then took back.
+            # If a power cut interrupted `install`, readers may have seen the new `checkpoint`
+            # already. Finish the install, so that the board does not appear to go back.
             with suppress(Missing):
                 note = self._source.read(layout.checkpoint_path(waiting[0]), MAX_NOTE_BYTES)
                 self.install(Checkpoint.verify(self._manifest, note))

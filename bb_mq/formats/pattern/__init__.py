@@ -11,7 +11,7 @@ from bisect import bisect_right
 from collections.abc import Iterable
 from functools import partial
 
-from bb_mq.formats.pattern.backtracking import most_steps, settles
+from bb_mq.formats.pattern.backtracking import ends_within, most_steps
 from bb_mq.formats.pattern.linear import Inexpressible, compile_lines
 from bb_mq.formats.pattern.syntax import parse
 from bb_mq.limits import MAX_KEY_BYTES, MAX_PATTERN_STEPS, MAX_UNCOUNTED_PATTERN_STEPS
@@ -21,19 +21,19 @@ class KeyPattern:
     """Only for keys that `key_fault` passes: none is empty, too long, or has a line break.
 
     `obstacle` names what keeps the pattern from RE2, if anything does. A key of up to
-    `sure_length` characters is always decided.
+    `safe_length` characters is always decided.
     """
 
     def __init__(self, text: str) -> None:
         self._original, self._tree = re.compile(text, re.ASCII), parse(text)
         self.obstacle: str | None = None
-        self.sure_length = MAX_KEY_BYTES
+        self.safe_length = MAX_KEY_BYTES
         try:
             self._match_lines = compile_lines(self._tree)
         except Inexpressible as error:
             self.obstacle = str(error)
             lengths, cost = range(1, MAX_KEY_BYTES + 1), partial(most_steps, self._tree)
-            self.sure_length = bisect_right(lengths, MAX_UNCOUNTED_PATTERN_STEPS, key=cost)
+            self.safe_length = bisect_right(lengths, MAX_UNCOUNTED_PATTERN_STEPS, key=cost)
 
     def __reduce__(self) -> tuple[type["KeyPattern"], tuple[str]]:
         """So that a manifest can be pickled, as for a pool of processes."""
@@ -43,7 +43,7 @@ class KeyPattern:
         """None if finding out would take more than that many steps."""
         if not self.obstacle:
             return self._match_lines(f"{key}\n".encode())
-        if len(key) > self.sure_length and not settles(self._tree, key, steps):
+        if len(key) > self.safe_length and not ends_within(self._tree, key, steps):
             return None
         try:
             return bool(self._original.fullmatch(key))

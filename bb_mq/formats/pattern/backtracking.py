@@ -1,7 +1,8 @@
-"""How much work `re` would do on a key, found out before it starts, since nothing can stop it.
+"""How much work `re` would do on a key, found out beforehand, since `re` cannot be interrupted.
 
-`most_steps` is a ceiling for all keys of one length, and is enough for most patterns. For a longer
-key, `settles` rehearses the search in `re`'s own order, and counts. Neither gives a verdict.
+`most_steps` is an upper bound for all keys of one length, and is enough for most patterns. For a
+longer key, `ends_within` simulates the search in `re`'s own order, and counts its steps. Neither
+says whether the key matches.
 """
 
 import re
@@ -49,10 +50,10 @@ def _ceilings(tree: s.Tree, length: int) -> tuple[int, int]:
     return all_steps, all_ways
 
 
-def settles(tree: s.Tree, key: str, steps: int) -> bool:
+def ends_within(tree: s.Tree, key: str, steps: int) -> bool:
     """Whether the search ends within that many steps, with a match or without."""
     try:
-        _Rehearsal(key, steps).search(tree, 0, {}, to_the_end=True)
+        _Simulation(key, steps).search(tree, 0, {}, to_the_end=True)
     except (_OutOfSteps, RecursionError):
         return False
     return True
@@ -82,7 +83,7 @@ _Marks = dict[int, int]
 _Way = tuple[_Rest, int, _Marks]
 
 
-class _Rehearsal:
+class _Simulation:
     def __init__(self, key: str, steps: int) -> None:
         self._key, self._steps_left = key, steps
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from bb_mq.board.proving import verdicts
 from bb_mq.board.proving.saved import read_claims
-from bb_mq.board.proving.verdicts import Standing, against_board, judge
+from bb_mq.board.proving.verdicts import ReceiptStatus, against_board, judge
 from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.sources import FolderSource
 from bb_mq.errors import InputError, Refused, Unavailable, Unknown
@@ -139,7 +139,7 @@ def test_a_host_that_goes_down_midway_leaves_receipts_pending(election):
 
     board = Board.open(election.manifest, Flaky(election.board))
     (verdict,) = against_board(board, [judge(election.manifest, 1, GOOD[0]["receipt"])])
-    assert verdict.standing is Standing.PENDING and "is down" in verdict.reason
+    assert verdict.status is ReceiptStatus.PENDING and "is down" in verdict.reason
 
 
 def test_lines_without_a_receipt_never_count_as_verified(verify):

@@ -8,7 +8,7 @@ from bb_mq.board.proving.proof import prove
 from bb_mq.board.reading.export import rows
 from bb_mq.board.reading.reader import Board, NotPublished
 from bb_mq.board.reading.sources import FolderSource
-from bb_mq.board.writing import disk, repeats, supply
+from bb_mq.board.writing import body_files, disk, repeats
 from bb_mq.board.writing.writer import Writer, staged
 from bb_mq.crypto import merkle
 from bb_mq.errors import InputError, Invalid, Unavailable
@@ -105,10 +105,10 @@ def test_lots_groups_and_short_writes_leave_no_trace(tmp_path, monkeypatch, step
     real = os.pwrite
     monkeypatch.setattr(os, "pwrite", lambda to, data, offset: real(to, data[:999], offset))
     monkeypatch.setattr(disk, "GROUP_FILES", 2)
-    monkeypatch.setattr(supply, "_LOT_BYTES", step)
-    lots = [[], *(plain[at : at + step] for at in range(0, len(plain), step)), []]
+    monkeypatch.setattr(body_files, "_CHUNK_BYTES", step)
+    chunks = [[], *(plain[at : at + step] for at in range(0, len(plain), step)), []]
     with Writer(MANIFEST, tmp_path / "cut") as writer:
-        writer.install(DEALER.checkpoint(writer.stage(1, entries, lots, False)))
+        writer.install(DEALER.checkpoint(writer.stage(1, entries, chunks, False)))
     with Writer(MANIFEST, tmp_path / "copied") as writer:
         writer.copy([FolderSource(tmp_path / "whole")])
     assert files_of(tmp_path / "cut") == files_of(tmp_path / "whole")

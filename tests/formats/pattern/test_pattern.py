@@ -114,7 +114,7 @@ def test_random_patterns_mean_what_re_says(hard):
     assert min(seen[True, not hard], seen[False, not hard]) > 1000
 
 
-def test_the_rehearsal_goes_the_way_that_re_goes():
+def test_the_simulation_goes_the_way_that_re_goes():
     """Its count says something of `re` only so long as it makes the same search."""
     compared = 0
     for text, _, keys in random_cases(2, 600, hard=True):
@@ -122,11 +122,11 @@ def test_the_rehearsal_goes_the_way_that_re_goes():
             continue  # Before Python 3.11.5, `re` gets a possessive repeat of a group wrong.
         tree = parse(text)
         for key in keys:
-            rehearsal = backtracking._Rehearsal(key, 10**7)
-            found = rehearsal.search(tree, 0, {}, to_the_end=True)
+            simulation = backtracking._Simulation(key, 10**7)
+            found = simulation.search(tree, 0, {}, to_the_end=True)
             assert bool(found) == released_verdict(text, key), (text, key)
-            # Giving a character back is two steps of the rehearsal, and one of the ceiling.
-            steps = 10**7 - rehearsal._steps_left
+            # Giving a character back is two steps of the simulation, and one of the ceiling.
+            steps = 10**7 - simulation._steps_left
             assert steps <= 2 * backtracking.most_steps(tree, len(key)), (text, key)
             compared += bool(found)
     assert compared > 1000
@@ -203,13 +203,13 @@ assert not rules.all_plain("\\n".join(key + "\\0vote" for key in keys).encode())
 
 
 def test_a_keys_verdict_does_not_depend_on_its_batch_and_its_steps_are_bounded(monkeypatch):
-    steps, ways = Counter(), backtracking._Rehearsal._ways
+    steps, ways = Counter(), backtracking._Simulation._ways
 
     def counting(self, *arguments):
         steps[self._key] += 1
         return ways(self, *arguments)
 
-    monkeypatch.setattr(backtracking._Rehearsal, "_ways", counting)
+    monkeypatch.setattr(backtracking._Simulation, "_ways", counting)
     pattern = KeyPattern(r"(?:(1+)+\1y|.*)")
     keys = [f"{'1' * ones}-{number:060}" for number in range(20) for ones in range(12)]
     verdicts = [pattern.matches(key) for key in keys]
