@@ -11,7 +11,7 @@ from bb_mq.deployment import Deployment
 from bb_mq.errors import Unavailable
 from bb_mq.supervision.crowding import crowding_notes
 from bb_mq.supervision.health import Health
-from bb_mq.supervision.logs import last_words
+from bb_mq.supervision.logs import last_message
 from bb_mq.supervision.programs import programs_of
 from bb_mq.supervision.supervisord import Process, Supervisord
 
@@ -96,7 +96,7 @@ def _program_notes(
         return ["This deployment is down. Start it with `bb-mq up`."]
     return [
         f"{name} is not running; `bb-mq up` starts it. "
-        f"Its log ends: {last_words(deployment.logs / f'{name}.log')}"
+        f"Its log ends: {last_message(deployment.logs / f'{name}.log')}"
         for name, process in processes.items()
         if not process.pid
     ]

@@ -104,7 +104,7 @@ class AsyncClient:
 async def _feed(
     stream: Stream, items: Iterable[Item] | AsyncIterable[Item], room: asyncio.Event
 ) -> None:
-    """A task of its own, so that outcomes come while `items` pauses."""
+    """Read `items` into the stream. As a separate task, it lets outcomes come during a pause."""
     try:
         async for item in items if isinstance(items, AsyncIterable) else _each(items):
             if stream.add(item):

@@ -61,7 +61,7 @@ def close_period(
             if len(done) > manifest.tolerated:
                 closed = _newest(manifest, done) or closed
             if closed and len(done) >= manifest.threshold:
-                # Users next open any peer's folder, so give the slower ones time as well.
+                # A user may read any peer's board next, so wait a little for the slower peers too.
                 if len(done) == len(answers):
                     break
                 now = time.monotonic()

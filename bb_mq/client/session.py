@@ -1,4 +1,4 @@
-"""The shell round `protocol.poster`: its sockets and timers, on one asyncio loop."""
+"""The I/O of `protocol.poster`: its sockets and timers, on one asyncio loop."""
 
 import asyncio
 import logging
@@ -33,9 +33,11 @@ StrPath = str | os.PathLike[str]
 AnyFuture = asyncio.Future[Any] | futures.Future[Any]
 DEFAULT_TIMEOUT_SECONDS = 30.0
 DEFAULT_BATCH_ITEMS = 2048
-_MERGED_IN_FLIGHT = 2  # while these are out, single posts gather into the next batch
-_STALLED_SECONDS = 0.2  # after which a batch no longer keeps the next one waiting
-_EXPECT_SECONDS = 0.001  # first the post goes out, and no share comes this soon
+# With this many batches of single posts in flight, further ones wait and form one batch.
+_MERGED_IN_FLIGHT = 2
+_STALLED_SECONDS = 0.2  # after this long in flight, a batch no longer counts towards that
+# Work on verifying a receipt starts after the post is sent, and before any share can arrive.
+_PRECOMPUTE_AFTER_SECONDS = 0.001
 _FIRST_CHORES_SECONDS = 0.005  # the pause doubles from here, so that names are dialled promptly
 _CHORES_SECONDS = 0.5
 _log = logging.getLogger("bb_mq")
@@ -62,7 +64,7 @@ class Options:
 
 
 class Session:
-    """Make it, and call it, on its loop's thread."""
+    """A poster's links to all the peers. Create and use it only on its loop's thread."""
 
     def __init__(self, options: Options) -> None:
         self._options, self._manifest = options, options.deployment.manifest
@@ -78,7 +80,7 @@ class Session:
         self._waiting: dict[Submission, Callable[[Submission], None]] = {}
         self._singles: deque[tuple[Item, AnyFuture, float]] = deque()
         self._merged: dict[Submission, float] = {}
-        self._stirred: set[int] = set()
+        self._to_read: set[int] = set()
         self._soon: asyncio.Handle | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
@@ -118,7 +120,7 @@ class Session:
 
     def _wake(self, peer: int | None = None) -> None:
         if peer is not None:
-            self._stirred.add(peer)
+            self._to_read.add(peer)
         if self._closed:
             self._abandon()
         elif self._soon is None:
@@ -126,8 +128,8 @@ class Session:
 
     def _turn(self) -> None:
         self._soon = None
-        stirred, self._stirred = self._stirred, set()
-        for peer in stirred:
+        to_read, self._to_read = self._to_read, set()
+        for peer in to_read:
             for message in self._links[peer].messages():
                 if isinstance(message, Reply):
                     self._poster.on_reply(peer, message, time.monotonic())
@@ -135,17 +137,19 @@ class Session:
         output = self._poster.turn(time.monotonic())
         for peers, request in output.sends:
             data = encode(request)
-            stirred.update(peers)
+            to_read.update(peers)
             for peer in peers:
                 self._links[peer].send(data)
         for awaited in output.awaited:
-            self.loop.call_later(_EXPECT_SECONDS, bls.expect, self._manifest.group_key, awaited)
+            self.loop.call_later(
+                _PRECOMPUTE_AFTER_SECONDS, bls.expect, self._manifest.group_key, awaited
+            )
         for peer in output.liars:
             _log.warning("%s sent a bad share; the peers are told", self._manifest.peers[peer].name)
         for submission in output.finished:
             self._waiting.pop(submission)(submission)
-        # A socket's descriptor signals only changes, and using the socket can swallow one.
-        for peer in stirred:
+        # ZeroMQ's descriptor is edge-triggered, and any send or receive can consume the edge.
+        for peer in to_read:
             if is_readable(self._links[peer].socket):
                 self._wake(peer)
         self._set_timer()

@@ -52,7 +52,10 @@ class Stream:
     def __init__(
         self, submit: Callable[[Sequence[Item], bool], _Future], batch_items: int, lazy: bool
     ) -> None:
-        """`lazy`: the next item may be long in coming, so none waits for it while we are idle."""
+        """`lazy` says that the input may pause.
+
+        Items are then sent as soon as no batch is in flight, without waiting for a full batch.
+        """
         self._submit, self._batch_items, self._lazy = submit, batch_items, lazy
         self._lock = threading.RLock()  # a batch may end on another thread than the caller's
         self._chunk = Chunk(batch_items)
@@ -85,7 +88,7 @@ class Stream:
             return eager
 
     def fill(self, source: Iterator[Item]) -> None:
-        """Add items until a batch goes out. What ends `source` is raised, once all has gone out."""
+        """Add items until a batch is sent. If `source` ends or fails, send the rest and raise."""
         try:
             while not self.add(next(source)):
                 pass
@@ -122,7 +125,8 @@ class Stream:
         return outcomes
 
     def _on_done(self, _: object) -> None:
-        with self._lock, suppress(InputError):  # that the client is closed, the caller will find
+        # If the client is closed, the caller's own next call raises that error.
+        with self._lock, suppress(InputError):
             if not self._window or self._window[-1][0].done():
                 self._eager = True
                 self.flush()

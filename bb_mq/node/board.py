@@ -51,7 +51,7 @@ class BoardWatch:
         except (OSError, Unavailable) as error:
             if not is_out_of_descriptors(error):
                 raise
-            # A crowd has taken them for a moment. The next step goes on from the last entry read.
+            # Connections have used up the descriptors for now. The next step resumes the reading.
             self._reading, self._note, self._looked_at = None, b"", -math.inf
             time.sleep(_SHORTAGE_PAUSE_SECONDS)
             return True

@@ -23,7 +23,7 @@ from bb_mq.protocol.wire.messages import Status
 from bb_mq.transport.connections import Occupancy
 
 EVIDENCE_VERSION = 1
-_METRICS_SECONDS = 2.0  # unless there is news
+_METRICS_SECONDS = 2.0  # between writes of the metrics, unless the status changes
 _BUCKETS_SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 _GAUGES = {
     "period": "The open period",
@@ -59,7 +59,7 @@ class Monitor:
             "post_latency_seconds", "From a batch's arrival to its share"
         )
         self._commit = self._histogram("store_commit_seconds", "One synced store commit")
-        # Noted in each turn, and counted in `report`, all at once, which is cheaper.
+        # Each turn only notes these. `report` adds them to the metrics in bulk, which is cheaper.
         self.commits_seconds: list[float] = []
         self._latencies_seconds: list[float] = []
         self._outcomes = dict.fromkeys(self._items, 0)
@@ -116,7 +116,8 @@ class Monitor:
         }
         for name, value in values.items():
             self._gauges[name].set(value)
-        with suppress(OSError):  # a full disk shows as a timestamp that has stopped
+        # On a full disk the metrics' timestamp stops, which is what alerts the operator.
+        with suppress(OSError):
             write_to_textfile(str(self._local.run / "metrics.prom"), self._registry)
 
     def _histogram(self, name: str, text: str) -> Histogram:

@@ -31,7 +31,8 @@ class Worker:
         self._access, self._addresses = deployment.access(), deployment.addresses
         self._store = Store(Connection(local.store), manifest.board_id, local.name)
         self._monitor = Monitor(manifest, local)
-        # Listening comes before fencing, so that a second start by mistake leaves the first be.
+        # Bind the ports before taking over the store. A second worker that is started by mistake
+        # then fails here, and does not lock the first one out.
         self._network = Network(manifest, local.index, self._keys, local.bind, self._addresses)
         self._complaint = ""
 
@@ -78,7 +79,8 @@ class Worker:
             schedule=self._deployment.schedule,
         )
         if new_store:
-            # A crash here leaves the permit, but nothing has been signed yet.
+            # A crash here leaves the permit to start with an empty store, which is safe: nothing
+            # has been signed yet.
             if writes := peer.context.outbox.take().writes:
                 self._store.commit(writes)
             local.new_store_permit.unlink()

@@ -1,4 +1,4 @@
-"""Whether a local peer has room for more posters. Only its metrics say, and not its `Status`."""
+"""Whether a local peer has room for more posters. That is in its metrics, not in its `Status`."""
 
 from collections.abc import Iterable, Iterator
 

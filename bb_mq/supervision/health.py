@@ -25,7 +25,9 @@ class Health:
     @classmethod
     def ask(cls, deployment: Deployment, timeout_seconds: float | None = None) -> "Health":
         """Without a timeout, each peer gets as long as its distance calls for."""
-        return cls(deployment.manifest, statuses(*way_to_peers(deployment), timeout_seconds))
+        return cls(
+            deployment.manifest, statuses(*switchboard_arguments(deployment), timeout_seconds)
+        )
 
     def name(self, index: int) -> str:
         return self.manifest.peers[index].name
@@ -115,7 +117,7 @@ class Health:
         return f"{counts}: the board can take {more or f'{self.spare} more failures'}."
 
 
-def way_to_peers(deployment: Deployment) -> tuple[Manifest, list[Address], Keys]:
+def switchboard_arguments(deployment: Deployment) -> tuple[Manifest, list[Address], Keys]:
     """What a `Switchboard` needs to ask the peers from this deployment."""
     addresses = list(deployment.addresses)
     for peer in deployment.peers:  # a public address may not be reachable from inside

@@ -21,7 +21,7 @@ def start_logging(program: str) -> None:
     sys.excepthook = lambda *error: logging.critical("crashed: %r", error[1], exc_info=error)
 
 
-def last_words(log: Path) -> str:
+def last_message(log: Path) -> str:
     """What a program said last, as one printable line."""
     try:
         with log.open("rb") as file:
@@ -39,9 +39,9 @@ def last_words(log: Path) -> str:
 
 
 def _store_complaint(lines: list[str]) -> str:
-    """What the last store to fail ended with. supervisord may have started the next already.
+    """The last error in a store's log, even if supervisord has restarted the store since.
 
-    A store's lines start with its pid, and it marks complaints with "#".
+    A store's lines start with its pid, and it marks errors with "#".
     """
     lives = [list(life) for _, life in groupby(lines, lambda line: line.partition(":")[0])]
     for life in reversed(lives[-2:]):

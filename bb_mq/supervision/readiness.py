@@ -6,8 +6,8 @@ import time
 from bb_mq.deployment.addresses import Endpoint
 from bb_mq.deployment.layout import Deployment
 from bb_mq.errors import Error
-from bb_mq.supervision.health import LOST_STORE, Health, way_to_peers
-from bb_mq.supervision.logs import last_words
+from bb_mq.supervision.health import LOST_STORE, Health, switchboard_arguments
+from bb_mq.supervision.logs import last_message
 from bb_mq.supervision.programs import WEB, Program
 from bb_mq.supervision.supervisord import POLL_SECONDS, Process, Supervisord
 from bb_mq.transport.switchboard import MAX_SURVEY_SECONDS, Switchboard
@@ -19,7 +19,11 @@ _WEB_POLL_SECONDS = 0.1
 
 
 class Start:
-    """`before` is how supervisord's programs were just before, and empty if it is new itself."""
+    """One start of some programs.
+
+    `before` is the state of supervisord's programs just before the start, so that a new exit can be
+    told from an old one. It is empty if supervisord itself was just launched.
+    """
 
     def __init__(
         self,
@@ -37,12 +41,15 @@ class Start:
         self._began = time.monotonic()
 
     def finish(self, patience_seconds: float) -> Health:
-        """Every program must answer. A peer that the board can do without has that long to sign."""
+        """Wait until every program answers, and the peers sign.
+
+        A peer that the board can do without is waited for only `patience_seconds` after it answers.
+        """
         web = Endpoint(self._deployment.web.host, self._deployment.web.port).from_inside()
         while WEB in self._programs and not _serves(web):
             self._check([WEB])
             time.sleep(_WEB_POLL_SECONDS)
-        with Switchboard(*way_to_peers(self._deployment)) as switchboard:
+        with Switchboard(*switchboard_arguments(self._deployment)) as switchboard:
             return self._watch_peers(switchboard, patience_seconds)
 
     def _watch_peers(self, switchboard: Switchboard, patience_seconds: float) -> Health:
@@ -69,7 +76,7 @@ class Start:
             time.sleep(POLL_SECONDS)
 
     def _awaited(self, health: Health, patient: bool) -> list[Program]:
-        """All of our peers answer. Which of them must still begin to sign?"""
+        """Given that all our peers answer, those that we still wait for to start signing."""
         threshold, count = health.manifest.threshold, len(health.peers)
         on_their_way = self._peers_in(health, "starting", "catching up")
         if len(self._peers) < count:  # the other peers are not ours to start
@@ -90,7 +97,7 @@ class Start:
             now, before = processes[program.name], self._before.get(program.name)
             if now.pid:
                 self._pids.setdefault(program.name, now.pid)
-            # `ended` is in whole seconds, so the pid also tells of an exit right after a stop.
+            # `ended` is in whole seconds, and misses an exit just after a stop. The pid shows that.
             has_ended = now.ended > (before.ended if before else 0)
             if has_ended or now.pid != self._pids.get(program.name, 0) or (before and not now.pid):
                 raise self._failure(program, "failed")
@@ -104,7 +111,7 @@ class Start:
 
     def _failure(self, program: Program, what: str) -> Error:
         log = self._deployment.logs / f"{program.name}.log"
-        return Error(f"{program.name} {what}: {last_words(log)} (see {log})")
+        return Error(f"{program.name} {what}: {last_message(log)} (see {log})")
 
 
 def _serves(web: Endpoint) -> bool:

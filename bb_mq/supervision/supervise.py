@@ -50,7 +50,7 @@ def up(deployment: Deployment, timeout_seconds: float = DEFAULT_TIMEOUT_SECONDS)
 
 
 def down(deployment: Deployment | Path) -> bool:
-    """Stop everything, and say whether anything ran. A folder will do, whatever its settings."""
+    """Stop everything, and say whether anything ran. This works even with broken settings."""
     folder = locate(deployment) if isinstance(deployment, Path) else deployment.folder
     if not (folder / RUN).is_dir():
         return False
@@ -130,7 +130,7 @@ def _check_files(deployment: Deployment) -> None:
 
 
 def _check_ports(deployment: Deployment, programs: Sequence[Program]) -> None:
-    """Otherwise whoever holds a port, such as a copy of this fleet, might answer in our place."""
+    """Check that our ports are free, or another fleet's answers might be taken for our own."""
     for program in programs:
         for endpoint in program.endpoints(deployment):
             if fault := listen_fault(endpoint):

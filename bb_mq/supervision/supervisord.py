@@ -173,7 +173,7 @@ class Supervisord:
                     os.kill(pid, number)
 
     def _call(self, method: str, *arguments: str | bool) -> Any:
-        """A refused order gives None: callers judge by what runs afterwards."""
+        """Call supervisord. A refusal gives None: callers check afterwards what is running."""
         connection = http.client.HTTPConnection("localhost")
         connection.sock = socket.socket(socket.AF_UNIX)
         try:

@@ -46,7 +46,10 @@ def new_socket(context: Context, kind: int, max_frame_bytes: int) -> Socket:
 
 
 def new_monitor(socket: Socket, events: int) -> Socket:
-    """Its queue has no bound, because ZeroMQ's I/O thread would wait for room in it."""
+    """A socket that reports the events of `socket`.
+
+    Its queue has no bound, because ZeroMQ's I/O thread would block on a full one.
+    """
     address = f"inproc://{id(socket)}-{time.monotonic_ns()}"
     socket.monitor(address, events)
     monitor: Socket = socket.context.socket(zmq.PAIR)
@@ -112,7 +115,11 @@ class Link:
 
     @property
     def is_stuck(self) -> bool:
-        """ZeroMQ never reconnects after an oversize frame or a denial, nor follows a name."""
+        """Whether to rebuild the link.
+
+        ZeroMQ does not reconnect after an oversize frame or a denial. And it is given only a
+        numeric address, so it cannot notice that a host name has moved.
+        """
         now = time.monotonic()
         if self.is_up or (self._connected_at and now < self._connected_at + _HANDSHAKE_SECONDS):
             return False
@@ -148,7 +155,7 @@ class Link:
                 self._connect_seconds = now - self._tried_at
             elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 self.is_up = True
-                is_readable(self.socket)  # makes the socket take up its new connection
+                is_readable(self.socket)  # polling makes ZeroMQ attach the new connection
                 yield "connected"
             elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
                 yield "denied"

@@ -42,7 +42,7 @@ class Locator:
         return self._thread is not None and self._thread.is_alive()
 
     def search(self, failed: str | None = None) -> None:
-        """`failed` gave no link, and is passed over until the other addresses have failed too."""
+        """Start a search. The address `failed` is skipped until all the others have failed too."""
         if self.is_searching:
             return
         if failed:
@@ -77,9 +77,10 @@ class Locator:
             self._complaint = str(error)
 
     def _first_to_greet(self, addresses: list[str]) -> str | None:
-        """Connect to all at once. A ZeroMQ server speaks first, unless its process hangs.
+        """Connect to all the addresses at once, and take the first that sends a greeting.
 
-        The wait for its first byte is timed too, since a proxy may have accepted the connection.
+        A ZeroMQ server sends one unasked, unless its process hangs. The round trip is timed up to
+        that first byte, since a nearby proxy may have accepted the connection.
         """
         deadline, slowest_seconds = time.monotonic() + _PROBE_SECONDS, 0.0
         with suppress(OSError), ExitStack() as stack:

@@ -10,7 +10,8 @@ from bb_mq.protocol.wire.messages import Busy, FilePart, Message, WantFile
 from bb_mq.transport.switchboard import Switchboard
 
 _BUSY_PAUSE_SECONDS = 0.05
-# A part comes as one message, so nothing is heard while it crosses a thin link.
+# How long a part of a file may take. It comes as one message, so on a slow link nothing is heard
+# until all of it is there.
 _PART_SECONDS = 2 * MAX_SOURCE_SILENCE_SECONDS
 
 

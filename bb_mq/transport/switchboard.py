@@ -20,9 +20,9 @@ from bb_mq.transport.link import READABLE, Change, Context, Link
 
 MAX_SURVEY_SECONDS = 30.0
 _ANSWER_SECONDS = 2.0  # for a peer, apart from the time that messages travel
-_DOUBT_SECONDS = 4.0  # more, while so few answer that the delay may be on our side
+_GRACE_SECONDS = 4.0  # extra time while fewer than t peers answer: the delay may be on our side
 _SURVEY_ROUND_TRIPS = 16  # six to connect and ask, and the rest for packets that are lost
-_MEASURE_AFTER_SECONDS = 0.1  # by when a near peer has answered
+_MEASURE_AFTER_SECONDS = 0.1  # A nearby peer has answered by then, so only far ones are measured.
 _TICK_MS = 20
 
 Answers = dict[int, Message]
@@ -79,18 +79,18 @@ class Switchboard:
         So a far peer has time to answer, and a dead one on a fast network costs little.
         """
         started = time.monotonic()
-        doubt_until = started + _DOUBT_SECONDS
+        grace_until = started + _GRACE_SECONDS
 
         def is_awaited(link: Link, answers: Answers) -> bool:
-            nonlocal doubt_until
+            nonlocal grace_until
             now = time.monotonic()
             if len(answers) >= self._threshold:
-                doubt_until = min(doubt_until, now)
+                grace_until = min(grace_until, now)
             if link.is_unreachable or suffices(self._by_peer(answers)):
                 return False
             travel_seconds = _SURVEY_ROUND_TRIPS * link.round_trip_seconds
             due = max(started, link.locator.resolved_at) + travel_seconds
-            return now < max(due, doubt_until) + _ANSWER_SECONDS
+            return now < max(due, grace_until) + _ANSWER_SECONDS
 
         return self._statuses(timeout_seconds, is_awaited)
 
@@ -124,7 +124,7 @@ class Switchboard:
                 link.send(data)
         while waiting:
             for peer, link in enumerate(self._links):
-                changes = self._tend(peer, link)
+                changes = self._maintain(peer, link)
                 if peer not in waiting:
                     continue
                 if "connected" in changes:
@@ -142,7 +142,7 @@ class Switchboard:
             zmq.zmq_poll([(socket, READABLE) for socket in sockets], min(left_ms, _TICK_MS))
         return answers
 
-    def _tend(self, peer: int, link: Link) -> list[Change]:
+    def _maintain(self, peer: int, link: Link) -> list[Change]:
         changes = list(link.changes())
         if "connected" in changes:
             self.denied.discard(peer)

@@ -49,7 +49,7 @@ def make_app(
 
 
 def _posts_first(posting: Posting, others: ASGIApp) -> ASGIApp:
-    """Starlette's layers and routing would be paid for once for every ballot."""
+    """Send posts straight to `posting`, since Starlette's routing would slow every ballot."""
 
     def app(scope: Scope, receive: Receive, send: Send) -> Awaitable[None]:
         is_post = scope["path"] == "/v1/items" and scope["method"] == "POST"

@@ -17,7 +17,7 @@ class _Posted(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     body: bytes
 
 
-# The type is the limit on nesting: decoding stops at the first bracket that does not belong.
+# The type also bounds nesting: decoding stops at the first bracket that it does not allow.
 _decoder: msgspec.json.Decoder[_Posted | list[_Posted]] = msgspec.json.Decoder(
     _Posted | list[_Posted]
 )

@@ -25,10 +25,10 @@ _RECENT_SECONDS = 60
 
 
 class _Signers:
-    """How many peers sign. Anybody may call `/healthz`, so they are asked at our pace.
+    """How many peers sign. Anybody may call `/healthz`, so the count is cached.
 
-    Asking far peers takes longer than a load balancer waits. So that goes on in the background,
-    and a recent count stands in meanwhile.
+    Asking far peers takes longer than a load balancer waits. So that goes on in the background, and
+    a recent count stands in meanwhile.
     """
 
     def __init__(self, count_signing: Callable[[], int]) -> None:
@@ -123,7 +123,7 @@ class Metrics:
 
 
 def _families(file: Path) -> list[Metric]:
-    """A peer that has written nothing usable must not hide the others."""
+    """The metrics in one peer's file. An unusable file gives none, so the others still show."""
     try:
         return list(text_string_to_metric_families(file.read_text(encoding="utf-8")))
     except (OSError, ValueError, IndexError):

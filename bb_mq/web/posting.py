@@ -114,7 +114,7 @@ class Posting:
         kinds = self._token_kinds(token.strip())
         if kinds is None:
             raise Problem(401, "the token is unknown or has been revoked")
-        # Requests that arrived together share one look at the list. Any later one looks again.
+        # Cache the answer for this pass of the event loop only, so that a revocation acts at once.
         self._just_authorised[header] = kinds
         asyncio.get_running_loop().call_soon(self._just_authorised.clear)
         return kinds
@@ -123,7 +123,7 @@ class Posting:
         try:
             return orjson.dumps(self._report(item, await self._poster.post(item)))
         except (Refused, Unknown) as failure:
-            # The item itself passed the rules, so what else the peers refuse is permission.
+            # The item passed the rules, so a refusal that is no clash means a lack of permission.
             status = 503 if isinstance(failure, Unknown) else 409 if failure.clash else 403
             line = self._report(item, failure)
             line["outcome"] = line.pop("status")  # in a problem, `status` is the HTTP status

@@ -18,7 +18,7 @@ from bb_mq.web.copies import Copies, Copy
 from bb_mq.web.limits import MAX_LOOKUP_ITEMS, MAX_WAITING_LOOKUPS
 from bb_mq.web.problems import Problem
 
-# A saved page runs from a file, whose origin is nobody's. Nothing here depends on who asks.
+# Allow any origin: a saved page runs from a file and has none, and all of this is public.
 PUBLIC = {"access-control-allow-origin": "*", "x-content-type-options": "nosniff"}
 CHANGING = {**PUBLIC, "cache-control": "no-cache"}
 _IMMUTABLE = {**PUBLIC, "cache-control": "public, max-age=31536000, immutable"}
@@ -100,7 +100,7 @@ def _published(copies: Copies) -> list[Copy]:
 
 
 def _key_of(query: bytes) -> str:
-    """Strict about the encoding: "nothing under this key" for a misread key would mislead."""
+    """The key in a query. Bad encoding is an error, or we would answer for a different key."""
     try:
         keys = parse_qs(query.decode(), keep_blank_values=True, errors="strict").get("key", [])
     except UnicodeDecodeError:

@@ -55,7 +55,7 @@ class _HeadWithBody:
 
 
 class _BoundedHttp(HttpToolsProtocol):
-    """uvicorn's httptools protocol would wait for ever, for headers of any length."""
+    """uvicorn's httptools protocol, with limits on the time and the size of a request's head."""
 
     _logged_at = -math.inf
     _in_head = True

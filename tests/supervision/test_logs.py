@@ -2,7 +2,7 @@ import json
 import subprocess
 import sys
 
-from bb_mq.supervision.logs import last_words
+from bb_mq.supervision.logs import last_message
 
 PROGRAM = """
 import logging
@@ -26,21 +26,21 @@ def test_each_line_is_json_even_a_crash_and_holds_no_raw_bytes(tmp_path):
         "body": "<8 bytes>",
     }
     assert "ValueError" in crash["traceback"]
-    assert last_words(log).startswith("crashed: ValueError")
+    assert last_message(log).startswith("crashed: ValueError")
 
 
-def test_last_words_are_printable_whatever_the_log_holds(tmp_path):
+def test_last_message_is_printable_whatever_the_log_holds(tmp_path):
     log = tmp_path / "log"
-    assert last_words(log) == "it has logged nothing"
+    assert last_message(log) == "it has logged nothing"
     log.write_bytes(b"x" * 100_000 + b"\n[1]\n\xffbad\x1b[2J\n")
-    assert last_words(log) == "\ufffdbad [2J"
+    assert last_message(log) == "\ufffdbad [2J"
 
 
-def test_a_stores_last_words_are_not_buried_by_its_restart(tmp_path):
+def test_a_stores_last_message_is_not_buried_by_its_restart(tmp_path):
     def life(pid):
         return [f"{pid}:M 17:52:50 {words}\n" for words in ("# WARNING", "* A", "* B", "* C")]
 
     for count in range(5):
         lines = [*life(7), "7:M 17:52:50 # Bad file format\n", *life(8)[:count]]
         (tmp_path / "log").write_text("".join(lines))
-        assert last_words(tmp_path / "log") == "Bad file format"
+        assert last_message(tmp_path / "log") == "Bad file format"
