@@ -4,6 +4,8 @@ from typing import get_args
 
 from msgspec.structs import replace
 
+from bb_mq.limits import MAX_BATCH_ITEMS, MAX_ENDORSEMENT_ROWS
+from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire import messages as m
 from bb_mq.protocol.wire.batch import name_of, post_message, salt_of
 from tests.simulator.forging import STATEMENTS, Forger, as_received
@@ -11,8 +13,14 @@ from tests.simulator.reading import body_of
 
 _REQUESTS = get_args(m.Request)
 # A heartbeat carries more than any other message, so it comes up more often.
-_FROM_A_PEER = (*get_args(m.PeerMessage), *STATEMENTS, *_REQUESTS, *[m.Heartbeat] * 5)
+FROM_A_PEER = (*get_args(m.PeerMessage), *STATEMENTS, *_REQUESTS, *[m.Heartbeat] * 5)
 _REPLIES = get_args(m.Reply)
+# Under these, a flood need not be large to overrun a peer that keeps no account.
+FLOOD_LIMITS = {"MAX_WORK_BURST_SECONDS": 0.001, "MAX_UNBACKED_ROWS": 16, "MAX_DENIED_POSTS": 4}
+WAYS_IN = [m.Signed, m.Endorsements, m.Evidence, m.Claim]
+PADDINGS = ["made-up rows", "repeated rows", "one real row"]
+_FLOOD_MESSAGES, _STUFFED_ENDORSEMENTS = 60, 12
+_MOST_ROWS, _LONGEST_MASK = MAX_ENDORSEMENT_ROWS, b"\xff" * (MAX_BATCH_ITEMS // 8)
 
 
 class Adversary:
@@ -32,8 +40,49 @@ class Adversary:
                 posters = [poster.index for poster in world.posters]
                 self.send(rng.choice(self._liars), posters, self.concoct(rng.choice(_REPLIES)))
             else:
-                message = self.concoct(rng.choice(_FROM_A_PEER))
+                message = self.concoct(rng.choice(FROM_A_PEER))
                 self.send(rng.choice(self._liars), self._some_peers(), message)
+
+    def flood(self, kind=None, count=_FLOOD_MESSAGES):
+        """Send one peer a burst of messages of one type: the same few, or all different."""
+        world, rng = self._world, self._rng
+        kind = kind or rng.choice(FROM_A_PEER if self._liars else _REQUESTS)
+        sender = rng.choice(self._liars + [world.rogue] * (kind in _REQUESTS))
+        distinct = [self.concoct(kind) for _ in range(rng.choice([1, 3, 10]))]
+        if kind in STATEMENTS and rng.random() < 0.5:
+            body = body_of(distinct[0]) or self.forger.invent(kind)
+            distinct = [sender.sign(self.forger.forge(body)) for _ in range(_FLOOD_MESSAGES)]
+        self._burst(sender, distinct, count // len(distinct))
+
+    def stuff(self, way=None, padding=None):
+        """Send one peer the largest endorsements, of real or made-up batches, by any way in."""
+        world, rng = self._world, self._rng
+        if not self._liars:
+            return
+        liar, period = rng.choice(self._liars), max(world.open_period() - rng.randrange(2), 1)
+        real = [name for name, (number, _) in world.oracle.batches.items() if number == period]
+        way, padding = way or rng.choice(WAYS_IN), padding or rng.choice(PADDINGS)
+        messages = []
+        for number in range(_STUFFED_ENDORSEMENTS):
+            name = rng.choice(real) if real and padding != "made-up rows" else rng.randbytes(32)
+            rows = [(name, _LONGEST_MASK)] * _MOST_ROWS
+            if padding != "repeated rows":
+                rows[1:] = [(rng.randbytes(32), _LONGEST_MASK) for _ in rows[1:]]
+            signed = liar.sign(m.Endorsement(period, number, tuple(rows)))
+            if way is m.Claim:
+                messages.append(m.Claim(period, name, masks.pack(1 << number), (signed,)))
+            else:
+                messages.append(signed if way is m.Signed else way(period, (signed,)))
+        self._burst(world.rogue if way is m.Claim else liar, messages)
+
+    def _burst(self, sender, messages, times=1):
+        world, victim = self._world, self._rng.choice(self._peers)
+        world.log(f"{sender.index} floods {victim}")
+        world.reached["flood"] += 1
+        world.is_flooded = True
+        world.after(0.25, lambda: setattr(world, "is_flooded", False))
+        for message in messages:
+            self.send(sender, [victim], message, times)
 
     def imitate(self, message):
         """Follow a message that was just sent with forgeries of it."""
@@ -57,7 +106,7 @@ class Adversary:
         made = forger.invent(kind)
         return rng.choice(self._liars).sign(made) if kind in STATEMENTS else made
 
-    def send(self, sender, targets, message):
+    def send(self, sender, targets, message, times=1):
         """Forgeries are not overheard, or they would crowd out what is worth replaying."""
         world = self._world
         if (message := as_received(message)) is None:
@@ -67,8 +116,8 @@ class Adversary:
         elif type(message) is m.Claim:
             world.oracle.on_claim(message.name, int.from_bytes(message.mask, "little"))
         kind = type(body_of(message) if type(message) is m.Signed else message)
-        world.reached[f"forged: {kind.__name__}" if kind in _FROM_A_PEER else "forged: other"] += 1
-        world.network.carry(sender.index, targets, message)
+        world.reached[f"forged: {kind.__name__}" if kind in FROM_A_PEER else "forged: other"] += 1
+        world.network.carry(sender.index, targets * times, message)
 
     def _as_own_post(self, sender, post):
         """The rogue is listed, so what it signs has been posted, whoever first wrote the items."""

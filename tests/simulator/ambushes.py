@@ -5,6 +5,7 @@ from bb_mq.protocol.wire import messages as m
 from tests.simulator.host import FAILED, FAILED_YET_STORED
 from tests.simulator.posters import item
 from tests.simulator.reading import body_of
+from tests.simulator.rivals import KEY
 
 # Each moment is known by what an honest peer sends at it.
 MOMENTS = {
@@ -71,7 +72,7 @@ class Ambushes:
         world = self._world
         batches = list(world.oracle.batches.values())[-4:]
         keys = sorted({Entry.parse(entry).key for _, entries in batches for entry in entries})
-        rivals = [item("vote", key, "contesting") for key in keys]
+        rivals = [item("vote", key, "contesting") for key in keys if key != KEY]
 
         def post():
             world.rogue.post(world.everyone, rivals, world.open_period())

@@ -31,11 +31,13 @@ _STEPS = [m.Endorsement, m.Call, m.Vote, m.Commit, m.Commit, m.Proposal, m.Cosig
 
 
 class Faults:
-    def __init__(self, world):
+    def __init__(self, world, aim=""):
         self._world, self._rng = world, world.rng
         # Leaving some faults out of each run lets the others go deeper.
         self._weights = {name: w for name, w in _WEIGHTS.items() if self._rng.random() < 0.7}
         self._weights["calm"] = _WEIGHTS["calm"]
+        if aim in _WEIGHTS:
+            self._weights[aim] = sum(_WEIGHTS.values())
         self._ambushes = Ambushes(world)
         self._is_over = False
         self.damaged = {}  # the peers whose stores count against f: how far each has recovered

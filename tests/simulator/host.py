@@ -7,6 +7,7 @@ from bb_mq.protocol.closing.publishing import JOB
 from bb_mq.protocol.outbox import LASTING, Caller
 from bb_mq.protocol.peer import Peer
 from bb_mq.protocol.wire import messages as m
+from tests.simulator.costs import Costs
 from tests.simulator.publisher import Publisher
 
 FAILED, FAILED_YET_STORED = "failed", "failed, yet stored"
@@ -42,7 +43,7 @@ class Host:
         self.world, self.index = world, index
         self.others = [peer for peer in range(world.n) if peer != index]
         self.store, self.publisher = Store(), Publisher(world, self)
-        self.access = world.access
+        self.access, self.costs = world.access, Costs(world, index)
         self.inbox, self.wake_at, self.peer = [], inf, None
         self.skew_seconds = 0.0  # of the wall clock
         self.lag_seconds = 0.0  # of the publisher, and of the shell's look at the folder
@@ -71,6 +72,7 @@ class Host:
             schedule=world.schedule,
             timing=world.timing,
         )
+        self.costs.on_start()
         self._watch(self.peer.context.notary)
         self.peer.admit(self.access)
         self._shown_entries = 0
@@ -117,6 +119,14 @@ class Host:
         self.wake_at = min(self._turn_at, publisher.wake_at, self._look_at if self.peer else inf)
 
     def receive(self, source, message):
+        if type(message) is m.Claim or type(message) is m.Evidence:
+            self.costs.note_proof(source, message)
+        if source in self.world.faulty and not self.lies:
+            self.costs.measure(source, message, lambda: self._hand_over(source, message))
+        else:
+            self._hand_over(source, message)
+
+    def _hand_over(self, source, message):
         now = self.world.now + self._origin
         if isinstance(message, m.Request):  # as in the worker, these may come from a peer too
             caller = Caller(self.world.nodes[source].keys.link_key, source)
@@ -137,6 +147,8 @@ class Host:
         if at != self.commits or how == FAILED_YET_STORED:
             self.store.commit(writes)
             self._may_be_new = False
+            if not self.lies:
+                self.costs.check_store(self.store.tables, writes.puts)
             if JOB in writes.puts.get(LASTING, ()):
                 self.publisher.wake_at = self.world.now + self.lag_seconds
         if at == self.commits:

@@ -15,6 +15,7 @@ class Network:
         self._world, self._encoded = world, encoded
         self._due = {}
         self.overheard = Overheard()
+        self.lags = {}  # extra ticks, by source and target. These outlast `heal`.
         self.heal()
 
     def heal(self):
@@ -53,7 +54,7 @@ class Network:
                 if world.trace:
                     world.log(f"{source} -x {target}  {describe(message)}")
                 continue
-            at = world.tick + 1
+            at = world.tick + 1 + (self.lags.get((source, target), 0) if self.lags else 0)
             if self.jitter_ticks:
                 at += int(random() * (self.jitter_ticks + 1))
             if self.stragglers and random() < self.stragglers:

@@ -26,6 +26,9 @@ AGREEMENT = "agreement"
 REFUSAL_HOLDS = "refusal"
 SIGNS_ONCE = "signing once"
 NO_FALSE_BLAME = "blame"
+SPLITS_END = "the end of splits"
+BOUNDED_WORK = "the bound on work"
+BOUNDED_STORE = "the bound on stored bytes"
 GROUNDS = "acting on grounds"
 
 

@@ -9,27 +9,34 @@ from bb_mq.errors import Refused, Unknown
 from bb_mq.formats.manifest import default_threshold
 from bb_mq.formats.receipt import Receipt
 from bb_mq.protocol.period.schedule import Schedule
+from tests.simulator.adversary import FLOOD_LIMITS
 from tests.simulator.faults import Faults
 from tests.simulator.liar import Liar
 from tests.simulator.oracle import PROGRESS, Violation
 from tests.simulator.posters import item
+from tests.simulator.rivals import Rivals
 from tests.simulator.variants import REAL
 from tests.simulator.workload import Workload
 from tests.simulator.world import World
 
 _SIZES = {4: 80, 5: 10, 7: 7, 10: 3}  # how often each n comes up
 _SMALL_LIMITS = {
-    "bb_mq.protocol.closing.records.MAX_PAGE_ROWS": 1,
-    "bb_mq.protocol.period.quota.MAX_UNBACKED_ROWS": 1,
-    "bb_mq.protocol.period.tallies.MAX_EVIDENCE_BYTES": 1,
-    "bb_mq.protocol.period.repair.MAX_LIST_ENTRIES": 1,
-    "bb_mq.protocol.period.repair.MAX_TRANSFER_BYTES": 1,
-    "bb_mq.protocol.accepting.rounds.MAX_DENIED_POSTS": 1,
-    "bb_mq.protocol.notary.MAX_REMEMBERED_STATEMENT_BYTES": 8192,
-    "bb_mq.protocol.accepting.strays.MAX_STRAY_BATCHES": 1,
-    "bb_mq.protocol.period.index._RECENT_ENTRIES": 3,
-    "bb_mq.limits.MAX_ENDORSEMENT_ROWS": 1,
-    "bb_mq.limits.MAX_WAITING_POSTS": 1,
+    "MAX_PAGE_ROWS": 1,
+    "MAX_UNBACKED_ROWS": 1,
+    "MAX_EVIDENCE_BYTES": 1,
+    "MAX_EVIDENCE_STEPS": 1,
+    "MAX_LIST_ENTRIES": 1,
+    "MAX_TRANSFER_BYTES": 1,
+    "MAX_TRANSFER_ITEMS": 1,
+    "MAX_TURN_ITEMS": 1,
+    "MAX_DENIED_POSTS": 1,
+    "MAX_REMEMBERED_STATEMENT_BYTES": 8192,
+    "MAX_STRAY_BATCHES": 1,
+    "MAX_EARLY_ENDORSEMENTS": 1,
+    "MAX_EXCESS_BYTES": 64,
+    "MAX_ENDORSEMENT_ROWS": 1,
+    "MAX_WAITING_POSTS": 1,
+    "_RECENT_ENTRIES": 3,
 }
 
 
@@ -43,13 +50,14 @@ class Result(NamedTuple):
 def run_seed(seed, variant=REAL, trace=None):
     rng, reached = random.Random(f"scenario {seed}"), Counter()
     if rng.random() < 0.25:
-        small = [each for each in _SMALL_LIMITS.items() if rng.random() < 0.6]
-        variant = variant._replace(patches=(*variant.patches, *small))
+        variant = variant.limited({k: v for k, v in _SMALL_LIMITS.items() if rng.random() < 0.6})
         reached["small limits"] += 1
+    if floods := rng.random() < 0.15 or variant.aim == "floods":
+        variant = variant.limited(FLOOD_LIMITS)
     with variant.applied():
         world = _make_world(seed, rng, variant, trace)
         try:
-            _play(world)
+            _play(world, variant.aim, floods)
         except Violation as violation:
             return Result(seed, reached + world.reached, violation.claim, str(violation))
         except Exception:
@@ -80,12 +88,14 @@ def _make_world(seed, rng, variant, trace):
     return world
 
 
-def _play(world):
-    rng, faults, workload = world.rng, Faults(world), Workload(world)
+def _play(world, aim, floods):
+    rng, faults, workload = world.rng, Faults(world, aim), Workload(world)
     seconds = rng.choice([4, 6, 8, 14])
     rates = {
         faults.strike: rng.choice([0.4, 0.8, 1.5]),
         world.adversary.meddle: rng.choice([0, 0.5, 1.5]),
+        world.adversary.flood: 0.5 * floods,
+        world.adversary.stuff: 0.2 * floods,
         workload.post: 0.3,
         workload.race: 0.1,
         workload.equivocate: 0.15,
@@ -99,6 +109,9 @@ def _play(world):
             world.after(rng.uniform(0, seconds - 0.5), action)
     if rng.random() < 0.2:
         world.after(rng.uniform(seconds / 3, seconds - 0.5), workload.close_for_good)
+    elif rng.random() < 0.15 or aim == "rivals":
+        workload.rivals = Rivals(world)
+        world.after(rng.uniform(seconds - 3, seconds - 0.5), workload.rivals.start)
     faults.tend()
     world.run(seconds)
     faults.end()
@@ -113,6 +126,8 @@ def _demand_progress(world, faults, workload):
     def sound():
         return [host for host in world.honest if faults.damaged.get(host) != "unnoticed"]
 
+    if workload.rivals:
+        workload.rivals.demand_an_end(sound())
     if workload.final_ordered:
         world.reached["final order racing the schedule"] += bool(world.schedule)
         _end_the_election(world, sound())

@@ -10,6 +10,21 @@ from bb_mq.formats.manifest import Manifest, Member
 from bb_mq.formats.rules import DEFAULT_RULES
 
 
+class _Effort:
+    """What the real operations would have taken so far, and how many checks have failed."""
+
+    seconds, failures = 0.0, 0
+
+    def add(self, seconds, is_sound=True):
+        self.seconds += seconds
+        self.failures += not is_sound
+        return is_sound
+
+
+EFFORT = _Effort()
+_SIGNATURE_SECONDS, _SHARE_SECONDS, _PAIRING_SECONDS = 100e-6, 500e-6, 2e-3
+
+
 class CheapKeys(Keys):
     """`share_secret` is the peer's index."""
 
@@ -22,22 +37,24 @@ class CheapKeys(Keys):
         return self.link_secret
 
     def sign(self, message):
+        EFFORT.add(_SIGNATURE_SECONDS)
         return sha256(self.sign_seed + message).digest()
 
     def share(self, message):
+        EFFORT.add(_SHARE_SECONDS)
         return sha256(message).digest() + bytes([self.share_secret])
 
 
 @dataclass(frozen=True)
 class CheapManifest(Manifest):
     def signed_by(self, key, message, signature):
-        return signature == sha256(key + message).digest()
+        return EFFORT.add(_SIGNATURE_SECONDS, signature == sha256(key + message).digest())
 
     def shared_by(self, peer, message, share):
-        return share == sha256(message).digest() + bytes([peer])
+        return EFFORT.add(_PAIRING_SECONDS, share == sha256(message).digest() + bytes([peer]))
 
     def signed_by_group(self, message, signature):
-        return signature == sha256(message).digest() + b"group"
+        return EFFORT.add(_PAIRING_SECONDS, signature == sha256(message).digest() + b"group")
 
     def combine(self, shares):
         """As with BLS, too few shares or one bad one give a signature that does not verify."""

@@ -2,7 +2,12 @@
 
 import pytest
 
+from bb_mq.protocol.wire import messages as m
+from tests.protocol import test_floods as floods
 from tests.protocol.closing import test_quorums as quorums
+from tests.protocol.support import breaks
+from tests.simulator import oracle
+from tests.simulator.adversary import FLOOD_LIMITS
 from tests.simulator.variants import VARIANTS
 
 SCRIPTS = {
@@ -24,3 +29,17 @@ def test_a_script_catches_a_weakened_protocol(variant):
     test, *arguments = SCRIPTS[variant]
     with VARIANTS[variant].applied(), pytest.raises(AssertionError):
         test(*arguments)
+
+
+@pytest.mark.parametrize("kind", [m.Vote, m.Claim, m.Accuse, m.Order], ids=lambda k: k.__name__)
+def test_the_oracle_sees_work_that_is_charged_to_nobody(kind):
+    with VARIANTS["no-meter"].limited(FLOOD_LIMITS).applied(), breaks(oracle.BOUNDED_WORK):
+        floods.test_a_flood_costs_only_its_senders_share(kind)
+
+
+@pytest.mark.parametrize(
+    ("variant", "padding"), [("no-quota", "made-up rows"), ("padding-taken", "repeated rows")]
+)
+def test_the_oracle_sees_a_store_fill_up(variant, padding):
+    with VARIANTS[variant].limited(FLOOD_LIMITS).applied(), breaks(oracle.BOUNDED_STORE):
+        floods.test_the_largest_endorsements_do_not_fill_a_store(m.Signed, padding)

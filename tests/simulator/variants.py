@@ -1,8 +1,10 @@
 """Weakened protocols. The simulator must catch each, or its silence would mean nothing."""
 
 import inspect
+import sys
 import textwrap
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pkgutil import resolve_name
 from typing import NamedTuple
 from unittest.mock import patch
@@ -20,6 +22,12 @@ class Variant(NamedTuple):
     edits: tuple = ()
     size: tuple[int, int] | None = None  # n and t
     host: type = Host
+    aim: str = ""  # the fault or workload that shows it up, which then comes in every run
+
+    def limited(self, values):
+        """With other values for these limits, wherever the protocol has imported them."""
+        patches = [(place, value) for name, value in values.items() for place in _places_of(name)]
+        return self._replace(patches=(*self.patches, *patches))
 
     @contextmanager
     def applied(self):
@@ -27,6 +35,14 @@ class Variant(NamedTuple):
             for name, value in (*self.patches, *map(Edit.patch, self.edits)):
                 stack.enter_context(patch(name, value))
             yield
+
+
+@cache
+def _places_of(name):
+    modules = [each for each in sys.modules if each.startswith(("bb_mq.protocol.", "bb_mq.limits"))]
+    places = [f"{each}.{name}" for each in modules if hasattr(sys.modules[each], name)]
+    assert places, f"the protocol has no {name}"
+    return places
 
 
 class Edit(NamedTuple):
@@ -45,8 +61,8 @@ class Edit(NamedTuple):
         return name, scope[function.__name__]
 
 
-def edited(*edit):
-    return Variant(edits=(Edit(*edit),))
+def edited(*edit, aim=""):
+    return Variant(edits=(Edit(*edit),), aim=aim)
 
 
 class SharesAtOnce(Rounds):
@@ -89,7 +105,7 @@ VARIANTS = {
     "low-threshold": Variant(size=(3, 2)),
     "no-locks": Variant(patches=(("bb_mq.protocol.closing.closing.Agreement", DecidesOnVotes),)),
     "patient-copy": Variant(patches=(("bb_mq.board.reading.ranking.MAX_PACE_RATIO", 1e9),)),
-    "send-before-store": Variant(host=SendsFirst),
+    "send-before-store": Variant(host=SendsFirst, aim="fail_a_write"),
     "unchecked-order": edited(
         "period.sealing.Sealing.on_order",
         "context.manifest.signed_by(order.operator, message, order.signature)",
@@ -100,15 +116,29 @@ VARIANTS = {
     ),
     "lock-of-another-period": edited(f"{_AGREEMENT}._is_sound", "vote.period == body.period and "),
     "older-view-changes": edited(f"{_AGREEMENT}._is_sound", "change.body.view == body.view and "),
-    "lowest-lock": edited(f"{_AGREEMENT}._value_of", "max(changes,", "min(changes,"),
+    "lowest-lock": edited(
+        f"{_AGREEMENT}._value_of", "max(changes,", "min(changes,", aim="crown_a_liar"
+    ),
     "decision-of-another-period": edited(
         f"{_AGREEMENT}.on_decision", " and commit.period == self._period.number"
     ),
     "denial-not-stored": edited(
-        "period.batches.StoredBatches.deny", "self._outbox.put(", "(lambda *_: None)("
+        "period.batches.StoredBatches.deny",
+        "self._outbox.put(",
+        "(lambda *_: None)(",
+        aim="revoke_a_poster",
     ),
     "firm-clash-of-another-period": edited(
         "accepting.holdings.Holdings.find", "open_period - number", "0"
+    ),
+    "no-meter": edited("meter.Meter.spend", "if self._account:", "if False:", aim="floods"),
+    "no-quota": edited("period.quota.Quota.charge", "+= signer not in signers", "+= 0"),
+    "padding-taken": edited("period.door.Door._is_plain", "not new.is_padded and "),
+    "endorsement-of-another-period": edited(
+        "period.door.Door._read", "body.period != self._period.number or ", aim="crown_a_liar"
+    ),
+    "no-deferring": edited(
+        "accepting.clashes._gives_way", "not item.has_lock_now()", "False", aim="rivals"
     ),
     "recovery-on-few-seals": edited("recovery.Recovery.on_seal", ">= context.t", "> context.f"),
 }

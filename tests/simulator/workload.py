@@ -13,7 +13,7 @@ class Workload:
     def __init__(self, world):
         self._world, self._rng = world, world.rng
         self._keys = self._rng.choice([2, 5, 12])
-        self.submissions = []
+        self.submissions, self.rivals = [], None
         self.final_ordered = self.kinds_ordered = False
 
     def post(self):
@@ -78,7 +78,7 @@ class Workload:
                 world.rogue.order(world.everyone, period, final=True)
 
     def close(self):
-        only = self._rng.choice([None] * 6 + [("cancel",), ()])
+        only = None if self.rivals else self._rng.choice([None] * 6 + [("cancel",), ()])
         self.kinds_ordered |= bool(only)
         self._world.operator.order(self._some_peers(), self._world.open_period(), only=only)
 

@@ -70,6 +70,8 @@ class World:
         self.poster, self.booth = self.posters
         self.rogue, self.stranger = RawCaller(self, "rogue"), RawCaller(self, "stranger")
         self.operator = RawCaller(self, "operator")
+        self.faulty = {*liars, self.rogue.index, self.stranger.index}
+        self.is_flooded = False  # while it is, the oracle also counts the lines that peers run
         self.adversary = Adversary(self)
         for each in self.hosts:
             each.start()
