@@ -58,6 +58,8 @@ MAX_EXCESS_BYTES = 8 * MIB  # taken only as evidence for a record; doubles with 
 # What else a peer remembers.
 MAX_DENIED_POSTS = 4096  # of revoked posters, in one period
 MAX_REMEMBERED_STATEMENT_BYTES = 2 * MIB
+MAX_ENDING_ORDERS = 16  # one for each operator; also the highest `operators_to_end`
+MAX_IGNORED_ORDERS = 32  # that are logged in one period
 MAX_REMEMBERED_TREES = 16
 MAX_CONTESTS = 8192  # keys under which posters' items have clashed undecided
 MAX_CONTEST_RIVALS = 4

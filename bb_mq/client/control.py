@@ -13,8 +13,8 @@ from bb_mq.errors import Invalid, Refused, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
-from bb_mq.protocol.period.sealing import order_message
 from bb_mq.protocol.wire.messages import Order, Status
+from bb_mq.protocol.wire.orders import order_message
 from bb_mq.transport.switchboard import Switchboard
 
 DEFAULT_TIMEOUT_SECONDS = 600.0

@@ -97,6 +97,7 @@ class Deployment:
         self.folder = folder
         self.manifest = manifest
         self.schedule = settings.schedule
+        self.operators_to_end = settings.operators_to_end
         self.throwaway = settings.throwaway
         self.web = settings.web
         self.run = folder / RUN

@@ -12,7 +12,7 @@ from bb_mq.errors import InputError
 from bb_mq.formats.directory import Address
 from bb_mq.formats.files import read_text
 from bb_mq.formats.manifest import Manifest
-from bb_mq.limits import MIB
+from bb_mq.limits import MAX_ENDING_ORDERS, MIB
 from bb_mq.protocol.period.schedule import Schedule
 from bb_mq.store.settings import DEFAULT_MEMORY_BUDGET_BYTES, StoreSettings
 
@@ -49,6 +49,7 @@ class Settings:
     throwaway: bool = False
     web: WebSettings = field(default_factory=WebSettings)
     peers: dict[str, PeerSettings] = field(default_factory=dict)
+    operators_to_end: int = 1
 
     @classmethod
     def load(cls, path: Path, manifest: Manifest) -> "Settings":
@@ -56,12 +57,14 @@ class Settings:
             values = tomllib.loads(read_text(path))
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise InputError(f"{path} is not TOML: {error}") from None
-        top = Table.versioned(values, path, VERSION, ("period", "throwaway", "web", "peers"))
+        names = ("period", "operators_to_end", "throwaway", "web", "peers")
+        top = Table.versioned(values, path, VERSION, names)
         return cls(
             _schedule(top),
             top.get("throwaway", bool) or False,
             _web(top.table("web", ("listen", "url", "poster_key")), path.parent),
             _peers(top.table("peers", [peer.name for peer in manifest.peers]), path.parent),
+            _operators_to_end(top),
         )
 
 
@@ -71,6 +74,13 @@ def _schedule(top: Table) -> Schedule | None:
         return Schedule.parse(text)
     except InputError as error:
         raise top.mistake("period", f"is wrong: {error}") from None
+
+
+def _operators_to_end(top: Table) -> int:
+    count = top.get("operators_to_end", int)
+    if count is not None and not 1 <= count <= MAX_ENDING_ORDERS:
+        raise top.mistake("operators_to_end", f"must be from 1 to {MAX_ENDING_ORDERS}")
+    return count or 1
 
 
 def _web(web: Table, folder: Path) -> WebSettings:

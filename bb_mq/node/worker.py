@@ -77,6 +77,7 @@ class Worker:
             nonce=secrets.token_bytes(16),
             new_store=new_store,
             schedule=self._deployment.schedule,
+            operators_to_end=self._deployment.operators_to_end,
         )
         if new_store:
             # A crash here leaves the permit to start with an empty store, which is safe: nothing
@@ -90,7 +91,7 @@ class Worker:
     def _deliver(self, peer: Peer, sender: int | Caller, message: m.Message) -> None:
         now = time.monotonic()
         if isinstance(sender, int):
-            if isinstance(message, m.Signed | m.Heartbeat):
+            if isinstance(message, m.Broadcast):
                 peer.on_peer(sender, message, now)
         elif isinstance(message, m.Request):
             peer.on_request(sender, message, now)

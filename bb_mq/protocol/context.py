@@ -37,13 +37,13 @@ class Context:
         self.notary = Notary(manifest, me, keys, self.outbox, self.meter, stored)
         self.now = 0.0  # a clock that never runs backwards
         self.posters: dict[bytes, Listed] = {}  # by link key
-        self.operators: set[bytes] = set()  # signing keys
+        self.operators: dict[bytes, str] = {}  # names, by signing key
         self.heard_at: dict[int, float] = {}
         self.store_full = False
 
     def admit(self, access: Access) -> None:
         self.posters = {poster.link_key: poster for poster in access.posters}
-        self.operators = {operator.sign_key for operator in access.operators}
+        self.operators = {operator.sign_key: operator.name for operator in access.operators}
 
     def heard(self) -> list[int]:
         since = self.now - self.timing.silence_seconds

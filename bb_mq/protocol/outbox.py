@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bb_mq.protocol.wire.batch import Listing
-from bb_mq.protocol.wire.messages import Fields, PeerMessage, Reply, Signed
+from bb_mq.protocol.wire.messages import Fields, Order, PeerMessage, Reply, Signed
 
 LASTING = 0  # the table that outlives the periods; every other table is a period's
 
@@ -25,6 +25,14 @@ class Transfer(NamedTuple):
     peer: int
     period: int
     batches: list[tuple[bytes, Listing]]
+
+
+class OrderEvent(NamedTuple):
+    """For the log: what has become of an order. `author` is empty if we list no such operator."""
+
+    order: Order
+    author: str
+    fate: str
 
 
 class Offence(Fields, frozen=True):
@@ -54,6 +62,7 @@ class Output:
     replies: list[tuple[Caller, Reply]] = field(default_factory=list)
     transfers: list[Transfer] = field(default_factory=list)
     offences: list[Offence] = field(default_factory=list)
+    orders: list[OrderEvent] = field(default_factory=list)
     items: list[tuple[str, int]] = field(default_factory=list)  # for metrics: outcome, how many
     latencies: list[float] = field(default_factory=list)  # for metrics: seconds from post to share
 

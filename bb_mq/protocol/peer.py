@@ -18,6 +18,8 @@ from bb_mq.protocol.closing.closing import Closing
 from bb_mq.protocol.closing.publishing import Publishing
 from bb_mq.protocol.context import Context, Timing
 from bb_mq.protocol.meter import MESSAGE_SECONDS, PAIRING_SECONDS, Purpose
+from bb_mq.protocol.migration import migrate
+from bb_mq.protocol.orders.orders import Orders
 from bb_mq.protocol.outbox import LASTING, Caller, Output, Tables
 from bb_mq.protocol.period.live import Live
 from bb_mq.protocol.period.schedule import Schedule
@@ -41,18 +43,23 @@ class Peer:
         nonce: bytes,
         new_store: bool = False,
         schedule: Schedule | None = None,
+        operators_to_end: int = 1,
         timing: Timing = DEFAULT_TIMING,
     ) -> None:
         """`nonce` is fresh for each instance. `new_store` vouches that we have never signed."""
-        lasting = stored.get(LASTING, {})
+        migrated = migrate(stored.get(LASTING, {}))
+        lasting = stored.get(LASTING, {}) | migrated
         self.context = context = Context(manifest, me, keys, timing, lasting)
         context.now = now
+        for name, value in migrated.items():
+            context.outbox.put(LASTING, name, value)
         self._recovery = Recovery(context, lasting, new_store, nonce)
         self._sealing = Sealing(context, schedule, lasting)
+        self._orders = Orders(context, operators_to_end, lasting)
         self._publishing = Publishing(context, lasting)
         self._live: dict[int, Live] = {}
         self._closing: Closing | None = None
-        self._rounds = Rounds(context, self._sealing, self._live)
+        self._rounds = Rounds(context, self._sealing, self._orders, self._live)
         self._installed = 0, b"", False
         self._beat_at = now
         for number in sorted(stored.keys() - {LASTING}):
@@ -90,6 +97,8 @@ class Peer:
         """Our board ends with this period, and `on_entries` has had all of it."""
         self.on_installed(period, checkpoint, final)
         self._publishing.on_published(period, checkpoint, final)
+        if final:
+            self._orders.ending.stop()
         # What we locked is either on the board, or has no receipt and can no longer get one.
         self._release([number for number in self._live if number <= period])
         self._beat_at = self.context.now
@@ -113,6 +122,7 @@ class Peer:
             case m.Order():
                 self._on_order(request)
             case m.WantStatus():
+                self.context.outbox.reply(caller, self._orders.report())
                 self.context.outbox.reply(caller, self.status())
 
     def on_peer(self, peer: int, message: m.PeerMessage, now: float) -> None:
@@ -128,6 +138,9 @@ class Peer:
                 self._on_statement(message)
             case m.Heartbeat():
                 self._on_heartbeat(peer, message)
+            case m.OrderNews():
+                if self._orders.on_news(message):
+                    self._beat()
             case m.WantSeal():
                 if self._recovery.state is State.SIGNING:
                     context.outbox.send(peer, m.Seal(message.nonce, self._sealing.seal))
@@ -139,18 +152,21 @@ class Peer:
     def turn(self, now: float, wall: float) -> Output:
         """Do all that has become possible. `wall` is Unix time, and serves only the schedule."""
         context, sealing, publishing = self.context, self._sealing, self._publishing
-        context.now = now
+        context.now, orders = now, self._orders
         context.meter.end()
         self._recovery.step(sealing.period, publishing.period, publishing.final)
         signing = self._recovery.state is State.SIGNING
-        if publishing.final:
-            sealing.stop()
-        level = publishing.period == sealing.period - 1
-        sealing.step(wall, may_call=signing and level and not publishing.final)
+        # One that the first release has stopped can go on only if the others end the election too.
+        if signing and not orders.ending.stopped and orders.switchover.sign(sealing.period):
+            self._beat()
+        orders.follow(sealing.period, publishing.period)
+        may_call = signing and publishing.period == sealing.period - 1 and not publishing.final
+        sealing.step(wall, may_call, orders.is_due(sealing.open_seconds))
         self._follow_seal({})
         build = None
         if signing:
-            if not self._obstacle():
+            self._pause_for_orders()
+            if not (self._obstacle() or self._rounds.paused):
                 self._rounds.endorse()
             for number, (period, _, repair) in self._live.items():
                 self._rounds.give_shares(period)
@@ -159,7 +175,8 @@ class Peer:
                 if number == sealing.period:
                     repair.seek_certificates()
             if self._closing:
-                build = self._closing.step(sealing.endorsed_nothing_after(sealing.period - 1))
+                build = self._closing.step(self._has_endorsed())
+                self._pause_for_orders()
         publishing.step(build, signing)
         if now >= self._beat_at:
             self._beat()
@@ -168,7 +185,8 @@ class Peer:
     def deadline(self) -> float:
         """When `turn` is next due, if no message comes first."""
         context = self.context
-        if self._recovery.state is State.SIGNING and self._rounds.intake.names:
+        has_posts = self._rounds.intake.names and not self._rounds.paused
+        if self._recovery.state is State.SIGNING and has_posts:
             return self._beat_at if self._obstacle() else context.now
         if self._closing or self._publishing.is_waiting:
             return min(self._beat_at, context.now + context.timing.tick_seconds)
@@ -185,7 +203,7 @@ class Peer:
             view=self._closing.agreement.view if self._closing else None,
             final=final,
             busy=self.context.store_full,
-            only=self._sealing.only or None,
+            only=self._orders.kinds.only or None,
             rejoins_after=self._recovery.rejoins_after,
             hears=tuple(self.context.heard()),
             accused=tuple(m.Accusation(*each) for each in self.context.notary.offences),
@@ -196,6 +214,19 @@ class Peer:
         if not self._recovery.is_intact:
             return self._recovery.state.value
         return CATCHING_UP if self._publishing.period < self._publishing.released else None
+
+    def _has_endorsed(self) -> bool:
+        """In the open period."""
+        return self._live[self._sealing.period].period.numbering.received[self.context.me] > 0
+
+    def _pause_for_orders(self) -> None:
+        """What a pending order would forbid must wait for the sealed period's decision."""
+        closing, rounds = self._closing, self._rounds
+        if closing is None or self._orders.ending.stopped:
+            rounds.paused, rounds.paused_kinds = False, frozenset()
+        else:
+            rounds.paused = closing.may_be_final(self._has_endorsed())
+            rounds.paused_kinds = closing.kinds_in_doubt()
 
     def _may_spend(self, sender: int | bytes, purpose: Purpose) -> bool:
         """Start charging for a message. False if it must be dropped, as its sender is overdrawn."""
@@ -220,7 +251,7 @@ class Peer:
                 self._closing.agreement.on_statement(statement)
 
     def _on_order(self, order: m.Order) -> None:
-        if self._sealing.on_order(order):
+        if self._orders.on_order(order):
             self._beat()  # ahead of our call, so that whoever follows the call knows the order
 
     def _on_heartbeat(self, peer: int, beat: m.Heartbeat) -> None:
@@ -264,6 +295,8 @@ class Peer:
                 closing.records.on_want_page(peer, message)
             case m.Page() if closing:
                 closing.records.on_page(message)
+            case m.KindsPage() if closing and self._orders.switchover.is_done:
+                closing.records.on_kinds_page(message)  # any sooner, some could not fetch it
 
     def _on_accuse(self, signed: m.Signed) -> None:
         manifest = self.context.manifest
@@ -282,6 +315,7 @@ class Peer:
         An older one was published by f + 1 honest peers before the latest seal. We copy it from
         them, and keep it meanwhile only for its locks.
         """
+        self._orders.follow(self._sealing.period, self._publishing.period)
         if not self._recovery.is_intact:
             self._closing = None
             return
@@ -293,7 +327,9 @@ class Peer:
         if (sealed and sealed.period) is not (self._closing and self._closing.period):
             self._closing, self._beat_at = None, self.context.now
             if sealed:
-                self._closing = Closing(self.context, sealed, stored.get(current - 1, {}))
+                self._closing = Closing(
+                    self.context, self._orders, sealed, stored.get(current - 1, {})
+                )
         for number, each in self._live.items():
             each.period.frozen |= number < current - 1
 
@@ -323,9 +359,10 @@ class Peer:
             statements=tuple(filter(None, said)),
             decision=agreement.decision if agreement else (),
             checkpoint=publishing.checkpoint.note if publishing.checkpoint else b"",
-            orders=sealing.orders(),
+            orders=self._orders.for_heartbeat(),
             stamps=stamps,
         )
+        context.outbox.broadcast(self._orders.news())
         context.outbox.broadcast(beat)
 
 

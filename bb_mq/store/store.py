@@ -18,7 +18,7 @@ from bb_mq.formats.files import check_version
 from bb_mq.protocol.outbox import Tables, Writes
 from bb_mq.store.connection import Command, Connection, StoreLost
 
-VERSION = 1
+VERSION = 2
 _IDENTITY, _FENCE, _TABLES = b"bb-mq:identity", b"bb-mq:fence", b"bb-mq:tables"
 _BODIES = b"bb-mq:bodies:"
 _WATCH_FENCE: tuple[Command, ...] = (["WATCH", _FENCE], ["GET", _FENCE])
@@ -81,7 +81,9 @@ class Store:
         self._fence = f"{self._generation} {self._worker} {secrets.token_hex(4)}".encode()
         run(["SET", _IDENTITY, orjson.dumps(self._identity), "NX"], ["SET", _FENCE, self._fence])
         self.check_identity()
-        self._check_fence(run(*_WATCH_FENCE)[-1])
+        # Raise the version before the peer migrates the store, so that no older release opens it.
+        upgrade: Command = ["SET", _IDENTITY, orjson.dumps(self._identity)]
+        self._check_fence(run(upgrade, *_WATCH_FENCE)[-1])
         tables: Tables = {}
         for number in map(int, run(["SMEMBERS", _TABLES])[0]):
             flat = run(["HGETALL", _table(number)])[0]

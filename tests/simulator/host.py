@@ -70,6 +70,7 @@ class Host:
             nonce=world.rng.randbytes(16),
             new_store=self._may_be_new,
             schedule=world.schedule,
+            operators_to_end=world.operators_to_end,
             timing=world.timing,
         )
         self.costs.on_start()

@@ -212,6 +212,8 @@ class Liar(Puppet):
     def _edit(self, message):
         if type(message) is m.Signed:
             return None if self._hides(message) else message
+        if type(message) is m.OrderNews:
+            return message
         said = tuple(signed for signed in message.statements if not self._hides(signed))
         message = replace(message, statements=said)
         if "garbles answers" in self.tricks and self.rng.random() < 0.5:

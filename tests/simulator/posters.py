@@ -7,11 +7,11 @@ import msgspec
 
 from bb_mq.crypto import merkle
 from bb_mq.formats.item import Entry, Item
-from bb_mq.protocol.period.sealing import order_message
 from bb_mq.protocol.poster.poster import Poster
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire import messages as m
 from bb_mq.protocol.wire.batch import name_of, pack_numbers, post_message, salt_of
+from bb_mq.protocol.wire.orders import order_message
 from tests.simulator.oracle import NO_FALSE_BLAME, Violation
 from tests.simulator.signatures import keys_of
 

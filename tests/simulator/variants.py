@@ -107,7 +107,7 @@ VARIANTS = {
     "patient-copy": Variant(patches=(("bb_mq.board.reading.ranking.MAX_PACE_RATIO", 1e9),)),
     "send-before-store": Variant(host=SendsFirst, aim="fail_a_write"),
     "unchecked-order": edited(
-        "period.sealing.Sealing.on_order",
+        "orders.orders.Orders.on_order",
         "context.manifest.signed_by(order.operator, message, order.signature)",
         "True",
     ),

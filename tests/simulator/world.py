@@ -49,6 +49,7 @@ class World:
         liar=Puppet,
         host=Host,
         schedule=None,
+        operators_to_end=1,
         encoded=True,
         trace=None,
     ):
@@ -57,6 +58,7 @@ class World:
         self.manifest, self.keys = cheap_board(self.n, self.t)
         self.rng, self.trace = random.Random(seed), trace
         self.access, self.schedule, self.timing = ACCESS, schedule, TIMING
+        self.operators_to_end = operators_to_end
         self.tick, self.now, self._agenda = 0, 0.0, {}
         self.reached = Counter()
         self.on_sent = None  # (host, message), for faults that wait for their moment

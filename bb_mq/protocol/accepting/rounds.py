@@ -35,6 +35,7 @@ from bb_mq.protocol.meter import (
     SIGNATURE_SECONDS,
     Purpose,
 )
+from bb_mq.protocol.orders.orders import Orders
 from bb_mq.protocol.outbox import Caller
 from bb_mq.protocol.period.live import Live
 from bb_mq.protocol.period.locks import Lookup
@@ -45,6 +46,7 @@ from bb_mq.protocol.wire.batch import (
     Batch,
     Listing,
     key_hashes,
+    kind_of,
     name_of,
     open_batch,
     post_message,
@@ -67,6 +69,7 @@ from bb_mq.protocol.wire.messages import (
 _UNLISTED = "the poster's key is not listed"
 _FULL = "the store is full until this period is published"
 _OVERLOADED = "too many posts are waiting"
+_PENDING = "an operator's order awaits the peers' decision"
 _OVERDRAWN = "this poster asks too often"
 
 
@@ -86,10 +89,15 @@ class _Judged(NamedTuple):
 
 
 class Rounds:
-    def __init__(self, context: Context, sealing: Sealing, live: Mapping[int, Live]) -> None:
-        self._context, self._sealing, self._live = context, sealing, live
+    def __init__(
+        self, context: Context, sealing: Sealing, orders: Orders, live: Mapping[int, Live]
+    ) -> None:
+        self._context, self._sealing, self._orders, self._live = context, sealing, orders, live
         self._reply, self._meter = context.outbox.reply, context.meter
         self.intake = Intake()
+        # While the period before awaits its decision: whether all posts must wait, or which kinds.
+        self.paused = False
+        self.paused_kinds: frozenset[str] = frozenset()
         self.holdings = Holdings(context.manifest.rules, live)
         self._contests = Contests()
         self._waiters: defaultdict[int, dict[bytes, _Waiter]] = defaultdict(dict)  # by period, name
@@ -182,7 +190,7 @@ class Rounds:
         live, count = self._live[self._sealing.period], self._context.outbox.count
         judgement, lookup = self._judge(waiting.caller, live.period, batch.entries)
         count("refused", len(judgement.refusals))
-        if self._sealing.stopped:  # we never endorse again, so this verdict needs no storing
+        if self._orders.ending.stopped:  # we never endorse again, so this verdict needs no storing
             self._reply(waiting.caller, Verdict(batch.name, None, tuple(judgement.refusals)))
             return None
         for position in judgement.contenders:
@@ -275,6 +283,8 @@ class Rounds:
             waiters[name].caller = caller
 
     def _why_busy(self, caller: Caller, period: Period) -> str | None:
+        if self.paused:
+            return _PENDING
         if self._context.store_full or len(period.tallies) >= MAX_PERIOD_BATCHES:
             return _FULL
         return None if self.intake.has_room(caller.link_key) else _OVERLOADED
@@ -300,6 +310,9 @@ class Rounds:
         except Invalid as error:
             self._reply(caller, Rejected(waiting.name, str(error)[:200], False))
             return None
+        if self.paused_kinds and not self.paused_kinds.isdisjoint(map(kind_of, batch.entries)):
+            self._reply(caller, Busy(batch.name, _PENDING))
+            return None
         return batch
 
     def _judge(
@@ -311,7 +324,7 @@ class Rounds:
         poster = self._context.posters.get(caller.link_key)
         policy = Policy(
             poster.kinds if poster else frozenset(),
-            frozenset(self._sealing.only or rules.kinds),
-            self._sealing.stopped,
+            frozenset(self._orders.kinds.only or rules.kinds),
+            self._orders.ending.stopped,
         )
         return clashes.judge(rules, policy, entries, hashes, known), (hashes, locked)

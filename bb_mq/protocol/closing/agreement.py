@@ -65,6 +65,7 @@ class Agreement:
         }
         self._first_records: dict[int, Verified[ViewChange]] = {}
         self._deadline: float | None = None
+        self._halfway = 0.0  # to the deadline
         self.decided: Value | None = None
         for signed in self._state.said:
             self._note(already_verified(signed))
@@ -83,9 +84,13 @@ class Agreement:
     def decision(self) -> tuple[Signed, ...]:
         return self._state.decision
 
-    def freeze(self, final: bool) -> None:
+    @property
+    def record(self) -> Value | None:
+        """Our own, once we have frozen."""
+        return self._state.record
+
+    def freeze(self, record: Value) -> None:
         self._period.frozen = True
-        record = Value(self._records.own(), final)
         self._change(record=record)
         self._say(Vote(self._period.number, 0, record))
 
@@ -112,7 +117,7 @@ class Agreement:
             self._change(view=view)
             self._say(ViewChange(self._period.number, view, self._state.record, self._state.lock))
         if self.view > 0:
-            self._propose()
+            self._propose(self._state.record)
             self._vote()
         self._lock()
         if commits := self._matching(list(self._latest[Commit].values())):
@@ -134,6 +139,7 @@ class Agreement:
         if self._deadline is None and (view == 0 or arrived >= context.t):
             growth = context.timing.view_growth ** min(view, _MAX_GROWTH_VIEWS)
             self._deadline = context.now + context.timing.view_seconds * growth
+            self._halfway = (context.now + self._deadline) / 2
 
     def _is_hopeless(self) -> bool:
         """Whether no value can get t votes in this view, however the remaining peers vote."""
@@ -141,17 +147,38 @@ class Agreement:
         undeclared = self._context.n - counts.total()
         return max(counts.values(), default=0) + undeclared < self._context.t
 
-    def _propose(self) -> None:
+    def _propose(self, own: Value) -> None:
         context = self._context
         if self._leader(self.view) != context.me or self._has_said(Proposal):
             return
         changes = self._in_view(ViewChange)
-        if not any(change.body.lock for change in changes):
-            changes = [c for c in changes if self._records.obtain(c.body.record.digest, c.signer)]
+        if any(change.body.lock for change in changes):
+            changes.sort(key=lambda change: _lock_view(change.body), reverse=True)
+        else:
+            changes = self._best_records(changes, own)
         if len(changes) >= context.t:
-            changes.sort(key=lambda c: (_lock_view(c.body), c.body.record.final), reverse=True)
             chosen = tuple(change.signed for change in changes[: context.t])
             self._say(Proposal(self._period.number, self.view, chosen))
+
+    def _best_records(
+        self, changes: list[Verified[ViewChange]], own: Value
+    ) -> list[Verified[ViewChange]]:
+        """Those whose records we hold, the best first; or none, while it is worth waiting.
+
+        An order takes effect only if all t records carry it. So that one liar cannot veto an order
+        by answering first, we wait for up to half the view for t records that carry what ours does.
+        """
+        context, records = self._context, self._records
+
+        def carries(record: Value) -> tuple[bool, bool]:
+            kinds = records.kinds(own.digest)
+            return record.final, kinds is not None and records.kinds(record.digest) == kinds
+
+        held = [c for c in changes if records.obtain(c.body.record.digest, c.signer)]
+        held.sort(key=lambda change: carries(change.body.record), reverse=True)
+        alike = sum(carries(change.body.record) >= carries(own) for change in held)
+        is_early = self._deadline is None or context.now < self._halfway
+        return [] if alike < context.t and len(held) < context.n and is_early else held
 
     def _vote(self) -> None:
         proposals = self._in_view(Proposal)

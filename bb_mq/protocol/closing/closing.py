@@ -6,13 +6,17 @@ from bb_mq.protocol.closing.agreement import Agreement
 from bb_mq.protocol.closing.publishing import Build
 from bb_mq.protocol.closing.records import Records
 from bb_mq.protocol.context import Context
+from bb_mq.protocol.orders.orders import Orders
 from bb_mq.protocol.period.live import Live
-from bb_mq.protocol.wire.messages import Evidence
+from bb_mq.protocol.wire.messages import Evidence, KindsDecision, Value
 
 
 class Closing:
-    def __init__(self, context: Context, live: Live, stored: Mapping[bytes, bytes]) -> None:
-        self._context, self._repair, self.period = context, live.repair, live.period
+    def __init__(
+        self, context: Context, orders: Orders, live: Live, stored: Mapping[bytes, bytes]
+    ) -> None:
+        self._context, self._orders = context, orders
+        self._repair, self.period = live.repair, live.period
         self.records = Records(context, live, stored)
         self.agreement = Agreement(context, live.period, self.records, stored)
         # The peers that have sealed this period too, and so will endorse nothing more in it.
@@ -20,14 +24,29 @@ class Closing:
         self._freeze_by = context.now + context.timing.freeze_seconds
         self._missing: list[bytes] | None = None
 
-    def step(self, final: bool) -> Build | None:
-        """Return the publisher's job, once the period is decided and we hold all its batches.
+    def may_be_final(self, endorsed_after: bool) -> bool:
+        """Whether this period may be the last, with our support. If so, we must endorse nothing.
 
-        `final` says that we have endorsed nothing after this period, and never will.
+        `endorsed_after` says that we have endorsed in the next period already.
         """
-        if not self.period.frozen and (self.agreement.decided or self._has_heard_enough()):
-            self.agreement.freeze(final)
-        self.agreement.step()
+        if value := self.agreement.decided or self.agreement.record:
+            return value.final
+        return not endorsed_after and self._orders.ending.is_ordered(self.period.number)
+
+    def kinds_in_doubt(self) -> frozenset[str]:
+        """The kinds whose posts must wait, until we know what was decided about them."""
+        is_known = self._missing is not None
+        return frozenset() if is_known else self._orders.kinds.in_doubt(self.period.number)
+
+    def step(self, endorsed_after: bool) -> Build | None:
+        """Return the publisher's job, once the period is decided and we hold all its batches."""
+        agreement = self.agreement
+        if not self.period.frozen and (agreement.decided or self._has_heard_enough()):
+            digest = self.records.own(self._orders.kinds.to_carry(self.period.number))
+            agreement.freeze(Value(digest, self.may_be_final(endorsed_after)))
+        agreement.step()
+        if agreement.decided and agreement.decided.final:
+            self._orders.ending.stop()
         return self._gather()
 
     def on_evidence(self, evidence: Evidence) -> None:
@@ -47,9 +66,13 @@ class Closing:
             return None
         if self._missing is None:
             records.store(value.digest)
+            if page := records.kinds_pages.get(value.digest):
+                self._orders.kinds.on_decision(KindsDecision(page, self.agreement.decision))
             self._missing = [
                 n for n, _ in records.rows(value.digest) if n in self.period.batches.missing
             ]
         while self._missing and self._missing[-1] not in self.period.batches.missing:
             self._missing.pop()
-        return None if self._missing else Build(self.period.number, value.digest, value.final)
+        if self._missing:
+            return None
+        return Build(self.period.number, records.items_digest(value.digest), value.final)

@@ -3,6 +3,8 @@
 A record is a chain of pages, each naming the next by its hash, and is itself named by the first.
 So a record of any size crosses in bounded messages, and each page can come from anybody. A page
 is accepted only when all its items are certified here too, which bounds what a liar can send.
+
+A record may start with a `KindsPage`, which holds no items: see `orders/kinds.py`.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -19,6 +21,8 @@ from bb_mq.protocol.period.sources import SourcePicker
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.messages import (
     Evidence,
+    KindsPage,
+    OpenKinds,
     Page,
     Row,
     WantEvidence,
@@ -26,9 +30,10 @@ from bb_mq.protocol.wire.messages import (
     decoder,
     encode,
 )
+from bb_mq.protocol.wire.orders import kinds_page_digest
 
-PAGE = b"page:"
-decode_page = decoder(Page)
+PAGE, _KINDS_PAGE = b"page:", b"kinds page:"
+decode_page, _decode_kinds_page = decoder(Page), decoder(KindsPage)
 
 
 def page_digest(page: Page) -> bytes:
@@ -66,25 +71,43 @@ class Records:
             for field, value in stored.items()
             if field.startswith(PAGE)
         }
-        self._stored = set(self._pages)
+        self.kinds_pages: dict[bytes, KindsPage] = {
+            field.removeprefix(_KINDS_PAGE): _decode_kinds_page(value)
+            for field, value in stored.items()
+            if field.startswith(_KINDS_PAGE)
+        }
+        self._stored = {*self._pages, *self.kinds_pages}
         self._fetches: dict[bytes, _Fetch] = {}
         self._whole: set[bytes] = set()
 
-    def own(self) -> bytes:
+    def own(self, kinds: OpenKinds | None = None) -> bytes:
         """Store the record of all that is certified here, and return its hash."""
-        return self._make({n: t.certified for n, t in self._period.tallies.items() if t.certified})
+        tallies = self._period.tallies
+        return self._make({n: t.certified for n, t in tallies.items() if t.certified}, kinds)
 
     def union(self, digests: Iterable[bytes]) -> bytes:
-        return self._make(masks.by_name(chain.from_iterable(map(self.rows, set(digests)))))
+        """The record with the items of any of these, and with the kinds only if all agree."""
+        distinct = set(digests)
+        said = set(map(self.kinds, distinct))
+        items = masks.by_name(chain.from_iterable(map(self.rows, distinct)))
+        return self._make(items, said.pop() if len(said) == 1 else None)
+
+    def kinds(self, digest: bytes) -> OpenKinds | None:
+        return self.kinds_pages[digest].kinds if digest in self.kinds_pages else None
+
+    def items_digest(self, digest: bytes) -> bytes:
+        """The hash of a record's first page of items."""
+        return self.kinds_pages[digest].rest if digest in self.kinds_pages else digest
 
     def rows(self, digest: bytes) -> Iterator[Row]:
-        return rows_of(digest, self._pages.__getitem__)
+        return rows_of(self.items_digest(digest), self._pages.__getitem__)
 
     def store(self, digest: bytes) -> None:
         """Make a whole record durable, with its evidence, so that we can always hand it on."""
         while digest and digest not in self._stored:
-            page = self._pages[digest]
-            self._context.outbox.put_later(self._period.number, PAGE + digest, encode(page))
+            page = self.kinds_pages.get(digest) or self._pages[digest]
+            field = (PAGE if isinstance(page, Page) else _KINDS_PAGE) + digest
+            self._context.outbox.put_later(self._period.number, field, encode(page))
             self._stored.add(digest)
             digest = page.rest
         self._context.outbox.flush()
@@ -95,6 +118,8 @@ class Records:
             return True
         fetch = self._fetches.get(digest) or _Fetch(digest, SourcePicker(self._context, holder))
         self._fetches[digest] = fetch
+        if fetch.at == digest:
+            fetch.at = self.items_digest(digest)
         while fetch.at:
             if fetch.broken or not fetch.sources.is_free() or not self._advance(fetch):
                 return False
@@ -106,6 +131,15 @@ class Records:
         if page := self._pages.get(want.digest):
             self._context.meter.spend(_handling_seconds(page))
             self._context.outbox.send(peer, page)
+        elif want.digest in self.kinds_pages:
+            self._context.outbox.send(peer, self.kinds_pages[want.digest])
+
+    def on_kinds_page(self, page: KindsPage) -> None:
+        """Take it if it starts a record that we are fetching."""
+        digest = kinds_page_digest(page)
+        if digest in self._fetches and digest not in self.kinds_pages:
+            self.kinds_pages[digest] = page
+            self._fetches[digest].sources.answered()
 
     def on_page(self, page: Page) -> None:
         """Take a page if it is the next of a record that we are fetching."""
@@ -158,13 +192,17 @@ class Records:
         fetch.at, fetch.last_name = page.rest, max(names, default=b"")
         return True
 
-    def _make(self, certified: Mapping[bytes, int]) -> bytes:
+    def _make(self, certified: Mapping[bytes, int], kinds: OpenKinds | None) -> bytes:
         rows = [(name, masks.pack(certified[name])) for name in sorted(certified)]
         digest = b""
         for start in reversed(range(0, len(rows) or 1, MAX_PAGE_ROWS)):
             page = Page(self._period.number, tuple(rows[start : start + MAX_PAGE_ROWS]), digest)
             digest = page_digest(page)
             self._pages[digest] = page
+        if kinds:
+            first = KindsPage(self._period.number, kinds, digest)
+            digest = kinds_page_digest(first)
+            self.kinds_pages[digest] = first
         self._whole.add(digest)
         self.store(digest)
         return digest

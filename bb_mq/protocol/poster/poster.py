@@ -91,7 +91,7 @@ class Poster:
         self._heard_at[peer] = now
         if isinstance(reply, m.Now):
             self._on_period(peer, reply.period, now)
-        elif not isinstance(reply, m.Status | m.FilePart) and reply.name in self._pending:
+        elif isinstance(reply, m.BatchReply) and reply.name in self._pending:
             self._on_news(peer, self._pending[reply.name], reply, now)
 
     def turn(self, now: float) -> PosterOutput:
@@ -165,13 +165,7 @@ class Poster:
             for attempt in [pending.attempt for pending in overtaken.values()]:
                 self._launch(attempt.submission, attempt.unsettled(), now, attempt)
 
-    def _on_news(
-        self,
-        peer: int,
-        pending: _Pending,
-        reply: m.Shared | m.Verdict | m.Rejected | m.Busy | m.Missing,
-        now: float,
-    ) -> None:
+    def _on_news(self, peer: int, pending: _Pending, reply: m.BatchReply, now: float) -> None:
         attempt = pending.attempt
         self._busy.pop(peer, None)
         if isinstance(reply, m.Busy | m.Missing) and peer not in attempt.answers:

@@ -121,8 +121,14 @@ class Cosignature(Fields, frozen=True, tag="cosignature"):
     share: Short
 
 
+class Upgraded(Fields, frozen=True, tag="upgraded"):
+    """Since `period`, its signer has run a release in which orders lapse."""
+
+    period: Number
+
+
 AgreementStatement = Vote | Commit | ViewChange | Proposal
-Statement = Endorsement | Share | Call | AgreementStatement | Cosignature
+Statement = Endorsement | Share | Call | AgreementStatement | Cosignature | Upgraded
 
 
 # From posters and operators
@@ -247,6 +253,19 @@ class Status(Fields, frozen=True, tag="status"):
     checkpoint: Annotated[bytes, Meta(max_length=limits.MAX_NOTE_BYTES)]
 
 
+class PendingOrder(Fields, frozen=True):
+    order: Order
+    author: Text  # the name under which this peer lists the operator
+
+
+class OrderReport(Fields, frozen=True, tag="order report"):
+    """Sent ahead of each `Status`, whose own fields the first release has fixed."""
+
+    pending: Annotated[tuple[PendingOrder, ...], Meta(max_length=limits.MAX_ENDING_ORDERS + 2)]
+    operators_to_end: Number
+    too_old: Annotated[tuple[PeerIndex, ...], _PerPeer]  # peers not known to have upgraded
+
+
 # Between peers
 
 
@@ -296,6 +315,37 @@ class Page(Fields, frozen=True, tag="page"):
     rest: Annotated[bytes, Meta(max_length=32)]
 
 
+class OpenKinds(Fields, frozen=True):
+    """The kinds that are open (empty is all), with the period and time of the order for that."""
+
+    period: Number = 0
+    issued_ms: Number = 0
+    only: Kinds = ()
+
+
+class KindsPage(Fields, frozen=True, tag="kinds page"):
+    """The first page of a record that also says which kinds are open after its period."""
+
+    period: Number
+    kinds: OpenKinds
+    rest: Hash
+
+
+class KindsDecision(Fields, frozen=True):
+    """Proof of which kinds are open: t commits to the record that starts with this page."""
+
+    page: KindsPage
+    commits: Quorum
+
+
+class OrderNews(Fields, frozen=True, tag="order news"):
+    """Sent ahead of each `Heartbeat`, whose own fields the first release has fixed."""
+
+    upgraded: Quorum
+    endings: Annotated[tuple[Order, ...], Meta(max_length=limits.MAX_ENDING_ORDERS)]
+    kinds: KindsDecision | None
+
+
 class WantBatches(Fields, frozen=True, tag="want batches"):
     period: Number
     names: Annotated[tuple[Hash, ...], _PerList]
@@ -339,13 +389,15 @@ class FilePart(Fields, frozen=True, tag="file part"):
 
 
 Request = Hello | Post | Claim | Accuse | Order | WantStatus
-Reply = Now | Verdict | Shared | Rejected | Busy | Missing | Status | FilePart
+BatchReply = Verdict | Shared | Rejected | Busy | Missing
+Reply = Now | BatchReply | OrderReport | Status | FilePart
 PeriodWant = WantEndorsements | WantEvidence | WantPage | WantBatches
-PeriodAnswer = Endorsements | Evidence | Page | Batches
-PeerMessage = Signed | Heartbeat | PeriodWant | PeriodAnswer | WantSeal | Seal
+PeriodAnswer = Endorsements | Evidence | Page | KindsPage | Batches
+Broadcast = Signed | Heartbeat | OrderNews
+PeerMessage = Broadcast | PeriodWant | PeriodAnswer | WantSeal | Seal
 Message = Request | Reply | PeerMessage | WantFile
 
-encode: Callable[[Fields], bytes] = msgspec.msgpack.Encoder().encode
+encode: Callable[[Fields | tuple[Fields, ...]], bytes] = msgspec.msgpack.Encoder().encode
 
 
 def decoder(kind: Any) -> Callable[[bytes | memoryview], Any]:

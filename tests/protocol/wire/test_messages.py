@@ -47,10 +47,14 @@ def samples():
     world, sent = in_a_fallback()
     name, share = next(iter(world.oracle.batches)), world.oracle.overheard[m.Share, 1][0]
     liar = world.hosts[3]
+    order, kinds = next(iter(world.grounds.orders)), m.KindsPage(1, m.OpenKinds(1, 2, ("a",)), name)
     sent += [
         liar.sign(liar.cosignature(1, Head(1, name))),
         *(m.Accuse(share), m.WantStatus(), world.hosts[0].peer.status()),
         *(m.Busy(name, "why"), m.Missing(name), m.WantSeal(b"n"), m.Seal(b"n", (share,))),
+        m.OrderReport((m.PendingOrder(order, "operator"),), 2, (3,)),
+        *(kinds, m.OrderNews((share,), (order,), m.KindsDecision(kinds, (share,)))),
+        liar.sign(m.Upgraded(1)),
         *(m.WantEndorsements(1, 0), m.Endorsements(1, (share,))),
         *(m.WantFile("checkpoint", 0), m.FilePart("checkpoint", 0, 1, b"x")),
     ]

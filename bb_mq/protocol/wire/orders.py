@@ -1,0 +1,25 @@
+"""The bytes that are signed for an operator's order, and hashed for the peers' decision on one."""
+
+from collections.abc import Iterable
+from hashlib import sha256
+
+from bb_mq.formats.manifest import Manifest
+from bb_mq.formats.tags import prefixed, tag
+from bb_mq.protocol.wire.messages import KindsPage, Order
+
+
+def order_message(manifest: Manifest, order: Order) -> bytes:
+    """What an operator signs."""
+    only = b"\0" if order.only is None else b"\1" + _joined(order.only)
+    numbers = order.period.to_bytes(8) + order.issued_ms.to_bytes(8) + bytes([order.final])
+    return tag("order") + manifest.board_id + numbers + only
+
+
+def kinds_page_digest(page: KindsPage) -> bytes:
+    numbers = page.period, page.kinds.period, page.kinds.issued_ms
+    fields = b"".join(number.to_bytes(8) for number in numbers) + page.rest
+    return sha256(tag("kinds page") + fields + _joined(page.kinds.only)).digest()
+
+
+def _joined(kinds: Iterable[str]) -> bytes:
+    return b"".join(prefixed(kind.encode()) for kind in kinds)
