@@ -67,7 +67,7 @@ def test_those_seeds_reach_the_rare_paths():
         ("no-second-round", oracle.RECEIPTED_IS_PUBLISHED),
         ("low-threshold", oracle.RECEIPTED_IS_PUBLISHED),
         ("low-threshold", oracle.NO_CLASH),
-        ("send-before-store", oracle.SIGNS_ONCE),
+        ("send-before-store", oracle.NO_FALSE_BLAME),
         ("patient-copy", oracle.PROGRESS),
         ("no-locks", oracle.GROUNDS),
         ("unchecked-order", oracle.GROUNDS),
