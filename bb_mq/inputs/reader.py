@@ -157,7 +157,10 @@ class Reader:
                 labels, records = labels.over(recipe.labels), records or recipe.records
             elif self._system:
                 forms = " or ".join(map(_FORM_NAMES.__getitem__, self._system.recipes))
-                raise Misfit(f"{self._system.name} writes {forms}, and this is {_FORM_NAMES[form]}")
+                found = "other text, or has a comment at its top" if form is Form.TABLE else None
+                raise Misfit(
+                    f"{self._system.name} writes {forms}, and this is {found or _FORM_NAMES[form]}"
+                )
             self._readings[form] = labels, records
         return self._readings[form]
 

@@ -8,6 +8,7 @@ from bb_mq.inputs.labels import Labels, joined, key_part
 from bb_mq.inputs.messages import Fault, Misfit, quoted
 from bb_mq.inputs.systems.system import Recipe, System, column, element, member
 from bb_mq.inputs.tables.damage import is_date
+from bb_mq.inputs.tables.likeness import is_id
 
 # Rows that start with a number, as in a file that has lost its header.
 _NUMBERED_ROW = rb'|(?:^|[\r\n]|\xbf)[ "=]{0,3}[0-9]{1,20}"?[,;\t|]'
@@ -22,7 +23,10 @@ def _id(name: str, value: str) -> str:
 
 
 def _ess_key(fields: Mapping[str, str], _body: bytes) -> str:
-    return _id("Cast Vote Record", fields["Cast Vote Record"])
+    key = _id("Cast Vote Record", fields["Cast Vote Record"])
+    if not is_id(key):
+        raise Fault(f"'Cast Vote Record' holds {quoted(key)}, which is no id")
+    return key
 
 
 def _dominion_key(fields: Mapping[str, str], _body: bytes) -> str:

@@ -9,7 +9,7 @@ from bb_mq.inputs.bounds import MAX_TABLE_COLUMNS
 from bb_mq.inputs.labels import no_key_named
 from bb_mq.inputs.messages import Fault, Misfit, listed, quoted
 from bb_mq.inputs.names import Name, folded
-from bb_mq.inputs.tables.rows import Dialect, Row, cell_at, filled, split_rows, used
+from bb_mq.inputs.tables.rows import Dialect, Row, cell_at, filled, is_rule, split_rows, used
 
 SEPARATORS = ",;\t|"
 STACK_JOINT = " / "
@@ -88,7 +88,7 @@ def _candidates(rows: list[Row], fields: Sequence[str]) -> list[Row]:
     if wanted:
         return [row for row in rows if wanted <= set(map(folded, row.cells))]
     # With only positions to go by, the header is the row with no name there, above a value there.
-    rows = [row for row in rows if filled(row.cells)]
+    rows = [row for row in rows if not is_rule(row.cells)]
     for row, below in pairwise(rows):
         is_title = len(filled(row.cells)) == 1 and len(row.cells) > 2
         if not is_title and all(

@@ -27,7 +27,7 @@ class Likeness:
     def has_odd_key(self, cells: list[str]) -> bool:
         """Words, where the records have ids."""
         for column in self._id_columns:
-            if _is_id(cell_at(cells, column)):
+            if is_id(cell_at(cells, column)):
                 return False
         return bool(self._id_columns) and self.has_key(cells)
 
@@ -82,12 +82,12 @@ def _numbers(cells: list[str]) -> list[int]:
     return [column for column, cell in enumerate(cells) if cell.strip().isdigit()]
 
 
-def _is_id(text: str) -> bool:
+def is_id(text: str) -> bool:
     return text.isdecimal() or (" " not in text and bool(_DIGIT.search(text)))
 
 
 def _holds_ids(rows: Sequence[list[str]], column: int) -> bool:
-    ids = sum(_is_id(cell_at(cells, column)) for cells in rows)
+    ids = sum(is_id(cell_at(cells, column)) for cells in rows)
     return ids >= 2 and len(rows) - ids <= min(ids, _FEW_ROWS)
 
 

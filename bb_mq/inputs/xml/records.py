@@ -92,6 +92,7 @@ class XmlRecords:
         self._listen_outside()
 
     def __iter__(self) -> Iterator[tuple[list[str], bytes]]:
+        met_return = False
         for data in self._pieces():
             self._data += data
             try:
@@ -102,6 +103,9 @@ class XmlRecords:
                 raise
             for line, values, body in self._done:
                 self.line = line
+                if self._named and not met_return and b"\r" in body:
+                    met_return = True
+                    self._note(f"line {line}: a CRLF or CR inside a record stays in its body")
                 yield self._texts(values, body), body
             self._done.clear()
         if not self._parents:

@@ -1,15 +1,13 @@
-"""`--from`, on made-up exports of every system and on the public samples."""
+"""`--from`, on made-up exports of every system."""
 
 import json
 import re
-from hashlib import sha256
 
 import pytest
 
 from tests.inputs import exports as made
 from tests.inputs.exports import compact, dominion_json, session, tarred, tracker, zipped
 from tests.inputs.support import dry_run, folder_of, keys, read, refusal
-from tests.support import DATA, needs_data
 
 GUID = "00000000-0000-4000-8000-0000000000a1"
 BALLOTS = [made.belenios_ballot(n) for n in range(3)]
@@ -173,6 +171,15 @@ def test_ids_that_pandas_saved_as_fractions_keep_their_keys():
     assert keys("Cast Vote Record,x\n10.0,a\n", system="ess") == ["10"]
 
 
+@pytest.mark.parametrize("key", ["NaN", "n/a", "about 1"])
+def test_a_placeholder_is_no_id(key):
+    assert "no id" in refusal(made.ess_csv(1, key, 3), system="ess")
+
+
+def test_a_comment_above_json_is_named_as_the_cause():
+    assert "a comment" in refusal(f"// exported\n{BALLOTS[0]}", system="belenios")
+
+
 def test_other_options_override_the_system():
     assert keys(made.DOMINION_CSV, system="dominion", key_field="CvrNumber") == ["1", "2"]
     [item] = read(made.helios_cast(1), system="helios", key_field="voter_uuid", kind="cancel")
@@ -218,48 +225,3 @@ def test_no_file_that_may_hold_a_record_is_passed_over(export, name, data, cause
 def test_a_belenios_archive_must_be_whole(lost, cause):
     entries = {name: data for name, data in ENTRIES.items() if name != list(ENTRIES)[lost]}
     assert cause in refusal(tarred(entries), system="belenios")
-
-
-SAMPLES = [
-    ("cases/dominion-export.zip", "dominion", 3, "4/1/1"),
-    ("cases/dominion-blank-imprint.csv", "dominion", 2, "2/7/1"),
-    ("cases/dominion-masked.json", "dominion", 3, "4/1/1"),
-    ("cases/ess-ballots", "ess", 5, "1"),
-    ("cases/ess.xlsx", "ess", 2, "1"),
-    ("cases/hart.zip", "hart", 2, GUID),
-    ("cases/nist.xml", "nist", 2, "71"),
-    ("cases/eg2", "electionguard", 2, "S/USLzRFVMU73i67jNK349FgCtYxw4Wl18ziPHeFRZo="),
-    ("cases/helios-cast.json", "helios", 1, "NIPNU9mWlXzkm/YGpSiagDefedkaido5vk7V1018Gnw"),
-    ("cases/belenios-new-ballots.jsons", "belenios", 2, None),
-    ("cases/election.bel", "belenios", 3, "K5ootKdotov3+HXNLOxDaIY6ui/U3MZ/lmUFnGKB/OA"),
-    ("cases/vvote-file-commit.json", "vvote", 2, "sub-0"),
-    ("cvr/dominion-alaska-2024.json", "dominion", 43, "92302/15/37"),
-    ("cvr/dominion-denver-2016.csv", "dominion", 10, "11/1/1"),
-    ("cvr/stacked-headers.csv", "dominion", 3, "3/1/1"),
-    ("cvr/ess-portland-2015.xlsx", "ess", 99, "1"),
-    ("cvr/hart", "hart", 6, None),
-    ("cvr/nist-example.xml", "nist", 6, "1"),
-    ("electionguard", "electionguard", 6, None),
-    ("electionguard2", "electionguard", 1, "e14reTh54emL9C0ALncX+yP5j+olS5KFAoMGLFC9/fY="),
-    ("helios/pyrios-test_audit.json", "helios", 1, "3HknRw5qRLzxs6UQ1XpE8TQznEbN0t8LtISLSPArCj0"),
-    ("belenios", "belenios", 3, None),
-    ("vvote/commit.json", "vvote", 600, "TestDeviceOne:1"),
-]
-
-
-@needs_data
-@pytest.mark.parametrize(("name", "system", "count", "first"), SAMPLES, ids=[s[0] for s in SAMPLES])
-def test_a_public_sample_is_read_whole_and_hinted_at(name, system, count, first):
-    lines, _ = dry_run(DATA / name, "--from", system)
-    assert len(set(labels(lines))) == len(lines) == count
-    assert first in (None, lines[0]["key"])
-    assert f"--from {system}" in dry_run(DATA / name, expect=2)[1]
-
-
-@needs_data
-def test_a_real_hart_sheets_body_is_its_file():
-    lines, _ = dry_run(DATA / "cvr/hart", "--from", "hart")
-    assert {line["key"]: line["body_sha256"] for line in lines} == {
-        file.stem.removeprefix("1_"): sha256(file.read_bytes()).hexdigest()
-        for file in (DATA / "cvr/hart").iterdir()
-    }

@@ -205,4 +205,5 @@ def test_a_column_with_no_name_is_named_by_its_position():
     assert (first.key, second.key) == ("R_a1", "R_b2")
     assert first.body == b'{"#1":"R_a1","Alder":"1","Birch":"2"}'
     assert "'#1', 'Alder'" in refusal(",Alder\nR,1\n", key_field=None)
+    assert read(",Alder,Birch\n,-,-\nR_a1,1,2\n", key_field="#1") == [first]
     assert keys("a,,b\n1,2,3\n", key_field="a,#2") == ["1/2"]
