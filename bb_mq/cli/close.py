@@ -1,3 +1,5 @@
+import sys
+import time
 from pathlib import Path
 
 import click
@@ -8,6 +10,8 @@ from bb_mq.client.control import DEFAULT_TIMEOUT_SECONDS, close_period
 from bb_mq.deployment import Deployment
 from bb_mq.errors import InputError
 from bb_mq.formats.item import normalise_kind
+
+_COUNTDOWN_SECONDS = 10
 
 
 @click.command()
@@ -21,6 +25,8 @@ def close(folder: Path, final: bool, then_only: str | None, then_all: bool, time
 
     Posting goes on meanwhile, in the next period. The checkpoint's fingerprint,
     which is short enough for a newspaper, goes to standard error.
+
+    On a terminal, --final first counts down ten seconds, in which Ctrl-C aborts.
 
     \b
     Example:
@@ -39,6 +45,9 @@ def close(folder: Path, final: bool, then_only: str | None, then_all: bool, time
             if kind not in manifest.rules.kinds:
                 known = ", ".join(manifest.rules.kinds)
                 raise InputError(f"unknown kind {kind[:40]!r}: this board takes {known}")
+    if final and any(stream and stream.isatty() for stream in (sys.stdin, sys.stderr)):
+        deployment.operator_keys()  # a missing key should not take ten seconds to show
+        _count_down(manifest.origin)
     try:
         period, checkpoint = close_period(
             deployment, final=final, only=only, timeout_seconds=timeout
@@ -52,3 +61,16 @@ def close(folder: Path, final: bool, then_only: str | None, then_all: bool, time
     if only:
         click.echo(f"From now on the board takes only: {', '.join(only)}.", err=True)
     click.echo(checkpoint.note, nl=False)  # last, since it may fail when the period has ended
+
+
+def _count_down(origin: str) -> None:
+    """It asks no question, so a script that happens to have a terminal still works."""
+    try:
+        click.echo(f"This ends the election on {origin} for good. Ctrl-C aborts.", err=True)
+        for left in range(_COUNTDOWN_SECONDS, 0, -1):
+            click.echo(f"\rEnding it in {left} s ", nl=False, err=True)
+            time.sleep(1)
+    except KeyboardInterrupt:
+        click.echo("\nNothing was ordered.", err=True)
+        raise
+    click.echo("\rEnding it now.     ", err=True)

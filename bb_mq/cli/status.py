@@ -12,6 +12,7 @@ from bb_mq.errors import Unavailable
 from bb_mq.supervision.crowding import crowding_notes
 from bb_mq.supervision.health import Health
 from bb_mq.supervision.logs import last_message
+from bb_mq.supervision.orders import fields_of
 from bb_mq.supervision.programs import programs_of
 from bb_mq.supervision.supervisord import Process, Supervisord
 
@@ -43,12 +44,16 @@ def status(folder: Path, as_json: bool, timeout: float | None) -> None:
     notes += crowding_notes(peer for peer in deployment.peers if health.peers[peer.index])
     web = deployment.web.url if deployment.peers else None
     if as_json:
+        pending = health.reports.pending() if health.reports else []
+        too_old = health.reports.too_old() if health.reports else []
         report = {
             "origin": deployment.manifest.origin,
             "threshold": deployment.manifest.threshold,
             "spare": health.spare,
             "summary": health.summary(),
             "notes": notes,
+            "pending_orders": [fields_of(each.order, each.author) for each in pending],
+            "too_old": list(map(health.name, too_old)),
             "web": web,
             "web_pid": _pid(processes, "web"),
             "peers": peers,

@@ -13,6 +13,7 @@ from bb_mq.errors import Invalid, Refused, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
+from bb_mq.protocol.poster.reports import Reports
 from bb_mq.protocol.wire.messages import Order, Status
 from bb_mq.protocol.wire.orders import order_message
 from bb_mq.transport.switchboard import Switchboard
@@ -23,6 +24,9 @@ _REACH_SECONDS = 15.0
 _REACH_ROUND_TRIPS = 16
 _PAUSE_SECONDS = 0.05
 _STRAGGLER_SECONDS = 5.0
+_SWITCHOVER_SECONDS = 2.0  # for peers that have only just started
+_OTHER_OPERATORS_SECONDS = 5.0
+_MAX_RENEWALS = 3
 
 
 class Closed(NamedTuple):
@@ -48,38 +52,108 @@ def close_period(
     """End the open period. Unless None, `only` is the kinds open afterwards; empty is all."""
     manifest, keys, started = deployment.manifest, deployment.operator_keys(), time.monotonic()
     with Switchboard(manifest, deployment.addresses, keys) as switchboard:
-        answers = _reach(manifest, switchboard, timeout_seconds)
-        if not final and sum(status.final for status in answers) > manifest.tolerated:
+        reports = _reach(manifest, switchboard, timeout_seconds)
+        if sum(status.final for status in _answers(reports)) <= manifest.tolerated:
+            if final:
+                _require_switchover(deployment, switchboard, reports)
+        elif not final:
             raise Refused("the election has ended, so there is no period to close")
-        period = sorted((status.period for status in answers), reverse=True)[manifest.tolerated]
-        order, leave_at = sign_order(manifest, keys, period, final, only), started + timeout_seconds
-        closed = None
+        order = sign_order(manifest, keys, _open_period(manifest, reports), final, only)
+        return _Follower(manifest, keys, switchboard, order, started).wait(timeout_seconds)
+
+
+class _Follower:
+    """Repeats an order until it has taken effect, and gives it anew if it lapses."""
+
+    def __init__(
+        self, manifest: Manifest, keys: Keys, switchboard: Switchboard, order: Order, started: float
+    ) -> None:
+        self._manifest, self._keys, self._switchboard = manifest, keys, switchboard
+        self._order, self._started = order, started
+        self._renewals = 0
+        self._alone_since: float | None = None  # since when it has lacked other operators' orders
+
+    def wait(self, timeout_seconds: float) -> Closed:
+        manifest, leave_at = self._manifest, self._started + timeout_seconds
+        closed: Closed | None = None
+        answers: list[Status] = []
         while time.monotonic() < leave_at:
-            switchboard.tell(order)
-            answers = _answers(switchboard)
-            done = [s for s in answers if (s.final if final else s.published >= period)]
+            self._switchboard.tell(self._order)
+            reports = _ask(self._switchboard)
+            answers, now = _answers(reports), time.monotonic()
+            done = list(filter(self._is_done, answers))
             if len(done) > manifest.tolerated:
                 closed = _newest(manifest, done) or closed
             if closed and len(done) >= manifest.threshold:
                 # A user may read any peer's board next, so wait a little for the slower peers too.
                 if len(done) == len(answers):
                     break
-                now = time.monotonic()
-                leave_at = min(leave_at, now + _STRAGGLER_SECONDS + (now - started))
-            time.sleep(min(_ASK_SECONDS, _PAUSE_SECONDS + (time.monotonic() - started) / 100))
-    if closed is None:
-        sealed = sum(status.period > period for status in answers) > manifest.tolerated
-        state = "has ended but is not published" if sealed else "has not ended"
-        raise Unavailable(
-            f"period {period} {state} after {timeout_seconds:g} s. The peers that list this "
-            "operator carry on by themselves; `bb-mq status` shows how far they are"
-        )
-    return closed
+                leave_at = min(leave_at, now + _STRAGGLER_SECONDS + (now - self._started))
+            elif not closed:
+                self._check_for_operators(reports, now)
+                self._renew_if_lapsed(reports)
+            time.sleep(min(_ASK_SECONDS, _PAUSE_SECONDS + (now - self._started) / 100))
+        if closed is None:
+            period = self._order.period
+            sealed = sum(status.period > period for status in answers) > manifest.tolerated
+            state = "has ended but is not published" if sealed else "has not ended"
+            if sum(status.published >= period for status in answers) > manifest.tolerated:
+                state = "is published, but the order has not taken effect"
+            raise Unavailable(
+                f"period {period} {state} after {timeout_seconds:g} s. The peers that list this "
+                "operator carry on by themselves; `bb-mq status` shows how far they are"
+            )
+        return closed
+
+    def _is_done(self, status: Status) -> bool:
+        order = self._order
+        if order.final or status.published < order.period:
+            return order.final and status.final
+        return order.only is None or status.final or set(status.only or ()) == set(order.only)
+
+    def _check_for_operators(self, reports: Reports, now: float) -> None:
+        signed, needed = reports.ending_operators(), reports.operators_to_end()
+        if not (self._order.final and self._order.operator in signed and len(signed) < needed):
+            self._alone_since = None
+        elif self._alone_since is None:
+            self._alone_since = now
+        elif now > self._alone_since + _OTHER_OPERATORS_SECONDS:
+            raise Unavailable(
+                f"the election has not ended: it takes {needed} operators, and {len(signed)} "
+                f"ordered it. This order stands until period {self._order.period + 1} ends; "
+                "the others must run `bb-mq close --final` by then"
+            )
+
+    def _renew_if_lapsed(self, reports: Reports) -> None:
+        """A faulty leader can keep an order out of a decision, but leaders take turns."""
+        manifest, order = self._manifest, self._order
+        passed_over = [
+            status.published
+            for peer, report in reports.by_peer.items()
+            if (status := reports.statuses[peer])
+            and status.published >= order.period
+            and not self._is_done(status)
+            and not any(each.order.final or each.order.only is not None for each in report.pending)
+        ]
+        if len(passed_over) < manifest.threshold:
+            return
+        if sum(published > order.period for published in passed_over) <= manifest.tolerated:
+            if not order.final:
+                raise Refused(f"period {order.period} is published, but under a later order")
+        elif self._renewals == _MAX_RENEWALS:
+            raise Unavailable(
+                "the order has lapsed each time that it was given, and has no effect. Check that "
+                f"{manifest.threshold} peers list this operator, and see `bb-mq status`"
+            )
+        else:
+            self._renewals += 1
+            period = _open_period(manifest, reports)
+            self._order = sign_order(manifest, self._keys, period, order.final, order.only)
 
 
-def _reach(manifest: Manifest, switchboard: Switchboard, timeout_seconds: float) -> list[Status]:
+def _reach(manifest: Manifest, switchboard: Switchboard, timeout_seconds: float) -> Reports:
     started = time.monotonic()
-    while len(answers := _answers(switchboard)) < manifest.threshold:
+    while len(answers := _answers(reports := _ask(switchboard))) < manifest.threshold:
         if len(switchboard.denied) > manifest.tolerated:
             raise Refused("the peers do not list this operator's key")
         reach_seconds = _REACH_SECONDS + _REACH_ROUND_TRIPS * switchboard.round_trip_seconds()
@@ -88,12 +162,37 @@ def _reach(manifest: Manifest, switchboard: Switchboard, timeout_seconds: float)
                 f"{len(answers)} of {len(manifest.peers)} peers answer, and closing takes "
                 f"{manifest.threshold}; nothing was ordered"
             )
-    return answers
+    return reports
 
 
-def _answers(switchboard: Switchboard) -> list[Status]:
+def _require_switchover(deployment: Deployment, switchboard: Switchboard, reports: Reports) -> None:
+    """Until every peer has upgraded, one order would end the election, whatever is set."""
+    needed = max(deployment.operators_to_end, reports.operators_to_end())
+    give_up_at = time.monotonic() + _SWITCHOVER_SECONDS + 2 * switchboard.round_trip_seconds()
+    while needed > 1 and (too_old := reports.too_old()):
+        if time.monotonic() >= give_up_at:
+            names = ", ".join(deployment.manifest.peers[peer].name for peer in too_old)
+            raise Refused(
+                f"nothing was ordered: operators_to_end is {needed}, which needs every peer to "
+                f"have run this release. Too old, or never started: {names}. Upgrade there, or "
+                "set operators_to_end to 1"
+            )
+        time.sleep(_PAUSE_SECONDS)
+        reports = _ask(switchboard)
+
+
+def _ask(switchboard: Switchboard) -> Reports:
     wait_seconds = _ASK_SECONDS + 2 * switchboard.round_trip_seconds()
-    return list(filter(None, switchboard.statuses(wait_seconds)))
+    return switchboard.with_reports(switchboard.statuses(wait_seconds))
+
+
+def _answers(reports: Reports) -> list[Status]:
+    return list(filter(None, reports.statuses))
+
+
+def _open_period(manifest: Manifest, reports: Reports) -> int:
+    """An honest peer has come at least as far as the (f + 1)th highest."""
+    return sorted((status.period for status in _answers(reports)), reverse=True)[manifest.tolerated]
 
 
 def _newest(manifest: Manifest, statuses: list[Status]) -> Closed | None:

@@ -13,6 +13,7 @@ from typing import Literal, NamedTuple
 import orjson
 
 from bb_mq.crypto import ed25519
+from bb_mq.deployment import access_log
 from bb_mq.deployment.locks import locked
 from bb_mq.deployment.tables import Table
 from bb_mq.errors import InputError
@@ -116,8 +117,8 @@ class Snapshot:
 
 
 class AccessFile:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, log: Path) -> None:
+        self.path, self._log = path, log
         self._last: tuple[bytes, Snapshot] | None = None
 
     def read(self) -> Grants:
@@ -142,8 +143,23 @@ class AccessFile:
         """Edit the file under a lock. Without it, a simultaneous grant could undo a revocation."""
         with locked(self.path.parent):
             grants = self.read()
+            before = {role: dict(each) for role, each in grants.by_role.items()}
             yield grants
+            access_log.append(self._log, _changes(before, grants.by_role))
             grants.save(self.path)
+
+
+def _changes(
+    before: dict[Role, dict[str, Grant]], after: dict[Role, dict[str, Grant]]
+) -> Iterator[dict[str, object]]:
+    for role in ROLES:
+        for name in sorted(before[role].keys() | after[role].keys()):
+            old, new = before[role].get(name), after[role].get(name)
+            if old != new and (grant := new or old):
+                verb = "limited" if old and new else "listed" if new else "revoked"
+                key = {} if role == "token" else {"key": grant.credential}
+                kinds = {} if role == "operator" else {"kinds": sorted(grant.kinds)}
+                yield {"message": f"{verb} the {role} {name}", role: name, **key, **kinds}
 
 
 def public_key(keys: Keys) -> str:

@@ -102,7 +102,7 @@ class Deployment:
         self.web = settings.web
         self.run = folder / RUN
         self.logs = folder / "logs"
-        self.access_file = AccessFile(folder / ACCESS)
+        self.access_file = AccessFile(folder / ACCESS, self.logs / "access.log")
         self.addresses = self.read_addresses()
         self._settings = settings
 

@@ -16,10 +16,12 @@ from prometheus_client import (
 
 from bb_mq.board.layout import CHECKPOINT
 from bb_mq.deployment import LocalPeer
+from bb_mq.formats.directory import Access
 from bb_mq.formats.files import write_durably
 from bb_mq.formats.manifest import Manifest
 from bb_mq.protocol.outbox import Offence, Output
 from bb_mq.protocol.wire.messages import Status
+from bb_mq.supervision.orders import describe, fields_of
 from bb_mq.transport.connections import Occupancy
 
 EVIDENCE_VERSION = 1
@@ -74,6 +76,23 @@ class Monitor:
         self._latencies_seconds += output.latencies
         for offence in output.offences:
             self._keep(offence)
+        for order, author, fate in output.orders:
+            _log.info("%s: %s", describe(order, author), fate, extra=fields_of(order, author))
+
+    def note_access(self, before: Access, after: Access) -> None:
+        """Log the changes that this peer follows, those made with an editor among them."""
+        for role, old, new in (
+            ("poster", before.posters, after.posters),
+            ("operator", before.operators, after.operators),
+        ):
+            for verb, changed in (("no longer lists", {*old} - {*new}), ("lists", {*new} - {*old})):
+                for each in sorted(changed, key=lambda listed: listed.name):
+                    fields = {
+                        role: each.name,
+                        "key": each.sign_key.hex(),
+                        "kinds": sorted(each.kinds),
+                    }
+                    _log.info("%s the %s %s", verb, role, each.name, extra=fields)
 
     def report(
         self, status: Status, used_bytes: int, budget_bytes: int, occupancy: Occupancy

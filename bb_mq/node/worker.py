@@ -139,7 +139,9 @@ class Worker:
 
     def _follow_settings(self, peer: Peer) -> None:
         try:
-            self._access = self._deployment.access()
+            if (access := self._deployment.access()) is not self._access:
+                self._monitor.note_access(self._access, access)
+                self._access = access
             self._addresses = self._deployment.read_addresses()
             self._complaint = ""
         except InputError as error:

@@ -7,9 +7,11 @@ from bb_mq.deployment.layout import Deployment
 from bb_mq.formats.directory import Address
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
+from bb_mq.protocol.poster.reports import Reports
 from bb_mq.protocol.wire.messages import Status
 from bb_mq.supervision.logs import printable
-from bb_mq.transport.switchboard import statuses
+from bb_mq.supervision.orders import order_notes
+from bb_mq.transport.switchboard import Switchboard
 
 LOST_STORE = ("empty store", "rolled back")
 _MAX_TEXT_CHARACTERS = 100
@@ -21,13 +23,17 @@ class Health:
 
     manifest: Manifest
     peers: list[Status | None]
+    reports: Reports | None = None
 
     @classmethod
     def ask(cls, deployment: Deployment, timeout_seconds: float | None = None) -> "Health":
         """Without a timeout, each peer gets as long as its distance calls for."""
-        return cls(
-            deployment.manifest, statuses(*switchboard_arguments(deployment), timeout_seconds)
-        )
+        with Switchboard(*switchboard_arguments(deployment)) as switchboard:
+            if timeout_seconds is None:
+                peers = switchboard.survey()
+            else:
+                peers = switchboard.statuses(timeout_seconds)
+            return cls(deployment.manifest, peers, switchboard.with_reports(peers))
 
     def name(self, index: int) -> str:
         return self.manifest.peers[index].name
@@ -102,11 +108,11 @@ class Health:
         answers = [status for status in self.peers if status]
         limited = [status.only for status in answers if status.only is not None]
         if sum(status.final for status in answers) > self.manifest.tolerated:
-            notes.append("The election has ended: the board takes no more posts.")
-        elif len(limited) > self.manifest.tolerated:
+            return [*notes, "The election has ended: the board takes no more posts."]
+        if len(limited) > self.manifest.tolerated:
             kinds = [k for k in self.manifest.rules.kinds if any(k in only for only in limited)]
             notes.append(f"Only these kinds are open: {', '.join(kinds) or 'none'}.")
-        return notes
+        return notes + (order_notes(self.manifest, self.reports) if self.reports else [])
 
     def summary(self) -> str:
         signing, needed = len(self.in_state("signing")), self.manifest.threshold

@@ -9,9 +9,11 @@ import zmq
 from bb_mq.formats.directory import Address
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
+from bb_mq.protocol.poster.reports import Reports
 from bb_mq.protocol.wire.messages import (
     Fields,
     Message,
+    OrderReport,
     Status,
     WantStatus,
     encode,
@@ -30,7 +32,8 @@ Answers = dict[int, Message]
 
 class Switchboard:
     def __init__(self, manifest: Manifest, addresses: Sequence[Address], keys: Keys) -> None:
-        self._threshold = manifest.threshold
+        self._threshold, self._tolerated = manifest.threshold, manifest.tolerated
+        self._reports: dict[int, OrderReport] = {}
         self._context: Context = zmq.Context()
         self._links = [
             Link(self._context, zmq.DEALER, address.requests, peer.link_key, keys)
@@ -68,6 +71,10 @@ class Switchboard:
 
     def statuses(self, timeout_seconds: float) -> list[Status | None]:
         return self._statuses(timeout_seconds, lambda *_: True)
+
+    def with_reports(self, statuses: list[Status | None]) -> Reports:
+        """These latest statuses, with the reports on orders that came ahead of them."""
+        return Reports(self._tolerated, statuses, self._reports)
 
     def survey(
         self,
@@ -129,8 +136,11 @@ class Switchboard:
                     continue
                 if "connected" in changes:
                     link.send(data)
-                for answer in filter(is_answer, link.messages()):
-                    answers[peer] = answer
+                for message in link.messages():
+                    if isinstance(message, OrderReport):
+                        self._reports[peer] = message
+                    elif is_answer(message):
+                        answers[peer] = message
                 if peer in answers or "denied" in changes:
                     del waiting[peer]
             left_ms = math.ceil((deadline - time.monotonic()) * 1000)
@@ -159,13 +169,3 @@ class Switchboard:
             for link in self._links:
                 if not (link.is_up or link.is_unreachable):
                     link.locator.search()
-
-
-def statuses(
-    manifest: Manifest, addresses: Sequence[Address], keys: Keys, timeout_seconds: float | None
-) -> list[Status | None]:
-    """What each peer says of itself, or None if it does not answer. No timeout means a `survey`."""
-    with Switchboard(manifest, addresses, keys) as switchboard:
-        if timeout_seconds is None:
-            return switchboard.survey()
-        return switchboard.statuses(timeout_seconds)

@@ -17,7 +17,7 @@ from bb_mq.board.reading.export import rows
 from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.sources import FolderSource
 from bb_mq.client.control import close_period
-from bb_mq.transport.switchboard import statuses
+from bb_mq.transport.switchboard import Switchboard
 from tests.deployment.support import has_published
 from tests.support import ROOT, wait_until
 
@@ -56,7 +56,8 @@ def post_all(client, items):
 def ask(fleet):
     """Each peer's `Status`, or None."""
     deployment = fleet.deployment
-    return statuses(fleet.manifest, deployment.addresses, deployment.operator_keys(), 1)
+    with Switchboard(fleet.manifest, deployment.addresses, deployment.operator_keys()) as peers:
+        return peers.statuses(1)
 
 
 def wait_for_status(fleet, name, condition):

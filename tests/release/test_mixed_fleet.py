@@ -12,6 +12,7 @@ import pytest
 
 from tests.release.mixed import Load, mixed_fleet, post, receipts_for, suspended, together, votes
 from tests.release.released import PRESENT
+from tests.support import wait_until
 
 BOTH = ["released", "present"]
 
@@ -161,9 +162,14 @@ def test_a_peer_catches_up_from_the_other_release_and_falls_back_with_it(mixed, 
     mixed.check_boards(receipts)
 
 
+def test_status_names_the_peers_that_are_too_old(mixed, released):
+    assert PRESENT.status(mixed.folder)["too_old"] == [p.name for p in mixed.running(released)]
+
+
 def test_the_other_two_are_upgraded_under_load_with_no_failed_post(mixed, released):
     upgrade_under_load(mixed, released, mixed.running(released))
     assert mixed.running(PRESENT) == mixed.peers
+    wait_until(lambda: not PRESENT.status(mixed.folder)["too_old"])
 
 
 @pytest.mark.parametrize("name", BOTH)

@@ -108,7 +108,7 @@ class Orders:
 
     def report(self) -> OrderReport:
         closing = self._closing if self._closing and self._closing.period == self._period else None
-        endings = self.ending.orders
+        endings = () if self.ending.stopped else self.ending.orders
         pending = dict.fromkeys(filter(None, (*endings, self.kinds.pending, closing)))
         return OrderReport(
             tuple(PendingOrder(order, self._author(order)) for order in pending),
