@@ -1,7 +1,6 @@
 """The peer worker's use of its own board's folder, which only the publisher writes."""
 
 import math
-import os
 import time
 from collections.abc import Iterator
 from itertools import chain, islice
@@ -13,9 +12,7 @@ from bb_mq.board.reading.sources import FolderSource, Missing
 from bb_mq.board.writing.writer import staged
 from bb_mq.errors import InputError, Invalid, Unavailable
 from bb_mq.formats.manifest import Manifest
-from bb_mq.limits import MAX_FILE_PART_BYTES
 from bb_mq.protocol.peer import Peer
-from bb_mq.protocol.wire.messages import FilePart, WantFile
 from bb_mq.transport.descriptors import is_out_of_descriptors
 
 _LOOK_SECONDS = 0.04
@@ -78,16 +75,3 @@ class BoardWatch:
         if self._size == board.size:
             self._peer.on_published(board.period, board.checkpoint, board.final)
             self._reading = None
-
-
-def file_part(folder: Path, want: WantFile) -> FilePart:
-    """Part of a public file, for a peer that is catching up."""
-    try:
-        if layout.is_public_path(want.path):
-            with (folder / want.path).open("rb") as file:
-                size = os.fstat(file.fileno()).st_size
-                file.seek(min(want.offset, size))
-                return FilePart(want.path, want.offset, size, file.read(MAX_FILE_PART_BYTES))
-    except OSError:
-        pass
-    return FilePart(want.path, want.offset, None, b"")

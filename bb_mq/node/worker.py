@@ -8,7 +8,8 @@ from collections.abc import Callable
 from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.errors import InputError
 from bb_mq.formats.files import sync_folder
-from bb_mq.node.board import BoardWatch, file_part
+from bb_mq.node.board import BoardWatch
+from bb_mq.node.files import FileServer
 from bb_mq.node.monitor import Monitor
 from bb_mq.protocol.meter import BYTE_SECONDS, FILE_SECONDS, Purpose
 from bb_mq.protocol.outbox import Caller, Output, Transfer
@@ -31,6 +32,7 @@ class Worker:
         self._access, self._addresses = deployment.access(), deployment.addresses
         self._store = Store(Connection(local.store), manifest.board_id, local.name)
         self._monitor = Monitor(manifest, local)
+        self._files = FileServer(local.board)
         # Bind the ports before taking over the store. A second worker that is started by mistake
         # then fails here, and does not lock the first one out.
         self._network = Network(manifest, local.index, self._keys, local.bind, self._addresses)
@@ -104,7 +106,7 @@ class Worker:
     def _serve_file(self, peer: Peer, caller: Caller, other: int, want: m.WantFile) -> None:
         meter = peer.context.meter
         if meter.begin(other, Purpose.FILES, time.monotonic()):
-            part = file_part(self._local.board, want)
+            part = self._files.part_for(other, want, time.monotonic())
             meter.spend(FILE_SECONDS + len(part.data) * BYTE_SECONDS)
             self._network.reply(caller, part)
         else:

@@ -19,7 +19,7 @@ from bb_mq.board.reading.sources import HttpSource
 from bb_mq.board.writing.writer import Writer
 from bb_mq.errors import Unavailable
 from bb_mq.limits import KIB, MIB
-from bb_mq.node.board import file_part
+from bb_mq.node.files import file_part
 from bb_mq.protocol.wire.messages import Busy, FilePart
 from bb_mq.transport import peer_source
 from tests.board.build import files_of, publish, vote, votes
