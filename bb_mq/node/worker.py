@@ -11,6 +11,7 @@ from bb_mq.formats.files import sync_folder
 from bb_mq.node.board import BoardWatch
 from bb_mq.node.files import FileServer
 from bb_mq.node.monitor import Monitor
+from bb_mq.node.timing import timing_for
 from bb_mq.protocol.meter import BYTE_SECONDS, FILE_SECONDS, Purpose
 from bb_mq.protocol.outbox import Caller, Output, Transfer
 from bb_mq.protocol.peer import Peer
@@ -156,6 +157,8 @@ class Worker:
     def _do_chores(self, peer: Peer) -> None:
         self._follow_settings(peer)
         self._network.maintain(self._addresses)
+        round_trips_seconds = self._network.round_trips_seconds()
+        peer.context.timing = timing_for(round_trips_seconds, self._manifest.threshold)
         if self._local.recover_request.exists():
             peer.recover()
             self._carry_out(peer.turn(time.monotonic(), time.time()))

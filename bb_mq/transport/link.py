@@ -62,14 +62,15 @@ def is_readable(socket: Socket) -> bool:
     return bool(zmq.zmq_poll([(socket, READABLE)], 0))
 
 
-def send(socket: Socket, data: bytes, route: bytes | None = None) -> None:
-    """Drop what cannot go at once. The protocol repeats whatever matters."""
+def send(socket: Socket, data: bytes, route: bytes | None = None) -> bool:
+    """Drop what cannot go at once, and return False. The protocol repeats whatever matters."""
     try:
         if route is not None:
             socket.send(route, _NOW_AND_MORE)
         socket.send(data, _NOW, copy=len(data) < zmq.COPY_THRESHOLD)
     except zmq.Again:
-        pass
+        return False
+    return True
 
 
 def read(socket: Socket) -> Iterator[tuple[zmq.Frame, zmq.Frame, int]]:
@@ -138,8 +139,8 @@ class Link:
         measured = max(self._connect_seconds, self.locator.round_trip_seconds)
         return min(measured, limits.MAX_ROUND_TRIP_SECONDS)
 
-    def send(self, data: bytes) -> None:
-        send(self.socket, data)
+    def send(self, data: bytes) -> bool:
+        return send(self.socket, data)
 
     def messages(self) -> Iterator[Message]:
         for _, frame, count in read(self.socket):

@@ -31,6 +31,7 @@ from bb_mq.transport.link import (
     send,
 )
 from bb_mq.transport.locator import address_to_bind, join, split
+from bb_mq.transport.transit import Transit, echo_of
 
 _PEERS, _EVERYONE = b"peers", b"everyone"
 _DESCRIPTOR = int(zmq.SRCFD)
@@ -65,7 +66,7 @@ class Network:
             for i, key in others.items()
         }
         self._dealers = {
-            i: Link(self._context, zmq.DEALER, addresses[i].requests, key, keys)
+            i: Transit(Link(self._context, zmq.DEALER, addresses[i].requests, key, keys))
             for i, key in others.items()
         }
         self._heard_at = dict.fromkeys(others, time.monotonic())
@@ -79,11 +80,19 @@ class Network:
     def occupancy(self) -> Occupancy:
         return self._connections[self._router].occupancy()
 
+    def round_trips_seconds(self) -> list[float]:
+        """To each of the other peers that answers."""
+        measured = (dealer.round_trip_seconds for dealer in self._dealers.values())
+        return [seconds for seconds in measured if seconds is not None]
+
     def receive(self, wait_seconds: float) -> Iterator[tuple[int | Caller, Message]]:
         """A broadcast comes with its peer's index, and all else with its caller."""
         ready = dict(zmq.zmq_poll(self._polled, max(0, int(wait_seconds * 1000 + 0.999))))
         if self._gate in ready:
             self._answer_gate()
+        for dealer in self._dealers.values():
+            if dealer.link.socket in ready:
+                dealer.read_echoes()
         for peer, link in self._subs.items():
             if link.socket in ready:
                 self._heard_at[peer] = time.monotonic()
@@ -96,7 +105,10 @@ class Network:
             for route, frame, count in read(self._router):
                 key = self._admitted_sender(self._router, frame)
                 if key and count == 2 and (request := decode(frame)) is not None:
-                    yield Caller(key, route.bytes), request
+                    if echo := echo_of(request):
+                        self.reply(Caller(key, route.bytes), echo)
+                    else:
+                        yield Caller(key, route.bytes), request
 
     def broadcast(self, message: Fields) -> None:
         send(self._pub, encode(message))
@@ -113,19 +125,19 @@ class Network:
         now = time.monotonic()
         for peer, sub in self._subs.items():
             dealer = self._dealers[peer]
-            if "connected" in list(dealer.changes()):
-                dealer.send(b"")  # a connection keeps its place only once it has sent something
+            dealer.maintain()  # its first probe also claims the connection's place at that peer
             if "connected" in list(sub.changes()) or not sub.is_up:
                 self._heard_at[peer] = now  # a handshake is no silence, however long it takes
-            limit_seconds = _SILENCE_SECONDS + _SILENCE_ROUND_TRIPS * sub.round_trip_seconds
+            round_trip_seconds = dealer.round_trip_seconds or sub.round_trip_seconds
+            limit_seconds = _SILENCE_SECONDS + _SILENCE_ROUND_TRIPS * round_trip_seconds
             silent = now > self._heard_at[peer] + limit_seconds and not is_readable(sub.socket)
-            for link, endpoint in zip((dealer, sub), addresses[peer], strict=True):
+            for link, endpoint in zip((dealer.link, sub), addresses[peer], strict=True):
                 if silent or link.is_stuck or link.endpoint != endpoint:
                     link.rebuild(endpoint)
         self._polled = self._sockets_to_poll()
 
     def close(self) -> None:
-        for link in (*self._subs.values(), *self._dealers.values()):
+        for link in self._links():
             link.close()
         self._stop(linger_ms=200)
 
@@ -184,6 +196,9 @@ class Network:
             code = b"200" if key in self._admitted.get(domain, ()) else b"400"
             self._gate.send_multipart([version, request, code, b"", key.hex().encode(), b""])
 
+    def _links(self) -> list[Link]:
+        return [*self._subs.values(), *(dealer.link for dealer in self._dealers.values())]
+
     def _sockets_to_poll(self) -> list[tuple[Any, int]]:
-        sockets = self._gate, self._pub, self._router, *(sub.socket for sub in self._subs.values())
+        sockets = self._gate, self._pub, self._router, *(link.socket for link in self._links())
         return [(socket, READABLE) for socket in sockets]

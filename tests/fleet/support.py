@@ -17,9 +17,12 @@ from bb_mq.board.reading.export import rows
 from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.sources import FolderSource
 from bb_mq.client.control import close_period
+from bb_mq.protocol.poster.attempt import Attempt
+from bb_mq.protocol.poster.submitting import prepare
+from bb_mq.protocol.wire.messages import Endorsement, Shared
 from bb_mq.transport.switchboard import Switchboard
 from tests.deployment.support import has_published
-from tests.support import ROOT, wait_until
+from tests.support import ROOT, signed_as, wait_until
 
 PATIENCE_SECONDS = 120
 
@@ -110,6 +113,25 @@ def check_promises(fleet, receipts):
     check_boards(fleet, close(fleet), receipts)
     wait_until_whole(fleet)
     assert not any(status.accused for status in ask(fleet) if status)
+
+
+def certify_at_peer1_alone(deployment, peer4_keys, period):
+    """Post a vote to two peers, and show only peer1 a third endorsement. peer4 must be down."""
+    manifest, poster, (item,) = deployment.manifest, deployment.poster_keys(), votes(1)
+    attempt = Attempt(manifest, poster, *prepare(manifest.rules, [item], 0), period, b"nonce", None)
+    rows = ((attempt.name, b"\1"),)
+    endorsement = signed_as(manifest, 3, peer4_keys, Endorsement(period, 99, rows))
+    with (
+        Switchboard(manifest, deployment.addresses, poster) as as_poster,
+        Switchboard(manifest, deployment.addresses, peer4_keys) as as_liar,
+    ):
+
+        def peer1_gives_a_share():
+            as_liar.ask([0], endorsement, bool, 0.1)
+            return as_poster.ask([0, 1], attempt.post, lambda m: isinstance(m, Shared), 0.1)
+
+        assert list(wait_until(peer1_gives_a_share)) == [0]
+    return item
 
 
 def log_of(fleet, program):

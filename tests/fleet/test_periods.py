@@ -1,12 +1,9 @@
 """One board's periods in order, from an empty first to the final one."""
 
 from bb_mq import Item, Receipt, Refused
-from bb_mq.protocol.poster.attempt import Attempt
-from bb_mq.protocol.poster.submitting import prepare
-from bb_mq.protocol.wire.messages import Endorsement, Shared
-from bb_mq.transport.switchboard import Switchboard
 from tests.deployment.support import cli
 from tests.fleet.support import (
+    certify_at_peer1_alone,
     check_boards,
     check_promises,
     close,
@@ -19,7 +16,6 @@ from tests.fleet.support import (
     votes,
     wait_for_status,
 )
-from tests.support import signed_as, wait_until
 
 
 def test_an_empty_period_publishes_a_valid_checkpoint(fleet):
@@ -31,25 +27,9 @@ def test_an_empty_period_publishes_a_valid_checkpoint(fleet):
 
 
 def test_unequal_records_go_through_the_fallback(fleet):
-    """A vote is posted to two peers. peer4 shows peer1 alone a third endorsement, and is gone."""
-    manifest, addresses = fleet.manifest, fleet.deployment.addresses
-    poster, liar = fleet.deployment.poster_keys(), fleet.deployment.peer("peer4").keys()
-    (item,), period = votes(1), wait_for_status(fleet, "peer1", bool).period
-    attempt = Attempt(
-        manifest, poster, *prepare(manifest.rules, [item], 0), period, b"nonce", False
-    )
-    endorsement = signed_as(manifest, 3, liar, Endorsement(period, 99, ((attempt.name, b"\1"),)))
-    with (
-        stopped(fleet, "peer4-peer"),
-        Switchboard(manifest, addresses, poster) as as_poster,
-        Switchboard(manifest, addresses, liar) as as_liar,
-    ):
-
-        def peer1_gives_a_share():
-            as_liar.ask([0], endorsement, bool, 0.1)
-            return as_poster.ask([0, 1], attempt.post, lambda m: isinstance(m, Shared), 0.1)
-
-        assert list(wait_until(peer1_gives_a_share)) == [0]
+    period, liar = wait_for_status(fleet, "peer1", bool).period, fleet.deployment.peer("peer4")
+    with stopped(fleet, "peer4-peer"):
+        item = certify_at_peer1_alone(fleet.deployment, liar.keys(), period)
         assert close(fleet) == period
     assert item.key in [key for key, _, _ in check_boards(fleet, period)]
 

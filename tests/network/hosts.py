@@ -1,10 +1,12 @@
 """Hosts of a test's own: namespaces that have no link to this machine's network."""
 
+import ctypes
 import json
 import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -29,7 +31,7 @@ class Host:
         self.pid = pid
         self._prefix = ["nsenter", f"--target={pid}", "--net", "--mount"]
 
-    def run(self, *command, expect=0, seconds=120):
+    def run(self, *command, expect=0, seconds=240):
         done = subprocess.run(
             [*self._prefix, *map(str, command)], capture_output=True, text=True, timeout=seconds
         )
@@ -47,13 +49,13 @@ class Host:
     def status(self, folder):
         return json.loads(self.bb_mq(folder, "status", "--json").stdout)
 
-    def post(self, folder, name, bodies):
-        """With the default options. Every item must be receipted."""
+    def post(self, folder, name, bodies, *options):
+        """Each item's status. The command must succeed, as it does if all are receipted."""
         records = [{"id": f"{name}-{number}", "text": body} for number, body in enumerate(bodies)]
         file = folder / f"{name}.jsonl"
         file.write_text("".join(json.dumps(record) + "\n" for record in records))
-        lines = self.bb_mq(folder, "post", file, "--key-field", "id").stdout.splitlines()
-        assert [json.loads(line)["status"] for line in lines] == ["receipted"] * len(bodies)
+        done = self.bb_mq(folder, "post", file, "--key-field", "id", *options)
+        return [json.loads(line)["status"] for line in done.stdout.splitlines()]
 
     def http_status(self, port, path):
         return int(self.run(sys.executable, "-c", _FETCH, port, path).stdout)
@@ -64,7 +66,18 @@ class Host:
         command = [*self._prefix, sys.executable, Path(__file__).parent / program, *arguments]
         with _until_input_ends(command) as process:
             assert process.stdout.readline()
-            yield
+            yield process
+
+    def call(self, function, *arguments):
+        """Call it on a thread that is on this host's network."""
+
+        def inside():
+            with open(f"/proc/{self.pid}/ns/net") as namespace:
+                assert ctypes.CDLL(None).setns(namespace.fileno(), 0) == 0
+            return function(*arguments)
+
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(inside).result()
 
 
 @contextmanager

@@ -82,9 +82,11 @@ def site(tmp_path_factory):
 
 
 def test_each_address_of_a_name_is_tried(site):
-    with site.serving({name: [SILENT_ADDRESS, *own] for name, own in site.zone.items()}):
+    """Each name's IPv4 address, which comes first, leads nowhere."""
+    site.host.ip("address add 2001:db8::99 dev lo nodad")
+    with site.serving({name: [SILENT_ADDRESS, "2001:db8::99"] for name in site.zone}):
         assert site.answering() == [True] * 4
-        site.host.post(site.commission, "several", ["yes"])
+        assert site.host.post(site.commission, "several", ["yes"]) == ["receipted"]
 
 
 def test_a_peer_that_moves_to_a_name_with_only_an_ipv6_address_is_followed(site):
@@ -114,7 +116,7 @@ def test_one_peer_down_with_its_name_unanswered_delays_nothing_else(site):
     with site.serving({name: own for name, own in site.zone.items() if name != "peer4.test"}):
         site.fleet.supervisor("stop", "peer4-peer")
         assert site.answering() == [True, True, True, False]
-        site.host.post(site.commission, "unanswered", ["yes"] * 10)
+        assert site.host.post(site.commission, "unanswered", ["yes"] * 10) == ["receipted"] * 10
         assert site.host.http_status(site.fleet.deployment.web.port, "/healthz") == 200
         assert "Period 1 is published" in site.host.bb_mq(site.commission, "close").stderr
 

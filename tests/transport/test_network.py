@@ -157,7 +157,7 @@ def test_an_oversize_request_leaves_no_link_dead(pair):
 def test_an_oversize_reply_leaves_no_link_dead(pair):
     caller = pair.deliver(lambda message: pair.networks[1].send(0, message), 0)
     pair.networks[0].reply(caller, m.FilePart("", 0, 0, bytes(limits.MAX_REPLY_BYTES + 1024)))
-    pair.until(lambda: not pair.networks[1]._dealers[0].is_up)
+    pair.until(lambda: not pair.networks[1]._dealers[0].link.is_up)
     pair.check_all_links()
 
 
@@ -220,3 +220,28 @@ def test_a_taken_port_is_named(pair):
     with pytest.raises(InputError, match=f"cannot listen on {pair.addresses[0].broadcasts}"):
         pair.start(0)
     pair.check_all_links()
+
+
+def test_a_long_message_is_not_sent_again_while_it_is_on_its_way(pair):
+    sender, first, second = pair.networks[1], *(m.FilePart("a", i, 0, bytes(9999)) for i in (0, 1))
+
+    def arrived():
+        pair.deliver(lambda message: sender.send(0, message), 0)
+        return [each for _, each in pair.received[0] if isinstance(each, m.FilePart)]
+
+    for message in (first, first, second, first):
+        sender.send(0, message)
+    assert arrived() == [first, second]
+    pair.until(lambda: sender.send(0, first) or arrived().count(first) > 1)
+
+
+def test_the_round_trip_is_the_time_that_an_echo_takes(pair):
+    pair.networks[1].close()
+    pair.networks[1] = sender = pair.start(1)
+    assert sender.round_trips_seconds() == []
+    while not sender.round_trips_seconds():
+        list(pair.networks[0].receive(0))
+        time.sleep(0.05)  # the echo waits this long, at the least
+        list(sender.receive(0))
+        sender.maintain(pair.addresses)
+    assert 0.05 <= sender.round_trips_seconds()[0] <= limits.MAX_ROUND_TRIP_SECONDS
