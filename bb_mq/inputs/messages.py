@@ -49,6 +49,8 @@ def faults_of(name: str) -> Iterator[None]:
         yield
     except Fault as fault:
         raise FileError(name, fault) from None
+    except MemoryError:
+        raise FileError(name, Fault("reading it takes more memory than there is")) from None
 
 
 def notes_on(name: str, note: Note) -> Note:

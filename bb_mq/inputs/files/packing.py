@@ -71,8 +71,6 @@ def decompressed(compression: str, blocks: Iterator[bytes], budget: Budget) -> I
                 yield block
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise Fault(f"the {compression} data is damaged or cut short ({error})") from None
-    except MemoryError:
-        raise Fault(f"the {compression} data asks for more memory than there is") from None
 
 
 class _BlockFile(io.RawIOBase):

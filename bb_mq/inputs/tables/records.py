@@ -62,6 +62,7 @@ class TableRecords:
             if column is not None
         ]
         names, width, fields = columns.names, columns.width, columns.fields
+        names_bytes = len("".join(names[:width]))
         start = columns.stack[-1].last_line
         text = chain(self._head[start:], self._rest)
         for self.line, _, cells in split_rows(text, start + 1, columns.header.dialect, strict=True):
@@ -73,7 +74,7 @@ class TableRecords:
             for watch, column in watches:
                 watch.see(cells[column] if column < len(cells) else "", self.line)
             body = orjson.dumps(dict(zip(names, cells, strict=False)))
-            screen.count(cells, self.line, len(body))
+            screen.count(cells, self.line, max(0, len(body) - names_bytes))
             yield [cells[at] if at is not None and at < len(cells) else "" for at in fields], body
         for watch, _ in watches:
             watch.finish()

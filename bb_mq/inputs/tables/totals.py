@@ -38,7 +38,7 @@ _NUMBER = re.compile(r"-?[0-9]{1,20}([.,][0-9]{1,20})?")
 _GROUPED = re.compile(r"[0-9]{1,3}([,.' \xa0][0-9]{3}){1,5}")
 _LABEL_COLUMNS = 4
 _LABEL_CHARACTERS = 100
-_BATCH_BYTES = 128 * KIB
+_BATCH_BYTES = 256 * KIB
 
 Figures = list[tuple[int | None, str]]  # a total's numbers, each with its column if it has one
 

@@ -1,5 +1,6 @@
 """A workbook's sheets as lines of CSV, so that a row has the same body in either form."""
 
+import mmap
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ from bb_mq.inputs.messages import Fault, listed, printable
 from bb_mq.inputs.names import folded
 from bb_mq.inputs.workbooks.cells import plain
 from bb_mq.inputs.workbooks.survey import SheetSurvey, survey
+from bb_mq.limits import MIB
 
 _NEEDS_QUOTES = re.compile(r'[,"\n]|^ ')
 
@@ -37,6 +39,7 @@ def sheets(file: IO[bytes], budget: Budget, named: Sequence[str]) -> Iterator[Sh
     known = set(map(folded, surveys))
     if missing := [name for name in named if folded(name) not in known]:
         raise Fault(f"--sheet: there is no {listed(missing)}; there are {listed(list(surveys))}")
+    _require_memory(max((each.memory_bytes for each in surveys.values()), default=0))
     file.seek(0)
     with _calamine_faults():
         workbook = CalamineWorkbook.from_filelike(file)
@@ -49,6 +52,17 @@ def sheets(file: IO[bytes], budget: Budget, named: Sequence[str]) -> Iterator[Sh
                 yield Sheet(
                     sheet.name, is_hidden, _lines(workbook, sheet.name, surveys[sheet.name])
                 )
+
+
+def _require_memory(size_bytes: int) -> None:
+    """Where Python would raise an error, calamine ends the process."""
+    try:
+        mmap.mmap(-1, size_bytes + MIB).close()
+    except OSError:
+        raise Fault(
+            f"the workbook needs about {size_bytes // MIB:,} MiB of memory, which is more than "
+            "there is; save it as CSV"
+        ) from None
 
 
 def _lines(workbook: CalamineWorkbook, name: str, surveyed: SheetSurvey) -> Iterator[str]:

@@ -175,6 +175,12 @@ class SheetSurvey(Part):
         if self._rows * self._width > max(allowed, bounds.MAX_SPARSE_SHEET_CELLS):
             raise self._too_large(f"{bounds.MAX_CELLS_PER_FILLED_CELL} cells for each filled one")
 
+    @property
+    def memory_bytes(self) -> int:
+        """About the most that calamine asks for. Its lists double as they grow."""
+        cells = 32 * self._rows * self._width + 80 * self._filled
+        return cells + 48 * len(self._lengths) + self.text_bytes
+
     def _value(self, text: str) -> None:
         kind = self._cell.get("t", "n")
         if text or kind == "str":
@@ -249,6 +255,7 @@ def survey(file: IO[bytes], budget: Budget) -> dict[str, SheetSurvey]:
         read(path, Part(start))
         return found
 
+    read("_rels/.rels", Part())
     links = elements("xl/_rels/workbook.xml.rels", "Relationship")
     targets = {link.get("Id"): link.get("Target", "").lower() for link in links}
     strings, styles = _Strings(), _Styles()

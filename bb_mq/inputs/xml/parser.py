@@ -29,6 +29,8 @@ def feed(parser: expat.XMLParserType, data: bytes, *, last: bool = False) -> Non
         parser.Parse(data, last)
     except expat.ExpatError as error:
         cause = expat.ErrorString(error.code)
+        if cause == expat.errors.XML_ERROR_NO_MEMORY:
+            raise MemoryError from None
         if error.code in _CUT_SHORT:
             cause = "the file ends inside an element: is it cut short?"
         raise Fault(f"not valid XML: {cause}") from None

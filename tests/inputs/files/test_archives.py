@@ -165,6 +165,7 @@ def corners(last):
     return bare_workbook(f'<row><c r="A1"><v>1</v></c><c r="{last}"><v>1</v></c></row>')
 
 
+WIDE = '<row><c r="GR40001"><v>1</v></c></row>'
 LAUGHS = "".join(f'<!ENTITY e{n + 1} "{f"&e{n};" * 10}">' for n in range(12))
 BOMBS = {
     "size": (zip_bomb, "limit of 256 MiB"),
@@ -174,6 +175,11 @@ BOMBS = {
     "tar header": (long_tar_header, "limit of 64 KiB"),
     "entities": (lambda: f'<!DOCTYPE a [<!ENTITY e0 "a">{LAUGHS}]><a>&e12;</a>', "has a DTD"),
     "one tag": (lambda: '<a id="' + "x" * (30 * MIB), "limit of 16 MiB"),
+    "attributes": (lambda: "<a " + " ".join(f'a{n}=""' for n in range(10**6)) + "/>", "memory"),
+    "costly sheet": (
+        lambda: bare_workbook(f"<row>{'<c><v>1</v></c>' * 5}</row>" * 40_000 + WIDE),
+        "MiB of memory",
+    ),
     "vast sheet": (lambda: corners("XFD1048576"), "limit of 20,000,000 cells"),
     "empty sheet": (lambda: corners("S1000000"), "50 cells for each filled one"),
     "shared string": (
