@@ -39,7 +39,7 @@ def on_a_terminal(fleet, *arguments):
 
 
 def orders_logged(fleet, peer="peer1"):
-    return [line for line in log_of(fleet, peer) if "operator_key" in line]
+    return [line for line in log_of(fleet, f"{peer}-peer") if "operator_key" in line]
 
 
 def test_on_a_terminal_a_final_close_counts_down_and_ctrl_c_aborts_it(tmp_path):
@@ -82,7 +82,7 @@ def test_it_takes_as_many_operators_as_are_set_and_a_lone_order_lapses(tmp_path)
             assert post_all(client, votes(1))[0].period == 3
             assert "Period 3 is published. The election" in fleet.run("close", "--final").stderr
             with pytest.raises(Refused, match="has ended"):
-                client.post(kind="vote", key="late", body=b"x")
+                client.post(*votes(1))
 
         for peer in fleet.deployment.peers:
             endings = [line for line in orders_logged(fleet, peer.name) if line["final"]]
@@ -96,7 +96,7 @@ def test_it_takes_as_many_operators_as_are_set_and_a_lone_order_lapses(tmp_path)
 
 def test_each_change_to_the_access_list_is_logged_with_its_author(fleet, tmp_path):
     fleet.run("poster", "new", "booth", "--to", tmp_path / "booth")
-    wait_until(lambda: "lists the poster booth" in [e["message"] for e in log_of(fleet, "peer1")])
+    wait_until(lambda: any(line.get("poster") == "booth" for line in log_of(fleet, "peer1-peer")))
     fleet.run("poster", "limit", "booth", "--kinds", "vote")
     token = fleet.run("token", "new", "kiosk").stdout.strip()
     fleet.run("poster", "revoke", "booth")
