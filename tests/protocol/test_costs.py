@@ -1,5 +1,6 @@
 """No sender makes a peer compute or store much, and none crowds out the others."""
 
+import cProfile
 from hashlib import sha256
 
 import pytest
@@ -59,6 +60,24 @@ def test_a_request_for_evidence_takes_bounded_steps_however_it_repeats_itself(mo
     world.run(0.5)
     assert answers and len(searches) < 10
     assert all(len(wanted) == 1 for _, wanted in searches)
+
+
+def test_no_request_for_evidence_holds_a_peer_long_whatever_a_poster_has_brought():
+    """Work is counted in function calls, which do not depend on the machine."""
+    world = started(liars=[3])
+    liar, victim, size = world.hosts[3], world.hosts[0], 64
+    name = world.rogue.post([0, 1], [item("file", f"k{n}") for n in range(size)])
+    world.run(1)
+    for n in range(size):
+        rows = ((name, masks.pack(1 << n)),) * limits.MAX_ENDORSEMENT_ROWS
+        claim = m.Claim(1, name, WIDEST, (liar.sign(m.Endorsement(1, n, rows)),))
+        world.network.send(world.rogue.index, [0], claim)
+    world.run(0.5)
+    world.operator.order(world.everyone, 1)
+    world.run_until(lambda: victim.peer.status().view is not None)
+    with cProfile.Profile() as profile:
+        victim.receive(3, m.WantEvidence(1, ((name, WIDEST),) * 64))
+    assert sum(each.callcount for each in profile.getstats()) < 2000
 
 
 @pytest.mark.parametrize("padding", ["rows", "masks", "endorsements", "items"])
