@@ -98,6 +98,17 @@ class Adversary:
             liar.say(self._peers, liar.endorsement(name))
             liar.say(self._peers, m.ViewChange(period, 1, liar.record(period, [(name, mask)]), ()))
 
+    def show(self, order, peers):
+        """By any of the ways in which an order can come."""
+        beat, news = (
+            m.Heartbeat(0, (), (), (), (), b"", (order,), ()),
+            m.OrderNews((), (order,), None),
+        )
+        if self._liars and self._rng.random() < 0.7:
+            self.send(self._rng.choice(self._liars), peers, self._rng.choice([beat, news]))
+        else:
+            self.send(self._world.rogue, peers, order)
+
     def concoct(self, kind):
         """A replayed, forged or invented message of this type, or statement in its envelope."""
         rng, forger = self._rng, self.forger
@@ -117,7 +128,7 @@ class Adversary:
             world.oracle.on_claim(message.name, int.from_bytes(message.mask, "little"))
         kind = type(body_of(message) if type(message) is m.Signed else message)
         world.reached[f"forged: {kind.__name__}" if kind in FROM_A_PEER else "forged: other"] += 1
-        world.network.carry(sender.index, targets * times, message)
+        world.network.carry(sender.index, [*targets] * times, message)
 
     def _as_own_post(self, sender, post):
         """The rogue is listed, so what it signs has been posted, whoever first wrote the items."""

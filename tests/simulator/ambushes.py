@@ -27,10 +27,12 @@ MOMENTS = {
 class Ambushes:
     def __init__(self, world):
         self._world, self._rng = world, world.rng
-        self._waiting = []
+        self._waiting, self._is_over = [], False
 
     def lay(self, moment=None, *blows):
         """These blows, or one or two by chance, fall on the next peer that comes to the moment."""
+        if self._is_over:
+            return
         rng = self._rng
         moment = moment or rng.choice(list(MOMENTS))
         on_the_peer = [self.kill, self.restart, self.isolate, self.fail_its_write]
@@ -39,6 +41,9 @@ class Ambushes:
         self._world.log(f"  at the next {moment}: {', '.join(blow.__name__ for blow in blows)}")
         self._waiting.append((moment, blows))
         self._world.on_sent = self._on_sent
+
+    def end(self):
+        self._is_over, self._world.on_sent = True, None
 
     def _on_sent(self, host, message):
         kind = type(body_of(message) if type(message) is m.Signed else message)

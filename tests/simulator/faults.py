@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from bb_mq.protocol.wire import messages as m
-from tests.simulator.ambushes import Ambushes
 from tests.simulator.host import FAILED, FAILED_YET_STORED, Store
 from tests.simulator.oracle import NO_FALSE_BLAME, Violation
 from tests.simulator.posters import item
@@ -31,14 +30,14 @@ _STEPS = [m.Endorsement, m.Call, m.Vote, m.Commit, m.Commit, m.Proposal, m.Cosig
 
 
 class Faults:
-    def __init__(self, world, aim=""):
+    def __init__(self, world, ambushes, aim=""):
         self._world, self._rng = world, world.rng
         # Leaving some faults out of each run lets the others go deeper.
         self._weights = {name: w for name, w in _WEIGHTS.items() if self._rng.random() < 0.7}
         self._weights["calm"] = _WEIGHTS["calm"]
         if aim in _WEIGHTS:
             self._weights[aim] = sum(_WEIGHTS.values())
-        self._ambushes = Ambushes(world)
+        self._ambushes = ambushes
         self._is_over = False
         self.damaged = {}  # the peers whose stores count against f: how far each has recovered
 
@@ -52,7 +51,7 @@ class Faults:
         world, self._is_over = self._world, True
         world.log("the network heals")
         world.network.heal()
-        world.on_sent = None
+        self._ambushes.end()
         for host in world.honest:
             host.doom, host.lag_seconds = None, 0.0
             host.start()

@@ -7,8 +7,12 @@ statement that was ever signed, and uses none of the product's checks.
 
 from collections import defaultdict
 
+from msgspec.structs import astuple
+
+from bb_mq.protocol.refusal import ENDED
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire import messages as m
+from bb_mq.protocol.wire.orders import kinds_page_digest
 from tests.simulator.reading import body_of, describe, name_entry
 
 
@@ -17,10 +21,11 @@ class Grounds:
         self._world, self._t = world, world.t
         self.lacking = None  # the first step that had none
         self.orders = set()  # all that an operator has signed
+        self.news = {}  # by honest host: its latest `OrderNews` since it started
         self._genuine = set()
         self._signers = defaultdict(set)  # by statement
         self._proposals = defaultdict(list)  # by period and view: those of its leader
-        self._decided = set()  # periods
+        self._decided = {}  # by period
         self._endorsed = defaultdict(dict)  # by period and name, then by peer
         self._turned_down = defaultdict(int)  # by peer and name: the items refused for good
 
@@ -35,7 +40,7 @@ class Grounds:
         elif kind is m.Proposal and peer == (body.period + body.view) % self._world.n:
             self._proposals[body.period, body.view].append(body)
         elif kind is m.Commit and self._has_t(body):
-            self._decided.add(body.period)
+            self._decided[body.period] = body.value
         if not host.lies and not self._may_sign(host, body):
             self._lacks(f"peer {peer} signed {describe(body)}")
 
@@ -48,11 +53,17 @@ class Grounds:
                 self._lacks(f"peer {host.index} is in period {message.period} without a seal")
             if message.decision and not self._is_decision(message.decision, message.period - 1):
                 self._lacks(f"peer {host.index} decided on {describe(message.decision)}")
+        elif kind is m.OrderNews and message != self.news.get(host):
+            self.news[host] = message
+            if not self._is_sound_news(message):
+                self._lacks(f"peer {host.index} sends {describe(message)}")
         elif kind is m.Rejected and message.binding:
             self._turned_down[host.index, message.name] = -1
         elif kind is m.Verdict:
             for refusal in message.refusals:
                 self._turned_down[host.index, message.name] |= 1 << refusal.position
+                if refusal.cause == ENDED and not self._has_ended():
+                    self._lacks(f"peer {host.index} has stopped, and that was not decided")
                 if refusal.firm and not self._is_firm(message.name, refusal.clash):
                     self._lacks(f"peer {host.index} calls {name_entry(refusal.clash)} firm")
 
@@ -68,12 +79,16 @@ class Grounds:
     def _may_sign(self, host, body):
         match body:
             case m.Endorsement():
-                return all(self._may_endorse(host, body.period, *row) for row in body.rows)
+                return not self._is_paused(host, body.period) and all(
+                    self._may_endorse(host, body.period, *row) for row in body.rows
+                )
             case m.Share():
                 entries = self._world.oracle.entries_under(body.root)
                 return entries and self._certified_entries(body.period).issuperset(entries)
             case m.Vote(view=view) if view > 0:
                 return any(self._leads_to(p, body) for p in self._proposals[body.period, view])
+            case m.Vote() if body.value.final:
+                return self._may_end(host, body.period)
             case m.Commit():
                 return self._has_t(m.Vote(body.period, body.view, body.value))
             case m.ViewChange():
@@ -111,6 +126,51 @@ class Grounds:
         oracle = self._world.oracle
         return any(entry in board.log for board in oracle.checkpoints.values()) or (
             entry in self._certified_entries(oracle.batches[name][0])
+        )
+
+    # Orders
+
+    def _has_ended(self):
+        return any(value.final for value in self._decided.values())
+
+    def _has_sent(self, host, kind, period):
+        """These statements of its own, unless it may have forgotten them."""
+        oracle = self._world.oracle
+        sent = () if host.index in oracle.excused else oracle.overheard[kind, period]
+        return [body_of(signed) for signed in sent if signed.signer == host.index]
+
+    def _may_end(self, host, period):
+        """Whether it may mark its record final."""
+        world, endings = self._world, [order for order in self.orders if order.final]
+        if self._has_ended():
+            return True
+        if self._has_sent(host, m.Endorsement, period + 1):
+            return False
+        if host not in self.news or len(self.news[host].upgraded) < world.n:
+            return bool(endings)
+        standing = {order.operator for order in endings if period - 1 <= order.period <= period}
+        return len(standing) >= world.operators_to_end
+
+    def _is_paused(self, host, period):
+        if period - 1 in self._decided:
+            return False
+        return any(v.value.final and not v.view for v in self._has_sent(host, m.Vote, period - 1))
+
+    def _is_sound_news(self, news):
+        upgraded = {each.signer for each in news.upgraded if type(body_of(each)) is m.Upgraded}
+        return (
+            self._genuine.issuperset(news.upgraded)
+            and len(upgraded) == len(news.upgraded)
+            and self.orders.issuperset(news.endings)
+            and (news.kinds is None or self._is_sound_kinds(*astuple(news.kinds)))
+        )
+
+    def _is_sound_kinds(self, page, commits):
+        ordered = [(o.period, o.issued_ms, o.only) for o in self.orders if o.period <= page.period]
+        return (
+            self._is_decision(commits, page.period)
+            and body_of(commits[0]).value.digest == kinds_page_digest(page)
+            and (page.kinds == m.OpenKinds() or astuple(page.kinds) in ordered)
         )
 
     # The agreement

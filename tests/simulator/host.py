@@ -74,6 +74,7 @@ class Host:
             timing=world.timing,
         )
         self.costs.on_start()
+        world.grounds.news.pop(self, None)
         self._watch(self.peer.context.notary)
         self.peer.admit(self.access)
         self._shown_entries = 0

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from bb_mq.crypto import merkle
 from bb_mq.formats.checkpoint import Head
 from bb_mq.limits import MAX_LIST_ENTRIES
+from bb_mq.protocol.orders.kinds import kinds_of
 from bb_mq.protocol.refusal import CLASH
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire import messages as m
@@ -27,6 +28,7 @@ TRICKS = {
     "has favourites": 0.4,  # and tells the others nothing
     "garbles answers": 0.3,
     "forges anything": 0.5,  # now and then, a forgery goes ahead of what it sends
+    "never upgrades": 0.25,  # but a forgery may say that it has
     "falls silent": 0.2,
 }
 _FORGED_SHARE = 0.15
@@ -186,7 +188,11 @@ class Liar(Puppet):
         )
         if rng.random() < 0.15:
             return m.Value(rng.randbytes(32), False)  # which nobody can obtain
-        return self.record(period, rows, final=rng.random() < 0.5)
+        decided = [news.kinds.page.kinds for news in self.world.grounds.news.values() if news.kinds]
+        ordered = [kinds_of(each) for each in self.world.network.overheard.messages[m.Order][-2:]]
+        made_up = m.OpenKinds(period, 0, ("file",))
+        kinds = rng.choice([None, None, made_up, m.OpenKinds(), *decided[:1], *ordered])
+        return self.record(period, rows, rng.random() < 0.5, kinds)
 
     def _lead_badly(self, period, view):
         """Show each peer another choice of view changes, leaving locks out where it can."""
@@ -213,7 +219,8 @@ class Liar(Puppet):
         if type(message) is m.Signed:
             return None if self._hides(message) else message
         if type(message) is m.OrderNews:
-            return message
+            upgraded = tuple(signed for signed in message.upgraded if not self._hides(signed))
+            return replace(message, upgraded=upgraded)
         said = tuple(signed for signed in message.statements if not self._hides(signed))
         message = replace(message, statements=said)
         if "garbles answers" in self.tricks and self.rng.random() < 0.5:
@@ -249,4 +256,5 @@ _REPLACED_BY = {
     m.Cosignature: "agrees with everyone",
     m.ViewChange: "forges records",
     m.Proposal: "leads badly",
+    m.Upgraded: "never upgrades",
 }

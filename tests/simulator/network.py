@@ -74,7 +74,7 @@ class Network:
 
 def _through_bytes(message):
     data = m.encode(message)
-    broadcast = isinstance(message, m.Signed | m.Heartbeat)
+    broadcast = isinstance(message, m.Broadcast)
     if len(data) > (limits.MAX_BROADCAST_BYTES if broadcast else limits.MAX_REQUEST_BYTES):
         raise Violation("bounds", f"a {type(message).__name__} of {len(data)} bytes")
     return m.decode_message(data)

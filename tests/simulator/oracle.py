@@ -26,6 +26,8 @@ AGREEMENT = "agreement"
 REFUSAL_HOLDS = "refusal"
 SIGNS_ONCE = "signing once"
 NO_FALSE_BLAME = "blame"
+ONE_MIND = "obeying orders alike"
+ORDERS_LAPSE = "the lapsing of orders"
 SPLITS_END = "the end of splits"
 BOUNDED_WORK = "the bound on work"
 BOUNDED_STORE = "the bound on stored bytes"
@@ -74,6 +76,9 @@ class Oracle:
         """The items of a batch that have t endorsements, if the liars add theirs."""
         missing = self._manifest.threshold - len(self._liars)
         return masks.in_at_least(missing, self._endorsed[name].values())
+
+    def has_endorsed(self, peer, name):
+        return bool(self._endorsed[name].get(peer))
 
     def check_agreement(self):
         """Stronger than promise 4: not even a board that was never signed may differ."""

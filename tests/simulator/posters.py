@@ -66,12 +66,15 @@ class RawCaller:
         return name
 
     def order(self, peers, period, final=False, only=None):
+        self.send(peers, self.signed_order(period, final, only))
+
+    def signed_order(self, period, final=False, only=None):
         order = m.Order(self.keys.sign_key, period, self.world.tick, final, only)
         signature = self.keys.sign(order_message(self.world.manifest, order))
         order = msgspec.structs.replace(order, signature=signature)
-        if self is self.world.operator:
+        if self in self.world.operators:
             self.world.grounds.orders.add(order)
-        self.send(peers, order)
+        return order
 
 
 class _WatchedPoster(Poster):

@@ -7,6 +7,7 @@ from bb_mq.formats.receipt import receipt_message
 from bb_mq.protocol.closing.records import page_digest
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire import messages as m
+from bb_mq.protocol.wire.orders import kinds_page_digest
 from tests.simulator.host import Host
 from tests.simulator.reading import body_of
 from tests.support import signed_as
@@ -73,11 +74,14 @@ class Puppet(Host):
         share = self.keys.share(b"bad" if bad else head.group_message(manifest))
         return m.Cosignature(period, *head, self.keys.sign(head.text(manifest)), share)
 
-    def record(self, period, rows=(), final=False):
-        """A record of one page, which we will hand to whoever asks."""
+    def record(self, period, rows=(), final=False, kinds=None):
+        """A record with one page of items, which we will hand to whoever asks."""
         page = m.Page(period, tuple((name, masks.pack(mask)) for name, mask in rows), b"")
-        self.pages[page_digest(page)] = page
-        return m.Value(page_digest(page), final)
+        self.pages[digest := page_digest(page)] = page
+        if kinds:
+            first = m.KindsPage(period, kinds, digest)
+            self.pages[digest := kinds_page_digest(first)] = first
+        return m.Value(digest, final)
 
     def serve_page(self, source, message):
         if type(message) is m.WantPage and message.digest in self.pages:

@@ -10,16 +10,19 @@ from bb_mq.formats.manifest import default_threshold
 from bb_mq.formats.receipt import Receipt
 from bb_mq.protocol.period.schedule import Schedule
 from tests.simulator.adversary import FLOOD_LIMITS
+from tests.simulator.ambushes import Ambushes
 from tests.simulator.faults import Faults
 from tests.simulator.liar import Liar
 from tests.simulator.oracle import PROGRESS, Violation
+from tests.simulator.orders import Orders
 from tests.simulator.posters import item
 from tests.simulator.rivals import Rivals
 from tests.simulator.variants import REAL
 from tests.simulator.workload import Workload
 from tests.simulator.world import World
 
-_SIZES = {4: 80, 5: 10, 7: 7, 10: 3}  # how often each n comes up
+_SIZES = {4: 88, 5: 6, 7: 5, 10: 1}  # how often each n comes up
+_TRIES_TO_ORDER = 4
 _SMALL_LIMITS = {
     "MAX_PAGE_ROWS": 1,
     "MAX_UNBACKED_ROWS": 1,
@@ -52,7 +55,7 @@ def run_seed(seed, variant=REAL, trace=None):
     if rng.random() < 0.25:
         variant = variant.limited({k: v for k, v in _SMALL_LIMITS.items() if rng.random() < 0.6})
         reached["small limits"] += 1
-    if floods := rng.random() < 0.15 or variant.aim == "floods":
+    if floods := rng.random() < 0.1 or variant.aim == "floods":
         variant = variant.limited(FLOOD_LIMITS)
     with variant.applied():
         world = _make_world(seed, rng, variant, trace)
@@ -78,9 +81,12 @@ def _make_world(seed, rng, variant, trace):
         liar=Liar,
         host=variant.host,
         schedule=schedule,
+        operators_to_end=rng.choice([1, 1, 1, 2]),
         encoded=rng.random() < 0.1,
         trace=trace,
     )
+    if world.operators_to_end > 1:
+        world.add_operator("deputy")
     world.log(f"n = {n}, t = {t}, liars {liars}, {schedule or 'no schedule'}")
     world.log(f"nodes {n} to {n + 4} are: poster, booth, rogue, stranger, operator")
     world.reached[f"n = {n}"] += 1
@@ -89,8 +95,9 @@ def _make_world(seed, rng, variant, trace):
 
 
 def _play(world, aim, floods):
-    rng, faults, workload = world.rng, Faults(world, aim), Workload(world)
-    seconds = rng.choice([4, 6, 8, 14])
+    rng, ambushes, workload = world.rng, Ambushes(world), Workload(world)
+    faults, orders = Faults(world, ambushes, aim), Orders(world, ambushes)
+    seconds = rng.choice([3, 4, 6, 6, 11])
     rates = {
         faults.strike: rng.choice([0.4, 0.8, 1.5]),
         world.adversary.meddle: rng.choice([0, 0.5, 1.5]),
@@ -102,40 +109,45 @@ def _play(world, aim, floods):
         workload.leave_short: 0.2,
         workload.claim: 0.15,
         workload.intrude: 0.1,
-        workload.close: 0.1 if world.schedule else 0.3,
+        orders.close: 0.1 if world.schedule else 0.3,
     }
     for action, per_second in rates.items():
         for _ in range(int(per_second * seconds + rng.random())):
             world.after(rng.uniform(0, seconds - 0.5), action)
-    if rng.random() < 0.2:
-        world.after(rng.uniform(seconds / 3, seconds - 0.5), workload.close_for_good)
+    rivals = None
+    if aim != "rivals" and (rng.random() < 0.35 or aim == "orders"):
+        for _ in range(rng.choice([1, 1, 2, 3])):
+            world.after(rng.uniform(0, seconds - 0.5), rng.choice([orders.give, orders.withhold]))
     elif rng.random() < 0.15 or aim == "rivals":
-        workload.rivals = Rivals(world)
-        world.after(rng.uniform(seconds - 3, seconds - 0.5), workload.rivals.start)
+        rivals = Rivals(world)
+        world.after(rng.uniform(seconds - 2.5, seconds - 0.5), rivals.start)
     faults.tend()
     world.run(seconds)
     faults.end()
-    _demand_progress(world, faults, workload)
+    _demand_progress(world, faults, workload, orders, rivals)
     world.oracle.check_agreement()
     world.oracle.check_grounds()
 
 
-def _demand_progress(world, faults, workload):
+def _demand_progress(world, faults, workload, orders, rivals):
     """The liars carry on. A peer whose rollback nobody can see is asked for nothing."""
 
     def sound():
         return [host for host in world.honest if faults.damaged.get(host) != "unnoticed"]
 
-    if workload.rivals:
-        workload.rivals.demand_an_end(sound())
-    if workload.final_ordered:
+    if rivals:
+        rivals.demand_an_end(sound())
+    if orders.given:
+        orders.demand_one_mind(sound())
+        orders.demand_lapsing(sound())
+    if any(order.final for order in orders.given):
         world.reached["final order racing the schedule"] += bool(world.schedule)
         _end_the_election(world, sound())
-    elif world.rng.random() < 0.15:
+    elif world.rng.random() < 0.1:
         _take_only_cancellations(world, sound(), workload)
         _end_the_election(world, sound())
     else:
-        if workload.kinds_ordered:
+        if orders.given:
             _open_kinds(world, sound(), ())
         _demand(world, item("vote", "fresh"), Receipt, item("vote", "k0", "contested"))
         world.close(sound())
@@ -153,10 +165,14 @@ def _demand_progress(world, faults, workload):
 
 
 def _open_kinds(world, hosts, only):
-    world.close(hosts, only=only)
-    world.run_until(
-        lambda: all((host.peer.status().only or ()) == only for host in hosts), "the order of kinds"
-    )
+    """A liar that leads a view can keep an order out of a record, so it may take a few tries."""
+    for _ in range(_TRIES_TO_ORDER):
+        world.close(hosts, only=only)
+        for _ in range(16):
+            if all((host.peer.status().only or ()) == only for host in hosts):
+                return
+            world.step()
+    raise Violation(PROGRESS, f"{_TRIES_TO_ORDER} orders did not make {only} the open kinds")
 
 
 def _take_only_cancellations(world, hosts, workload):

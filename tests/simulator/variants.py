@@ -140,5 +140,17 @@ VARIANTS = {
     "no-deferring": edited(
         "accepting.clashes._gives_way", "not item.has_lock_now()", "False", aim="rivals"
     ),
+    "final-order-never-lapses": edited(
+        "orders.ending.Ending._has_lapsed", "order.period < settled", "False", aim="orders"
+    ),
+    "kinds-not-passed-on": edited(
+        "orders.orders.Orders.on_news", "if news.kinds:", "if False:", aim="orders"
+    ),
+    "stops-on-an-order": edited(
+        "orders.ending.Ending.add", "ORDERS])))", "ORDERS]), stopped=True))", aim="orders"
+    ),
+    "no-pause": edited(
+        "peer.Peer._pause_for_orders", "closing.may_be_final(", "False and (", aim="orders"
+    ),
     "recovery-on-few-seals": edited("recovery.Recovery.on_seal", ">= context.t", "> context.f"),
 }

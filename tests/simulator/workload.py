@@ -1,4 +1,4 @@
-"""What posters and the operator do while the faults rage. Keys are few, so clashes are many."""
+"""What posters do while the faults rage. Keys are few, so clashes are many."""
 
 from msgspec.structs import replace
 
@@ -13,8 +13,7 @@ class Workload:
     def __init__(self, world):
         self._world, self._rng = world, world.rng
         self._keys = self._rng.choice([2, 5, 12])
-        self.submissions, self.rivals = [], None
-        self.final_ordered = self.kinds_ordered = False
+        self.submissions = []
 
     def post(self):
         poster, timeout_seconds = self._rng.choice(self._world.posters), self._rng.choice([3, 12])
@@ -76,20 +75,6 @@ class Workload:
                 world.booth.post(world.everyone, [item("file", self._key(), "intruder")], period)
             case 4:
                 world.rogue.order(world.everyone, period, final=True)
-
-    def close(self):
-        only = None if self.rivals else self._rng.choice([None] * 6 + [("cancel",), ()])
-        self.kinds_ordered |= bool(only)
-        self._world.operator.order(self._some_peers(), self._world.open_period(), only=only)
-
-    def close_for_good(self):
-        world, self.final_ordered = self._world, True
-        world.log("the operator ends the election")
-        world.operator.order(self._some_peers(), world.open_period(), final=True)
-
-    def _some_peers(self):
-        world = self._world
-        return self._rng.sample(world.everyone, self._rng.choice([1, world.t, world.n, world.n]))
 
     def _key(self):
         return f"k{self._rng.randrange(self._keys)}"

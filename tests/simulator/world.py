@@ -2,6 +2,7 @@
 
 import random
 from collections import Counter
+from dataclasses import replace
 
 from bb_mq.formats.directory import Access
 from bb_mq.formats.manifest import default_threshold
@@ -72,11 +73,18 @@ class World:
         self.poster, self.booth = self.posters
         self.rogue, self.stranger = RawCaller(self, "rogue"), RawCaller(self, "stranger")
         self.operator = RawCaller(self, "operator")
+        self.operators = [self.operator]
         self.faulty = {*liars, self.rogue.index, self.stranger.index}
         self.is_flooded = False  # while it is, the oracle also counts the lines that peers run
         self.adversary = Adversary(self)
         for each in self.hosts:
             each.start()
+
+    def add_operator(self, name):
+        self.operators.append(RawCaller(self, name))
+        self.access = replace(self.access, operators=(*self.access.operators, listed(name)))
+        for host in self.hosts:
+            host.admit(self.access)
 
     def log(self, text):
         if self.trace:
@@ -133,13 +141,18 @@ class World:
     def close(self, hosts=None, final=False, only=None):
         """End the open period, and return the board once these hosts have all published it."""
         hosts, period = hosts or self.running(), self.open_period()
-        self.operator.order(self.everyone, period, final, only)
+
+        def order():
+            """An order to end the election may lapse, so that one is for whichever is open."""
+            for operator in self.operators if final else [self.operator]:
+                operator.order(self.everyone, self.open_period() if final else period, final, only)
 
         def is_published():
             if self.tick % 16 == 0:
-                self.operator.order(self.everyone, period, final, only)
+                order()
             boards = (host.publisher.board for host in hosts)
             return all(each.final or (each.period >= period and not final) for each in boards)
 
+        order()
         self.run_until(is_published, "the final period" if final else f"period {period}")
         return hosts[0].publisher.board
