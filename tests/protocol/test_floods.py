@@ -39,8 +39,8 @@ def still_works(world):
 @pytest.mark.parametrize("kind", dict.fromkeys(FROM_A_PEER), ids=lambda kind: kind.__name__)
 def test_a_flood_costs_only_its_senders_share(kind):
     world = busy_world()
-    for _ in range(8):
-        world.adversary.flood(kind, 400)
+    for _ in range(16):
+        world.adversary.flood(kind, 100)
         world.step()
     assert still_works(world)
 

@@ -75,7 +75,6 @@ def test_those_seeds_reach_the_rare_paths():
         ("no-locks", oracle.GROUNDS),
         ("unchecked-order", oracle.GROUNDS),
         ("repeated-signer", oracle.GROUNDS),
-        ("endorsement-of-another-period", oracle.NO_FALSE_BLAME),
         ("no-meter", oracle.BOUNDED_WORK),
         ("no-deferring", oracle.SPLITS_END),
         ("final-order-never-lapses", oracle.ORDERS_LAPSE),

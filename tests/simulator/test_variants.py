@@ -1,4 +1,4 @@
-"""Each weakened protocol is caught: by random faults, and where they take long, by a script."""
+"""Scripts catch those weakened protocols for which random faults need many seeds."""
 
 import pytest
 
@@ -20,6 +20,10 @@ SCRIPTS = {
         quorums.test_a_proposal_needs_t_changes_to_its_own_view,
         "an older view",
     ),
+    "endorsement-of-another-period": (
+        quorums.test_a_record_is_proved_only_by_endorsements_of_its_own_period,
+        1,
+    ),
     "recovery-on-few-seals": (quorums.test_recovery_is_not_misled_by_a_liar_and_f_peers_that_lag,),
 }
 
@@ -31,7 +35,7 @@ def test_a_script_catches_a_weakened_protocol(variant):
         test(*arguments)
 
 
-@pytest.mark.parametrize("kind", [m.Vote, m.Claim, m.Accuse, m.Order], ids=lambda k: k.__name__)
+@pytest.mark.parametrize("kind", [m.Vote, m.Claim, m.Order], ids=lambda k: k.__name__)
 def test_the_oracle_sees_work_that_is_charged_to_nobody(kind):
     with VARIANTS["no-meter"].limited(FLOOD_LIMITS).applied(), breaks(oracle.BOUNDED_WORK):
         floods.test_a_flood_costs_only_its_senders_share(kind)

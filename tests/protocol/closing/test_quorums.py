@@ -97,6 +97,29 @@ def test_a_seal_needs_t_calls_for_the_open_period(flaw):
     assert world.hosts[1].peer.status().period == (2 if flaw else 3)
 
 
+@pytest.mark.parametrize("period", [1, 2])
+def test_a_record_is_proved_only_by_endorsements_of_its_own_period(period):
+    """The leader needs the liar's record, which names a batch of this `period`."""
+    world = started(liars=[LIAR])
+    liar, leader = world.hosts[LIAR], 3
+    if period == 2:
+        world.close()
+    name = world.rogue.post([1, 2], [item("vote", "k")], period)
+    world.run(1)
+    if period == 1:
+        world.close()
+    world.network.lose_statements(m.Vote, world.everyone)
+    world.operator.order(world.everyone, 2)
+    world.run_until(lambda: len(said(world, m.Vote, 2)) == 3)
+    world.network.isolate(1)
+    liar.say([leader], m.ViewChange(2, 1, liar.record(2, [(name, 1)]), ()))
+    for _ in range(40):
+        liar.beat([leader])
+        liar.send([leader], m.Evidence(2, tuple(world.endorsements_of(name))))
+        world.step()
+    assert bool(said(world, m.Proposal, 2)) == (period == 2)
+
+
 def test_recovery_is_not_misled_by_a_liar_and_f_peers_that_lag():
     world = started(7)
     victim, witnesses, lagging = world.hosts[0], [1, 2, 3], [4, 5]
