@@ -87,7 +87,11 @@ def is_id(text: str) -> bool:
 
 
 def _holds_ids(rows: Sequence[list[str]], column: int) -> bool:
-    ids = sum(is_id(cell_at(cells, column)) for cells in rows)
+    keys = [cell_at(cells, column) for cells in rows]
+    is_mixed = any(is_id(key) and not key.isdecimal() for key in keys)
+    if is_mixed and len(set(map(len, keys))) == 1 and all(map(str.isalnum, keys)):
+        return False  # random codes, of which some may happen to have no digit
+    ids = sum(map(is_id, keys))
     return ids >= 2 and len(rows) - ids <= min(ids, _FEW_ROWS)
 
 

@@ -4,6 +4,8 @@ import json
 import re
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from tests.inputs import exports as made
 from tests.inputs.exports import compact, dominion_json, session, tarred, tracker, zipped
@@ -111,6 +113,20 @@ def test_an_export_needs_no_other_option_and_is_hinted_at(export, saved):
     assert labels(lines) == expected
     assert all(f"{name}: passed over" in messages for name in EXTRAS)
     assert re.findall(r"--from (\w+)", dry_run(path, expect=2)[1]) == [system]
+
+
+@settings(max_examples=40)
+@given(
+    st.dictionaries(st.integers(0, 120), st.lists(st.booleans(), max_size=3), min_size=1),
+    st.sampled_from([zipped, tarred]),
+)
+def test_every_session_is_read_once_and_in_the_order_of_its_file(masks_by_file, pack):
+    files = {
+        f"CvrExport_{n}.json": dominion_json([session(n, *each) for each in enumerate(masks)])
+        for n, masks in masks_by_file.items()
+    }
+    expected = [f"4/{n}/{at}" for n in sorted(masks_by_file) for at in range(len(masks_by_file[n]))]
+    assert keys(pack(files | {"Manifest.json": made.MANIFEST}), system="dominion") == expected
 
 
 def test_a_hint_that_would_lead_to_another_error_is_not_given():

@@ -64,6 +64,7 @@ def test_a_row_that_is_no_ballot_stops_the_post_wherever_it_is(text):
 
 def test_a_ballot_may_have_words_for_a_key():
     assert keys(TABLE + "provisional,S,1,\n") == [*IDS, "provisional"]
+    assert keys("id,a\nQX7B,0\n2KDE,1\nWXYZ,2\n") == ["QX7B", "2KDE", "WXYZ"]
 
 
 def test_a_wrong_total_can_be_overruled():
