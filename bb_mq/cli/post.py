@@ -34,8 +34,8 @@ if TYPE_CHECKING:
 _PROGRESS_STEP_ITEMS = 256
 _RETRY = "run the same command again: it finishes the job, and publishes nothing twice"
 _STACK_MAY_BE_THE_CAUSE = (
-    "The header has several rows, and each column is named by all of them. bb-mq 1.0 used only "
-    "one, and so made other bodies. If it posted these records, that is why they are refused: "
+    "The header has several rows, and each column is named by all of them. The first release used "
+    "only one, and so made other bodies. If it posted these records, that is why they are refused: "
     "--header-rows 1 gives its bodies."
 )
 

@@ -40,7 +40,7 @@ def explained(
         )
     return (
         f"{error.cause}. This is an export of {system.name}: give --from {system.name}, and no "
-        "option for its keys or records"
+        "option for its keys, kinds or records"
     )
 
 
