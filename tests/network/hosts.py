@@ -27,14 +27,13 @@ print(connection.getresponse().status)
 
 
 class Host:
-    def __init__(self, pid):
-        self.pid = pid
+    def __init__(self, pid, command_seconds):
+        self.pid, self._seconds = pid, command_seconds
         self._prefix = ["nsenter", f"--target={pid}", "--net", "--mount"]
 
-    def run(self, *command, expect=0, seconds=240):
-        done = subprocess.run(
-            [*self._prefix, *map(str, command)], capture_output=True, text=True, timeout=seconds
-        )
+    def run(self, *command, expect=0):
+        command = [*self._prefix, *map(str, command)]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=self._seconds)
         assert "Traceback" not in done.stderr, done.stderr
         assert done.returncode == expect, done.stderr[-3000:]
         return done
@@ -81,12 +80,12 @@ class Host:
 
 
 @contextmanager
-def new_host():
+def new_host(command_seconds=120):
     """It has only loopback, and its mounts are its own. It lasts while a process is in it."""
     with _until_input_ends(["unshare", "--net", "--mount", "sh", "-c", "echo; exec cat"]) as holder:
         if not holder.stdout.readline():
             pytest.skip("this machine does not let us make namespaces")
-        host = Host(holder.pid)
+        host = Host(holder.pid, command_seconds)
         host.ip("link set lo up")
         yield host
 

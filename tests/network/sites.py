@@ -66,7 +66,7 @@ def running_sites(root):
     folders = [_split_off(whole, f"peer{number}") for number in range(1, 5)]
     folders.append(commission_of(whole, root / "commission"))
     with ExitStack() as stack:
-        middle, *hosts = (stack.enter_context(new_host()) for _ in range(len(folders) + 1))
+        middle, *hosts = (stack.enter_context(new_host(240)) for _ in range(len(folders) + 1))
         router = stack.enter_context(middle.running("slow_router.py", *ADDRESSES))
         for number, (host, address) in enumerate(zip(hosts, ADDRESSES, strict=True)):
             middle.ip(f"link set tun{number} netns {host.pid}")

@@ -118,9 +118,8 @@ def test_a_full_peer_turns_newcomers_away_and_serves_the_rest(fleet):
             fleet.supervisor("restart", "peer2-peer")
             receipts += post_all(client, votes(10))
             period = close(fleet)
-            assert (
-                "peer1 turns new connections away. Posters have 180" in fleet.run("status").stdout
-            )
+            note = "peer1 turns new connections away. Posters have 180"
+            wait_until(lambda: note in fleet.run("status").stdout)
             assert has_warned(fleet, "peer1-peer")
         with connect(fleet) as newcomer:
             post_all(newcomer, votes(1))
@@ -130,7 +129,7 @@ def test_a_full_peer_turns_newcomers_away_and_serves_the_rest(fleet):
 
 def test_one_poster_cannot_keep_the_places_from_the_others(fleet):
     pid = fleet.pid("peer1-peer")
-    wait_until(lambda: metric(fleet, "bb_mq_poster_connections") < 10)
+    wait_until(lambda: metric(fleet, "bb_mq_poster_connections") != 180)
     with (
         stopped(fleet, "peer4-peer"),
         soft_limit(LIMIT, pid),

@@ -16,7 +16,7 @@ from tests.network.hosts import (
     set_hosts,
     wait_for_peers,
 )
-from tests.support import bb_mq
+from tests.support import bb_mq, wait_until
 
 pytestmark = needs_namespaces
 # A query that is not answered takes 150 s, so whatever waited for one would fail its test.
@@ -63,8 +63,11 @@ class Site:
         finally:
             self.publish(self.zone)
 
-    def answering(self):
-        return [peer["up"] for peer in self.host.status(self.commission)["peers"]]
+    def wait_for_answers(self, expected):
+        """Until just these peers answer a `status` that must look up their names."""
+        wait_for_peers(
+            self.host, self.commission, lambda peers: [p["up"] for p in peers] == expected
+        )
 
     def wait_for_peers(self, condition):
         """Asked from the fleet's own folder, which needs no names to reach its peers."""
@@ -85,14 +88,14 @@ def test_each_address_of_a_name_is_tried(site):
     """Each name's IPv4 address, which comes first, leads nowhere."""
     site.host.ip("address add 2001:db8::99 dev lo nodad")
     with site.serving({name: [SILENT_ADDRESS, "2001:db8::99"] for name in site.zone}):
-        assert site.answering() == [True] * 4
+        site.wait_for_answers([True] * 4)
         assert site.host.post(site.commission, "several", ["yes"]) == ["receipted"]
 
 
 def test_a_peer_that_moves_to_a_name_with_only_an_ipv6_address_is_followed(site):
     site.move("peer3.test", "2001:db8::3")
     site.wait_for_peers(lambda peers: "peer3" not in peers[0]["hears"])
-    assert site.answering() == [True] * 4
+    site.wait_for_answers([True] * 4)
     site.wait_for_peers(all_hear_each_other)
 
 
@@ -104,7 +107,7 @@ def test_a_peer_and_the_web_worker_listen_on_a_name_with_only_an_ipv6_address(si
     edit_settings(deployment.folder, 'listen = "127.0.0.1:', 'listen = "peer2.test:')
     try:
         site.host.bb_mq(deployment.folder, "restart", "peer2", "web")
-        assert site.answering() == [True] * 4
+        site.wait_for_answers([True] * 4)
     finally:
         edit_settings(deployment.folder, f'listen = "{listen}"', "")
         edit_settings(deployment.folder, 'listen = "peer2.test:', 'listen = "127.0.0.1:')
@@ -115,9 +118,9 @@ def test_one_peer_down_with_its_name_unanswered_delays_nothing_else(site):
     site.wait_for_peers(all_hear_each_other)
     with site.serving({name: own for name, own in site.zone.items() if name != "peer4.test"}):
         site.fleet.supervisor("stop", "peer4-peer")
-        assert site.answering() == [True, True, True, False]
+        site.wait_for_answers([True, True, True, False])
         assert site.host.post(site.commission, "unanswered", ["yes"] * 10) == ["receipted"] * 10
-        assert site.host.http_status(site.fleet.deployment.web.port, "/healthz") == 200
+        wait_until(lambda: site.host.http_status(site.fleet.deployment.web.port, "/healthz") == 200)
         assert "Period 1 is published" in site.host.bb_mq(site.commission, "close").stderr
 
         # The others' lookups of its name still hang, so they find it at its last address.
