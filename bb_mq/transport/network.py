@@ -54,12 +54,6 @@ class Network:
         # Without this handler, bound first, CURVE would admit any key.
         self._gate: Socket = self._context.socket(zmq.REP)
         self._gate.bind("inproc://zeromq.zap.01")
-        try:
-            self._pub = self._listen_for_subscribers(bind.broadcasts)
-            self._router = self._listen_for_requests(bind.requests)
-        except Error:
-            self._stop(linger_ms=0)
-            raise
         others = {i: peer.link_key for i, peer in enumerate(manifest.peers) if i != me}
         self._subs = {
             i: Link(self._context, zmq.SUB, addresses[i].broadcasts, key, keys)
@@ -69,6 +63,13 @@ class Network:
             i: Transit(Link(self._context, zmq.DEALER, addresses[i].requests, key, keys))
             for i, key in others.items()
         }
+        # These come last, since a crowd that is waiting may take all free descriptors for a moment.
+        try:
+            self._pub = self._listen_for_subscribers(bind.broadcasts)
+            self._router = self._listen_for_requests(bind.requests)
+        except Error:
+            self.close()
+            raise
         self._heard_at = dict.fromkeys(others, time.monotonic())
         self._polled = self._sockets_to_poll()
 
@@ -139,12 +140,9 @@ class Network:
     def close(self) -> None:
         for link in self._links():
             link.close()
-        self._stop(linger_ms=200)
-
-    def _stop(self, linger_ms: int) -> None:
         for connections in self._connections.values():
             connections.close()
-        self._context.destroy(linger=linger_ms)
+        self._context.destroy(linger=200)
 
     def _listen_for_subscribers(self, endpoint: str) -> Socket:
         """An XPUB is a PUB that shows us each subscription, and so whose each connection is."""
