@@ -99,21 +99,6 @@ def test_a_peer_that_moves_to_a_name_with_only_an_ipv6_address_is_followed(site)
     site.wait_for_peers(all_hear_each_other)
 
 
-def test_a_peer_and_the_web_worker_listen_on_a_name_with_only_an_ipv6_address(site):
-    deployment = site.fleet.deployment
-    site.move("peer2.test", "2001:db8::2")
-    listen = deployment.addresses[1].requests.removeprefix("tcp://")
-    set_for_peer(deployment.folder, "peer2", f'listen = "{listen}"')
-    edit_settings(deployment.folder, 'listen = "127.0.0.1:', 'listen = "peer2.test:')
-    try:
-        site.host.bb_mq(deployment.folder, "restart", "peer2", "web")
-        site.wait_for_answers([True] * 4)
-    finally:
-        edit_settings(deployment.folder, f'listen = "{listen}"', "")
-        edit_settings(deployment.folder, 'listen = "peer2.test:', 'listen = "127.0.0.1:')
-        site.host.bb_mq(deployment.folder, "restart", "peer2", "web")
-
-
 def test_one_peer_down_with_its_name_unanswered_delays_nothing_else(site):
     site.wait_for_peers(all_hear_each_other)
     with site.serving({name: own for name, own in site.zone.items() if name != "peer4.test"}):
@@ -126,3 +111,14 @@ def test_one_peer_down_with_its_name_unanswered_delays_nothing_else(site):
         # The others' lookups of its name still hang, so they find it at its last address.
         site.fleet.supervisor("start", "peer4-peer")
         site.wait_for_peers(all_hear_each_other)
+
+
+def test_a_peer_and_the_web_worker_listen_on_a_name_with_only_an_ipv6_address(site):
+    """This comes last, since the web worker leaves loopback."""
+    deployment = site.fleet.deployment
+    site.move("peer2.test", "2001:db8::2")
+    listen = deployment.addresses[1].requests.removeprefix("tcp://")
+    set_for_peer(deployment.folder, "peer2", f'listen = "{listen}"')
+    edit_settings(deployment.folder, 'listen = "127.0.0.1:', 'listen = "peer2.test:')
+    site.host.bb_mq(deployment.folder, "restart", "peer2", "web")
+    site.wait_for_answers([True] * 4)
