@@ -3,7 +3,7 @@
     manifest.json, addresses.json   public, and the same for everybody
     poster.key, operator.key        this folder's own, if it has them
     settings.toml, access.json      only where peers run, like all below
-    peers/NAME/                     peer.key, board/, store/, evidence/
+    peers/NAME/                     peer.key, board/, index/, store/, evidence/
     logs/, run/                     `up` makes them anew if they are missing
 
 No stored file holds the folder's own path, so it can be moved while it is down.
@@ -52,6 +52,11 @@ class LocalPeer:
     @property
     def board(self) -> Path:
         return self.folder / "board"
+
+    @property
+    def index_folder(self) -> Path:
+        """A cache of the board, which is private because its hash has a secret."""
+        return self.folder / "index"
 
     @property
     def evidence(self) -> Path:
@@ -151,7 +156,7 @@ class Deployment:
         for peer in self.peers:
             for folder in (peer.folder.parent, peer.folder, peer.board, peer.evidence):
                 folder.mkdir(mode=0o755, exist_ok=True)
-            private += filter(None, [peer.run, peer.store_folder])
+            private += filter(None, [peer.run, peer.index_folder, peer.store_folder])
             secret.append(peer.key_file)
         for folder in private:
             folder.mkdir(mode=0o700, exist_ok=True)

@@ -1,13 +1,16 @@
 """The peer worker's use of its own board's folder, which only the publisher writes."""
 
+import logging
 import math
 import time
-from collections.abc import Iterator
-from itertools import chain, islice
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bb_mq.board import layout
-from bb_mq.board.reading.reader import Board
+from bb_mq.board.indexing.indexer import Indexer, Steps
+from bb_mq.board.indexing.runs import Damaged
+from bb_mq.board.reading.reader import Board, NotPublished
 from bb_mq.board.reading.sources import FolderSource, Missing
 from bb_mq.board.writing.writer import staged
 from bb_mq.errors import InputError, Invalid, Unavailable
@@ -18,45 +21,73 @@ from bb_mq.transport.descriptors import is_out_of_descriptors
 _LOOK_SECONDS = 0.04
 _IDLE_LOOK_SECONDS = 1.0
 _SHORTAGE_PAUSE_SECONDS = 0.002
-_BUNDLES_PER_STEP = 16
+_log = logging.getLogger(__name__)
 
 
 class BoardWatch:
-    """Tells the protocol what the publisher has done. A restart replays the board the same way."""
+    """Indexes what the publisher has done, and then tells the protocol of it.
 
-    def __init__(self, manifest: Manifest, folder: Path, peer: Peer) -> None:
-        self._manifest, self._folder, self._peer = manifest, folder, peer
-        self._size = 0
+    After `Damaged` from any method, discard the index, and make a new watch and a new `Peer`.
+    """
+
+    def __init__(self, manifest: Manifest, folder: Path, index_folder: Path) -> None:
+        self._manifest, self._folder = manifest, folder
+        self._size = 0  # of the board that the protocol knows of
         self._note = b""
-        self._reading: tuple[Board, Iterator[list[bytes]]] | None = None
+        self._reading: tuple[Board, Steps] | None = None
         self._looked_at = -math.inf
-
-    def look(self) -> bool:
-        """Take one short step, so that posts are not held up. True if more is left to read."""
+        self._tidying: Steps | None = None
         try:
-            pause_seconds = _LOOK_SECONDS if self._peer.awaits_publisher else _IDLE_LOOK_SECONDS
-            if self._reading is None and time.monotonic() >= self._looked_at + pause_seconds:
-                self._looked_at = time.monotonic()
-                self._look_for_news()
-            if self._reading:
-                self._read_on(*self._reading)
-        except (Invalid, Missing) as error:
-            raise InputError(
-                f"this peer's board is damaged ({error}). Stop the peer and delete {self._folder}; "
-                "it then copies the board from the others"
-            ) from None
-        except (OSError, Unavailable) as error:
-            if not is_out_of_descriptors(error):
-                raise
-            # Connections have used up the descriptors for now. The next step resumes the reading.
-            self._reading, self._note, self._looked_at = None, b"", -math.inf
-            time.sleep(_SHORTAGE_PAUSE_SECONDS)
-            return True
+            with self._naming_damage():
+                board = None
+                with suppress(NotPublished):
+                    board = Board.open(manifest, FolderSource(folder))
+                self._indexer = Indexer(manifest, index_folder, board)
+        except OSError as error:
+            raise Unavailable(f"cannot write to {index_folder}: {error.strerror}") from None
+
+    @property
+    def is_reading(self) -> bool:
         return self._reading is not None
 
-    def _look_for_news(self) -> None:
+    def find(self, entries: Sequence[bytes]) -> tuple[set[bytes], set[bytes]]:
+        return self._indexer.index.find(entries)
+
+    def look(self, peer: Peer) -> bool:
+        """Take one short step, so that posts are not held up. True if more is left to do."""
+        try:
+            with self._naming_damage():
+                self._step(peer)
+        except (OSError, Unavailable) as error:
+            self._reading, self._tidying, self._note = None, None, b""  # all of it is begun anew
+            if is_out_of_descriptors(error):  # connections have used them up, for now
+                self._looked_at = -math.inf
+                time.sleep(_SHORTAGE_PAUSE_SECONDS)
+                return True
+            if isinstance(error, FileNotFoundError):
+                raise Damaged(f"{error.filename} is missing") from None
+            # The disk may be full. Until the period is indexed, the peer keeps its locks.
+            _log.error("cannot index the board yet: %s", error)
+            self._looked_at = time.monotonic() + _IDLE_LOOK_SECONDS
+        return bool(self._reading or self._tidying)
+
+    def _step(self, peer: Peer) -> None:
+        pause_seconds = _LOOK_SECONDS if peer.awaits_publisher else _IDLE_LOOK_SECONDS
+        if self._reading is None and time.monotonic() >= self._looked_at + pause_seconds:
+            self._looked_at = time.monotonic()
+            self._look_for_news(peer)
+        if self._reading:
+            board, steps = self._reading
+            if _is_finished(steps):
+                peer.on_published(board.period, board.checkpoint, board.final)
+                self._size, self._reading = board.size, None
+            self._tidying = self._tidying or self._indexer.tidy()
+        if self._tidying and _is_finished(self._tidying):
+            self._tidying = None
+
+    def _look_for_news(self, peer: Peer) -> None:
         if waiting := staged(self._folder):
-            self._peer.on_staged(*waiting)
+            peer.on_staged(*waiting)
         try:
             note = (self._folder / layout.CHECKPOINT).read_bytes()
         except FileNotFoundError:
@@ -64,14 +95,22 @@ class BoardWatch:
         if note != self._note:
             board = Board.open(self._manifest, FolderSource(self._folder))
             self._note = board.checkpoint.note
-            if board.size > self._size:
-                self._peer.on_installed(board.period, board.checkpoint, board.final)
-                self._reading = board, board.bundles(self._size)
+            # A board that was deleted under us is behind the index until it has been copied again.
+            if board.size > self._size and board.size >= self._indexer.index.contents.size:
+                peer.on_installed(board.period, board.checkpoint, board.final)
+                self._reading = board, self._indexer.follow(board)
 
-    def _read_on(self, board: Board, bundles: Iterator[list[bytes]]) -> None:
-        entries = list(chain.from_iterable(islice(bundles, _BUNDLES_PER_STEP)))
-        self._peer.on_entries(entries)
-        self._size += len(entries)
-        if self._size == board.size:
-            self._peer.on_published(board.period, board.checkpoint, board.final)
-            self._reading = None
+    @contextmanager
+    def _naming_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except (Invalid, Missing) as error:
+            raise InputError(
+                f"this peer's board is damaged ({error}). Stop the peer and delete {self._folder}; "
+                "it then copies the board from the others"
+            ) from None
+
+
+def _is_finished(steps: Steps) -> bool:
+    """Take one of them."""
+    return next(steps, True) is True

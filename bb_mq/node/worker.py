@@ -5,6 +5,8 @@ import secrets
 import time
 from collections.abc import Callable
 
+from bb_mq.board.indexing.indexer import discard
+from bb_mq.board.indexing.runs import Damaged
 from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.errors import InputError
 from bb_mq.formats.files import sync_folder
@@ -49,26 +51,30 @@ class Worker:
                     # The last write may or may not be stored, so forget all and ask the store.
                     _log.error("reloading, and signing nothing until then: %s", error)
                     time.sleep(_RELOAD_PAUSE_SECONDS)
+                except Damaged as error:
+                    # It may have struck in the middle of a turn, of which nothing has been sent.
+                    _log.error("signing nothing until the index is built again: %s", error)
+                    discard(self._local.index_folder)
         finally:
             self._network.close()
 
     def _serve(self, stopping: Callable[[], bool]) -> None:
-        peer = self._load()
+        board = BoardWatch(self._manifest, self._local.board, self._local.index_folder)
+        peer = self._load(board)
         self._network.on_stranger = lambda: self._follow_settings(peer)
-        board = BoardWatch(self._manifest, self._local.board, peer)
-        while board.look() and not stopping():
+        while board.look(peer) and board.is_reading and not stopping():
             pass
         chores_at = 0.0
         while not stopping():
             if time.monotonic() >= chores_at:
                 self._do_chores(peer)
                 chores_at = time.monotonic() + _CHORES_SECONDS
-            wait_seconds = 0 if board.look() else peer.deadline() - time.monotonic()
+            wait_seconds = 0 if board.look(peer) else peer.deadline() - time.monotonic()
             for sender, message in self._network.receive(wait_seconds):
                 self._deliver(peer, sender, message)
             self._carry_out(peer.turn(time.monotonic(), time.time()))
 
-    def _load(self) -> Peer:
+    def _load(self, board: BoardWatch) -> Peer:
         local = self._local
         new_store = local.new_store_permit.exists()
         peer = Peer(
@@ -76,6 +82,7 @@ class Worker:
             local.index,
             self._keys,
             self._store.take_over(),
+            published=board,
             now=time.monotonic(),
             nonce=secrets.token_bytes(16),
             new_store=new_store,

@@ -4,7 +4,6 @@ A shell feeds it messages, then calls `turn`, commits the writes, and only then 
 crash, or a write of unknown outcome, the shell makes a new `Peer` from what the store holds.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 from bb_mq.errors import Invalid
@@ -13,6 +12,7 @@ from bb_mq.formats.directory import Access
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import receipt_message
+from bb_mq.protocol.accepting.holdings import Published
 from bb_mq.protocol.accepting.rounds import Rounds
 from bb_mq.protocol.closing.closing import Closing
 from bb_mq.protocol.closing.publishing import Publishing
@@ -39,6 +39,7 @@ class Peer:
         keys: Keys,
         stored: Tables,
         *,
+        published: Published,
         now: float,
         nonce: bytes,
         new_store: bool = False,
@@ -59,7 +60,7 @@ class Peer:
         self._publishing = Publishing(context, lasting)
         self._live: dict[int, Live] = {}
         self._closing: Closing | None = None
-        self._rounds = Rounds(context, self._sealing, self._orders, self._live)
+        self._rounds = Rounds(context, self._sealing, self._orders, self._live, published)
         self._installed = 0, b"", False
         self._beat_at = now
         for number in sorted(stored.keys() - {LASTING}):
@@ -89,12 +90,8 @@ class Peer:
         """Our board now ends with this period. Until `on_published`, only `status` tells so."""
         self._installed = period, checkpoint.note, final
 
-    def on_entries(self, entries: Sequence[bytes]) -> None:
-        """The next few entries of our own board, up to a batch's worth."""
-        self._rounds.holdings.add_published(entries)
-
     def on_published(self, period: int, checkpoint: Checkpoint, final: bool) -> None:
-        """Our board ends with this period, and `on_entries` has had all of it."""
+        """Our board ends with this period, and `published` finds all of it."""
         self.on_installed(period, checkpoint, final)
         self._publishing.on_published(period, checkpoint, final)
         if final:

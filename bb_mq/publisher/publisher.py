@@ -36,7 +36,7 @@ class Publisher:
     def __init__(self, deployment: Deployment, local: LocalPeer) -> None:
         self._deployment, self._local, self._manifest = deployment, local, deployment.manifest
         self._store = Store(Connection(local.store), self._manifest.board_id, local.name)
-        self._writer = Writer(self._manifest, local.board)
+        self._writer = Writer(self._manifest, local.board, local.index_folder)
 
     def run(self) -> NoReturn:
         while True:

@@ -1,6 +1,7 @@
 """One board's periods in order, from an empty first to the final one."""
 
 from bb_mq import Item, Receipt, Refused
+from bb_mq.board.indexing.index import Contents
 from tests.deployment.support import cli
 from tests.fleet.support import (
     certify_at_peer1_alone,
@@ -10,12 +11,15 @@ from tests.fleet.support import (
     connect,
     frozen,
     kill,
+    log_of,
     post_all,
     rival,
     stopped,
     votes,
     wait_for_status,
+    wait_until_whole,
 )
+from tests.support import wait_until
 
 
 def test_an_empty_period_publishes_a_valid_checkpoint(fleet):
@@ -47,6 +51,31 @@ def test_a_peer_that_was_away_for_many_periods_catches_up_and_signs(fleet):
             assert list(map(type, outcomes)) == [Receipt, Refused]
             close(fleet)
     check_promises(fleet, [*receipts, outcomes[0]])
+
+
+def test_running_peers_whose_indexes_all_rot_still_refuse_a_clash(fleet):
+    old, peers = votes(20), fleet.deployment.peers
+    with connect(fleet) as client:
+        receipts = post_all(client, old)
+        close(fleet)
+        wait_until_whole(fleet)
+        for peer in peers:
+            wait_until(lambda peer=peer: is_indexed(peer))
+            with frozen(fleet, f"{peer.name}-peer"):
+                for path in peer.index_folder.glob("run-*"):
+                    with path.open("r+b") as file:
+                        file.write(bytes(path.stat().st_size))
+        assert [type(each) for each in client.post_many(map(rival, old))] == [Refused] * 20
+        receipts += post_all(client, [old[0], *votes(1)])
+    check_promises(fleet, receipts)
+    for peer in peers:
+        assert "index is built again" in str(log_of(fleet, f"{peer.name}-peer"))
+        assert peer.index_folder.stat().st_mode & 0o077 == 0
+
+
+def is_indexed(peer):
+    size = int((peer.board / "checkpoint").read_text().split("\n")[1])
+    return Contents.load(peer.index_folder).size == size
 
 
 def test_kinds_can_be_closed_and_opened_and_then_the_election_ends(fleet):

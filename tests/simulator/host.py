@@ -8,6 +8,7 @@ from bb_mq.protocol.outbox import LASTING, Caller
 from bb_mq.protocol.peer import Peer
 from bb_mq.protocol.wire import messages as m
 from tests.simulator.costs import Costs
+from tests.simulator.indexed import Indexed
 from tests.simulator.publisher import Publisher
 
 FAILED, FAILED_YET_STORED = "failed", "failed, yet stored"
@@ -61,11 +62,13 @@ class Host:
             return
         world = self.world
         self._origin = world.rng.randrange(1000)  # a monotonic clock's means nothing
+        self._indexed = Indexed()
         self.peer = Peer(
             world.manifest,
             self.index,
             world.keys[self.index],
             self.store.load(world.rng),
+            published=self._indexed,
             now=world.now + self._origin,
             nonce=world.rng.randbytes(16),
             new_store=self._may_be_new,
@@ -198,8 +201,7 @@ class Host:
         publisher, board = self.publisher, self.publisher.board
         self._look_at = inf
         if len(board.log) > self._shown_entries:
-            for start in range(self._shown_entries, len(board.log), 256):
-                self.peer.on_entries(board.log[start : start + 256])
+            self._indexed.add(board.log[self._shown_entries :])
             self._shown_entries = len(board.log)
             self.peer.on_published(board.period, publisher.checkpoint, board.final)
         if publisher.staged:

@@ -1,22 +1,33 @@
 """Finding which of a new period's entries are in the log already.
 
-This scans the log's leaf hashes, so there is no index to keep or to rebuild.
+The peer worker's index normally covers the whole log. Whatever it does not cover is found by
+scanning the log's leaf hashes, so publishing never depends on it.
 """
 
+import logging
 from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bb_mq.board import layout
+from bb_mq.board.indexing.index import Index
+from bb_mq.board.indexing.indexer import discard
+from bb_mq.board.indexing.runs import Damaged
 from bb_mq.board.layout import WIDTH
 from bb_mq.board.reading.hosts import errors_about
+from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.sources import Source
 from bb_mq.crypto.merkle import HASH_BYTES, leaf_hashes
 from bb_mq.errors import Invalid
 
 STEP_HASHES = 512 * WIDTH
+_STEP_ENTRIES = 32_768
+_OPEN_TRIES = 3  # the worker may remove a merged run just after we have read its name
+_log = logging.getLogger(__name__)
 _Hashes = NDArray[np.uint64]  # a row of four words for each hash
 
 
@@ -28,16 +39,46 @@ class EntrySequence(Protocol):
     def __getitem__(self, some: slice, /) -> list[bytes]: ...
 
 
-def absent(entries: EntrySequence, source: Source, size: int) -> NDArray[np.bool_]:
-    """For each entry, whether its leaf hash is none of the first `size` in our own tiles."""
+def unpublished(
+    entries: EntrySequence, board: Board | None, index_folder: Path | None
+) -> NDArray[np.bool_]:
+    """For each item entry, whether it is not on our own board."""
+    result, indexed = np.ones(len(entries), np.bool_), 0
+    if board is None:
+        return result
+    if index_folder and (index := _open(index_folder, board)):
+        try:
+            for at in range(0, len(entries), _STEP_ENTRIES):
+                some = entries[at : at + _STEP_ENTRIES]
+                if present := index.find(some)[1]:
+                    result[at : at + len(some)] = [each not in present for each in some]
+            indexed = index.contents.size
+        except Damaged as error:
+            _log.error("doing without the index, which will be built again: %s", error)
+            discard(index_folder)
+    return result & absent(entries, board.hosts.sources[0], board.size, indexed)
+
+
+def _open(index_folder: Path, board: Board) -> Index | None:
+    for _ in range(_OPEN_TRIES):
+        with suppress(Damaged, OSError):
+            return Index.open(index_folder, board)
+    return None
+
+
+def absent(entries: EntrySequence, source: Source, size: int, known: int = 0) -> NDArray[np.bool_]:
+    """For each entry, whether its leaf hash is none of the first `size` in our own tiles.
+
+    The first `known` of those need not be looked at.
+    """
     result = np.ones(len(entries), np.bool_)
-    if not entries or not size:
+    if not entries or known == size:
         return result
     steps = range(0, len(entries), STEP_HASHES)
     ours = np.concatenate([_rows(leaf_hashes(entries[at : at + STEP_HASHES])) for at in steps])
     order = np.argsort(ours[:, 0])
     first_words = ours[order, 0]
-    for theirs in _published(source, size):
+    for theirs in _published(source, known - known % WIDTH, size):
         theirs = theirs[np.argsort(theirs[:, 0])]  # searching in order stays within the CPU's cache
         at = np.searchsorted(first_words, theirs[:, 0])
         # Different hashes can share their first word, so compare with each of ours that has it.
@@ -49,8 +90,8 @@ def absent(entries: EntrySequence, source: Source, size: int) -> NDArray[np.bool
     return result
 
 
-def _published(source: Source, size: int) -> Iterator[_Hashes]:
-    for step in range(0, size, STEP_HASHES):
+def _published(source: Source, first: int, size: int) -> Iterator[_Hashes]:
+    for step in range(first, size, STEP_HASHES):
         tiles = []
         for start in range(step, min(size, step + STEP_HASHES), WIDTH):
             width = min(WIDTH, size - start)

@@ -32,7 +32,7 @@ from bb_mq.board.reading.sources import FolderSource, Missing, Source
 from bb_mq.board.reading.tree import root_of_edge
 from bb_mq.board.writing.body_files import BodyFile, in_chunks, in_files
 from bb_mq.board.writing.disk import Disk, sync_folder
-from bb_mq.board.writing.repeats import EntrySequence, absent
+from bb_mq.board.writing.repeats import EntrySequence, unpublished
 from bb_mq.crypto import merkle
 from bb_mq.errors import Error, InputError, Invalid, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint, Head
@@ -61,7 +61,8 @@ def staged(folder: Path) -> tuple[int, Head] | None:
 class Writer:
     """The only writer of `folder`, until it is closed. Every method is safe to repeat."""
 
-    def __init__(self, manifest: Manifest, folder: Path) -> None:
+    def __init__(self, manifest: Manifest, folder: Path, index_folder: Path | None = None) -> None:
+        self._index_folder = index_folder
         self._manifest = manifest
         self._folder = folder
         self._source = FolderSource(folder)
@@ -94,7 +95,7 @@ class Writer:
 
     def unpublished(self, entries: EntrySequence) -> NDArray[np.bool_]:
         """For each entry, whether it is not on the board yet."""
-        return absent(entries, self._source, self.size)
+        return unpublished(entries, self._installed(), self._index_folder)
 
     def stage(
         self, period: int, entries: EntrySequence, chunks: Iterable[Iterable[bytes]], final: bool

@@ -24,7 +24,7 @@ class Known(NamedTuple):
 
     held: Mapping[int, Iterable[Held]]
     contested: Mapping[int, Sequence[bytes]] = {}  # see `contests.py`
-    unindexed: Container[bytes] = ()  # published entries that `held` shows only by their kind
+    published: Container[bytes] = ()  # of the batch's entries. `held` shows only one of each kind
 
 
 @dataclass
@@ -100,7 +100,7 @@ def _bar(item: _Item, policy: Policy, known: Known, judgement: Judgement) -> boo
     if policy.ended or item.kind not in policy.permitted:
         cause = ENDED if policy.ended else FORBIDDEN
         judgement.refusals.append(refuse(item.position, cause, held=bool(item.same)))
-    elif item.kind in policy.open or Held(item.entry) in item.same or item.entry in known.unindexed:
+    elif item.kind in policy.open or item.entry in known.published:
         return False  # a published item is accepted again, even if its kind is closed
     elif any(each.is_earlier for each in item.same):
         judgement.deferred.append(item.position)  # it may be about to be published

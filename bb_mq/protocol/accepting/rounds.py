@@ -22,7 +22,7 @@ from bb_mq.limits import MAX_DENIED_POSTS, MAX_PERIOD_BATCHES, MAX_REMEMBERED_TR
 from bb_mq.protocol.accepting import clashes
 from bb_mq.protocol.accepting.clashes import Judgement, Known, Policy
 from bb_mq.protocol.accepting.contests import Contests
-from bb_mq.protocol.accepting.holdings import Holdings
+from bb_mq.protocol.accepting.holdings import Holdings, Published
 from bb_mq.protocol.accepting.intake import Intake, Waiting
 from bb_mq.protocol.accepting.strays import Strays
 from bb_mq.protocol.context import Context
@@ -90,7 +90,12 @@ class _Judged(NamedTuple):
 
 class Rounds:
     def __init__(
-        self, context: Context, sealing: Sealing, orders: Orders, live: Mapping[int, Live]
+        self,
+        context: Context,
+        sealing: Sealing,
+        orders: Orders,
+        live: Mapping[int, Live],
+        published: Published,
     ) -> None:
         self._context, self._sealing, self._orders, self._live = context, sealing, orders, live
         self._reply, self._meter = context.outbox.reply, context.meter
@@ -98,7 +103,7 @@ class Rounds:
         # While the period before awaits its decision: whether all posts must wait, or which kinds.
         self.paused = False
         self.paused_kinds: frozenset[str] = frozenset()
-        self.holdings = Holdings(context.manifest.rules, live)
+        self._holdings = Holdings(published, live)
         self._contests = Contests()
         self._waiters: defaultdict[int, dict[bytes, _Waiter]] = defaultdict(dict)  # by period, name
         self._strays: defaultdict[int, Strays] = defaultdict(lambda: Strays(context.t))
@@ -319,8 +324,8 @@ class Rounds:
         self, caller: Caller, period: Period, entries: list[bytes]
     ) -> tuple[Judgement, Lookup]:
         rules, hashes = self._context.manifest.rules, key_hashes(entries)
-        held, locked = self.holdings.find(hashes, period.number)
-        known = Known(held, self._contests.among(hashes, period.number), self.holdings.unindexed)
+        held, published, locked = self._holdings.find(entries, hashes, period.number)
+        known = Known(held, self._contests.among(hashes, period.number), published)
         poster = self._context.posters.get(caller.link_key)
         policy = Policy(
             poster.kinds if poster else frozenset(),

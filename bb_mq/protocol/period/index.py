@@ -1,4 +1,4 @@
-"""The clash index: entries found by key alone, a whole batch at a time.
+"""The index of a period's locks: entries found by key alone, a whole batch at a time.
 
 It is a log-structured merge tree in memory. The key hashes of small batches gather in a dict. From
 there, and straight from large batches, they go into sorted arrays (runs) that are merged as they
@@ -97,14 +97,14 @@ class KeyIndex:
         positions: Sequence[int],
         found: Found,
         batch: bytes = b"",
-    ) -> list[int]:
-        """Index these positions of a batch. Leave out, and return, those with a known `identity`.
+    ) -> None:
+        """Index these positions of a batch, but for those with a known `identity`.
 
         `found` is what `find` has just given for `hashes`.
         """
         base = len(self._chunks) * MAX_BATCH_ITEMS
         self._chunks.append((entries, batch))
-        recent, left_out = self._recent, []
+        recent = self._recent
         crowded = repeated(hashes) | found.keys() | self._in_recent(hashes)
         fresh = [p for p in positions if hashes[p] not in crowded] if crowded else positions
         if len(fresh) <= _RECENT_ENTRIES // 8:
@@ -116,14 +116,12 @@ class KeyIndex:
             known = {identity(self._rules, hit.entry) for hits in found.values() for hit in hits}
             for position in [p for p in positions if hashes[p] in crowded]:
                 if (new := identity(self._rules, entries[position])) in known:
-                    left_out.append(position)
                     continue
                 known.add(new)
                 if recent.setdefault(hashes[position], base + position) != base + position:
                     self._more.setdefault(hashes[position], []).append(base + position)
         if len(recent) >= _RECENT_ENTRIES:
             self._flush()
-        return left_out
 
     def _in_recent(self, hashes: Sequence[int]) -> set[int]:
         return self._recent.keys() & hashes if self._recent else set()

@@ -1,0 +1,1 @@
+"""A peer's private index of the entries on its own board."""
