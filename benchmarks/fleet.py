@@ -9,6 +9,7 @@ from functools import partial
 from itertools import chain
 from pathlib import Path
 
+import msgspec
 import uvloop
 
 from bb_mq.board.reading.reader import Board, NotPublished, read_checkpoint
@@ -20,25 +21,34 @@ from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.deployment.access import Grant, new_token, public_key, token_hash
 from bb_mq.deployment.create import create
 from bb_mq.deployment.layout import MANIFEST
+from bb_mq.errors import Invalid
 from bb_mq.formats.checkpoint import Head
+from bb_mq.formats.files import sync_folder
 from bb_mq.formats.keys import Keys
+from bb_mq.limits import KIB
 from bb_mq.load import drivers
 from bb_mq.load.run import Run
+from bb_mq.load.workload import Workload
 from bb_mq.supervision.health import Health
 from bb_mq.supervision.programs import programs_of
 from bb_mq.supervision.supervise import down, up
 from bb_mq.supervision.supervisord import Supervisord
+from benchmarks import generator
 from benchmarks.exactness import check_board, check_receipts
-from benchmarks.processes import settle, wait_for
+from benchmarks.processes import SETTLE_SECONDS, settle, wait_for
 from benchmarks.trial import Figures
+from benchmarks.versions import PRESENT, Version
 
-_CLOSE_SECONDS = 300
+_CLOSE_SECONDS = _START_SECONDS = 300
 _ASK_SECONDS = 0.1
 _KINDS = frozenset({"vote"})
 
 
 class Fleet:
-    def __init__(self, deployment: Deployment, poster_keys: list[Path]) -> None:
+    """The release's fleet too is closed and checked by the present code."""
+
+    def __init__(self, version: Version, deployment: Deployment, poster_keys: list[Path]) -> None:
+        self.version = version
         self.deployment = deployment
         self.poster_keys = poster_keys
         self.folder = deployment.folder
@@ -47,6 +57,31 @@ class Fleet:
         self._supervisord = Supervisord(deployment.folder)
         self._running = list(deployment.peers)
         self._checked = Head(0, b"")  # how much of the board has been checked
+
+    def start(self) -> None:
+        """Return when every peer signs. What is on the board by then belongs to no run."""
+        if self.version is PRESENT:
+            up(self.deployment, _START_SECONDS)
+        else:
+            self.version.run("-m", "bb_mq", "up", "--dir", self.folder)
+        for peer in self.deployment.peers:
+            self._wait_until_signing(peer)
+        self._checked = self._head_of(self.deployment.peers[0]) or self._checked
+
+    def generate(
+        self, seed: int, seconds: float, *, body_bytes: int = KIB, clients: int = 0
+    ) -> Figures:
+        """Measure with this version's own client: a stream, or `clients` that post singly."""
+        pids = [self.pids(peer) for peer in self.deployment.peers]
+        keys = [str(path) for path in self.poster_keys[:clients]]
+        load = generator.Load(str(self.folder), pids, seed, body_bytes, seconds, keys)
+        printed = self.version.run(generator.__file__, input=msgspec.json.encode(load))
+        report = msgspec.json.decode(printed, type=generator.Report)
+        if not Path(report.code).resolve().is_relative_to(self.version.code):
+            raise Invalid(f"{self.version.name} ran {report.code}")
+        run = Run(Workload(seed, body_bytes=body_bytes))
+        run.outcomes, run.samples = report.outcomes, report.samples
+        return report.figures | {"close_seconds": self.close_and_check([run])}
 
     def stream(self, run: Run, batch_items: int = DEFAULT_BATCH_ITEMS) -> None:
         with Client.open(self.folder, batch_items=batch_items) as client:
@@ -74,14 +109,14 @@ class Fleet:
         """`runs` are all since the last check. Returns the seconds that the close took."""
         started = time.perf_counter()
         head = self.close()
-        seconds = time.perf_counter() - started
         self.wait_until_published(head)
+        seconds = time.perf_counter() - started
         board = Board.open(self.deployment.manifest, FolderSource(self.board_folder))
         check_board(runs, chain.from_iterable(board.bundles(self._checked.size)))
         for run in runs:
             check_receipts(run, self.deployment.manifest)
         self._checked = head
-        self._settle()
+        self.settle()
         return seconds
 
     def close(self) -> Head:
@@ -102,7 +137,7 @@ class Fleet:
         self._running.append(peer)
         self.wait_until_published(self._checked)
         self._wait_until_signing(peer)
-        self._settle()
+        self.settle()
 
     def restart_worker(self, peer: LocalPeer) -> float:
         """The seconds from starting a peer worker's process until it signs again."""
@@ -117,6 +152,13 @@ class Fleet:
         processes = self._supervisord.processes()
         return [processes[program.name].pid for program in programs_of(peer)]
 
+    def worker_pid(self, peer: LocalPeer) -> int:
+        return self._supervisord.processes()[f"{peer.name}-peer"].pid
+
+    def settle(self, max_seconds: float = SETTLE_SECONDS) -> None:
+        processes = self._supervisord.processes().values()
+        settle((process.pid for process in processes if process.pid), max_seconds)
+
     def add_token(self) -> str:
         token = new_token()
         with self.deployment.access_file.changing() as grants:
@@ -124,30 +166,43 @@ class Fleet:
         return token
 
     def _serves(self, peer: LocalPeer, head: Head) -> bool:
+        return self._head_of(peer) == head
+
+    def _head_of(self, peer: LocalPeer) -> Head | None:
         try:
-            return read_checkpoint(self.deployment.manifest, FolderSource(peer.board)).head == head
+            return read_checkpoint(self.deployment.manifest, FolderSource(peer.board)).head
         except NotPublished:
-            return False
+            return None
 
     def _wait_until_signing(self, peer: LocalPeer) -> None:
         def signing() -> bool:
             return Health.ask(self.deployment, _ASK_SECONDS).state(peer.index) == "signing"
 
-        wait_for(f"{peer.name} to sign", signing)
-
-    def _settle(self) -> None:
-        settle(process.pid for process in self._supervisord.processes().values() if process.pid)
+        wait_for(f"{peer.name} to sign", signing, _START_SECONDS)
 
 
 @contextmanager
-def running_fleet(scratch: Path, *, peers: int = 4, posters: int = 0) -> Iterator[Fleet]:
+def running_fleet(
+    scratch: Path, version: Version = PRESENT, *, peers: int = 4, posters: int = 0
+) -> Iterator[Fleet]:
+    with new_fleet(scratch, version, peers=peers, posters=posters) as fleet:
+        fleet.start()
+        yield fleet
+
+
+@contextmanager
+def new_fleet(
+    scratch: Path, version: Version = PRESENT, *, peers: int = 4, posters: int = 0
+) -> Iterator[Fleet]:
     """`posters` are listed besides the deployment's own. The logs are left in `scratch`."""
     with tempfile.TemporaryDirectory(dir=scratch, prefix="fleet-") as folder:
-        deployment = create(Path(folder), peers=peers, throwaway=True)
-        fleet = Fleet(deployment, _add_posters(deployment, posters))
+        if version is PRESENT:
+            create(Path(folder), peers=peers, throwaway=True)
+        else:
+            version.run("-m", "bb_mq", "init", folder, "--peers", peers)
+        deployment = Deployment.open(folder)
         try:
-            up(deployment)
-            yield fleet
+            yield Fleet(version, deployment, _add_posters(deployment, posters))
         finally:
             try:
                 down(deployment)
@@ -156,6 +211,7 @@ def running_fleet(scratch: Path, *, peers: int = 4, posters: int = 0) -> Iterato
                 raise
             for log in deployment.logs.glob("*.log"):
                 shutil.copy(log, scratch)
+    sync_folder(scratch)  # so that the next run does not pay for the deletions
 
 
 def _add_posters(deployment: Deployment, count: int) -> list[Path]:

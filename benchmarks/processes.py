@@ -18,7 +18,7 @@ _T = TypeVar("_T")
 SAMPLE_SECONDS = 0.05
 _QUIET_CORES = 0.2
 _QUIET_WINDOW_SECONDS = 0.2
-_MAX_SETTLE_SECONDS = 5
+SETTLE_SECONDS = 5
 
 
 def wait_for(what: str, condition: Callable[[], _T | None], seconds: float = 120) -> _T:
@@ -44,14 +44,14 @@ def in_background(work: Callable[[], _T]) -> Future[_T]:
     return future
 
 
-def settle(pids: Iterable[int]) -> None:
+def settle(pids: Iterable[int], max_seconds: float = SETTLE_SECONDS) -> None:
     """Let work that a run left behind end, so that the next run is not charged for it."""
     processes = [psutil.Process(pid) for pid in pids]
 
     def cpu_seconds() -> float:
         return sum(sum(process.cpu_times()[:4]) for process in processes)
 
-    for _ in range(round(_MAX_SETTLE_SECONDS / _QUIET_WINDOW_SECONDS)):
+    for _ in range(round(max_seconds / _QUIET_WINDOW_SECONDS)):
         before = cpu_seconds()
         time.sleep(_QUIET_WINDOW_SECONDS)
         if cpu_seconds() - before < _QUIET_CORES * _QUIET_WINDOW_SECONDS:
@@ -60,6 +60,12 @@ def settle(pids: Iterable[int]) -> None:
 
 def resident_bytes(processes: Iterable[psutil.Process]) -> int:
     return sum(process.memory_info().rss for process in processes)
+
+
+def heap_bytes(process: psutil.Process) -> int:
+    """What is resident, less (on Linux) the pages of mapped files, which the kernel can drop."""
+    memory = process.memory_info()
+    return int(memory.rss - getattr(memory, "shared", 0))
 
 
 def time_command(

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from bb_mq.load.run import Run
 from bb_mq.load.workload import Workload
+from benchmarks.versions import PRESENT, Version
 
 Figures = dict[str, float]
 Cases = dict[str, list[Figures]]  # each case's figures, one set for each round
@@ -19,6 +20,7 @@ class Trial:
 
     scratch: Path
     quick: bool = False
+    versions: tuple[Version, ...] = (PRESENT,)  # and then the release, if it is compared
     cases: Cases = field(default_factory=dict)
     _seeds: Iterator[int] = field(default_factory=itertools.count)
 
@@ -29,11 +31,18 @@ class Trial:
     @property
     def many_rounds(self) -> range:
         """Extra rounds, for short runs whose differences are smaller than the machine's drift."""
-        return range(len(self.rounds) ** 2)
+        return range(1 if self.quick else 5)
 
     @property
     def million(self) -> int:
         return 10_000 if self.quick else 1_000_000
+
+    def versions_in_turn(self, round_number: int) -> tuple[Version, ...]:
+        """Neither version always goes first."""
+        return self.versions[:: -1 if round_number % 2 else 1]
+
+    def seconds(self, seconds: float) -> float:
+        return 0.3 if self.quick else seconds
 
     def seed(self) -> int:
         """A seed that no earlier run of this trial had, so that its keys are new."""
@@ -43,7 +52,7 @@ class Trial:
         """A timed run of this workload, or of the standard one with this seed."""
         if isinstance(workload, int):
             workload = Workload(workload)
-        return Run(workload, seconds=0.3 if self.quick else seconds)
+        return Run(workload, seconds=self.seconds(seconds))
 
     def record(self, case: str, figures: Figures) -> None:
         self.cases.setdefault(case, []).append(figures)
@@ -55,4 +64,9 @@ class Trial:
         print(f"  {case}: {', '.join(shown) or 'measured'}", file=sys.stderr, flush=True)
 
 
-_PROGRESS = [("items_per_second", 0, "items/s"), ("p50_ms", 1, "ms p50"), ("seconds", 1, "s")]
+_PROGRESS = [
+    ("items_per_second", 0, "items/s"),
+    ("p50_ms", 2, "ms p50"),
+    ("peer_cpu_us", 0, "µs of a peer"),
+    ("seconds", 2, "s"),
+]

@@ -12,6 +12,7 @@ from pathlib import Path
 import uvloop
 
 from bb_mq.errors import Invalid
+from bb_mq.formats.files import sync_folder
 from bb_mq.load.drivers import Post
 from bb_mq.load.run import RECEIPTED, UNKNOWN, Run
 from benchmarks.etcd.client import EtcdClient, connect, count_keys, is_leader
@@ -98,6 +99,7 @@ def running_cluster(scratch: Path) -> Iterator[Cluster | None]:
         cluster = Cluster(clients, pids)
         cluster.leader()
         yield cluster
+    sync_folder(scratch)  # so that the next run does not pay for the deletions
 
 
 def _free_addresses(count: int) -> list[str]:

@@ -1,17 +1,31 @@
-"""The parts of the benchmark. Each starts what it measures, and can be run alone."""
+"""The parts of the benchmark, the most important first. Each starts what it measures."""
 
 from collections.abc import Callable
 
-from benchmarks.parts import faults, files, latency, million, proofs, singles, sweeps, throughput
+from benchmarks.parts import (
+    faults,
+    files,
+    growth,
+    latency,
+    million,
+    proofs,
+    singles,
+    sweeps,
+    throughput,
+    volume,
+)
 from benchmarks.trial import Trial
 
 PARTS: dict[str, Callable[[Trial], None]] = {
     "throughput": throughput.measure,
+    "large": throughput.measure_large,
     "singles": singles.measure,
-    "latency": latency.measure,
-    "faults": faults.measure,
-    "sweeps": sweeps.measure,
+    "volume": volume.measure,
+    "growth": growth.measure,
     "million": million.measure,
-    "files": files.measure,
     "proofs": proofs.measure,
+    "faults": faults.measure,
+    "files": files.measure,
+    "latency": latency.measure,
+    "sweeps": sweeps.measure,
 }

@@ -5,7 +5,7 @@ from bb_mq.load.workload import Workload
 from benchmarks.fleet import running_fleet
 from benchmarks.trial import Trial
 
-_SECONDS = 3
+_SECONDS = 2
 
 
 def measure(trial: Trial) -> None:

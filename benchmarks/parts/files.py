@@ -34,8 +34,7 @@ def measure(trial: Trial) -> None:
         file.flush()
         # Sync now, or writing this file out would compete with the stores for the disk.
         os.fsync(file.fileno())
-    for _ in trial.rounds:
-        _post(trial, Run(records), ballots)
+    _post(trial, Run(records), ballots)
 
 
 def _post(trial: Trial, run: Run, ballots: Path) -> None:

@@ -8,7 +8,7 @@ from benchmarks.fleet import running_fleet
 from benchmarks.trial import Trial
 
 _SECONDS = 2.5  # long enough for a p99.9 at the lowest rate
-_RATES = (500, 1000, 2000, 5000, 10_000)
+_RATES = (500, 2000, 5000, 10_000)
 _MAX_ETCD_RATE = 5000
 
 

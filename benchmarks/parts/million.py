@@ -42,7 +42,7 @@ def _measure_once(trial: Trial) -> None:
 
         light = Run(Workload(trial.seed()))
         closing = uvloop.run(_close_under_light_load(fleet, light, peers))
-        trial.record("closing", closing | {"body_bytes": trial.million * run.workload.body_bytes})
+        trial.record("closing", closing)
         _require_all_receipted(light)
         fleet.close_and_check([run, light])
         slowest_ms = 1000 * max(light.latencies_seconds)
@@ -53,7 +53,7 @@ def _measure_once(trial: Trial) -> None:
         figures = time_command(audit, trial.scratch / "audit.out", one_core=True)
         trial.record("audit", figures | {"items_per_second": trial.million / figures["seconds"]})
 
-        # Measured after the audit, by when the stores' allocators have returned the bodies' pages.
+        # Measured after the audit, by when the allocators have returned the period's pages.
         after = [resident_bytes(peer) for peer in peers]
         worst = max(range(len(peers)), key=lambda i: after[i] - idle[i])
         memory = {"idle_bytes": idle, "open_bytes": loaded, "published_bytes": after}

@@ -1,6 +1,5 @@
 """The size of a key's proof, and what a lookup reads, at a million items in 14 periods."""
 
-import random
 import time
 from pathlib import Path
 
@@ -8,9 +7,8 @@ from bb_mq.board.proving.proof import KeyProof, prove
 from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.sources import FolderSource
 from bb_mq.errors import Invalid
-from bb_mq.load.run import Run
-from bb_mq.load.workload import MIN_BODY_BYTES, Workload
-from benchmarks.fleet import running_fleet
+from benchmarks.boards import write_board
+from benchmarks.fleet import new_fleet
 from benchmarks.trial import Trial
 
 _PERIODS = 14
@@ -29,15 +27,10 @@ class _CountingSource(FolderSource):
 
 def measure(trial: Trial) -> None:
     """Bodies are tiny here, to save time: no proof holds one, and no lookup reads one."""
-    rng = random.Random(0)
-    items = -(-trial.million // _PERIODS)
-    expected = {}  # key: how many items are under it
-    with running_fleet(trial.scratch) as fleet:
-        for _ in range(_PERIODS):
-            workload = Workload(trial.seed(), body_bytes=MIN_BODY_BYTES)
-            fleet.measure_stream(Run(workload, items=items - 1))  # and the warm-up item
-            expected[workload.item(rng.randrange(items)).key] = 1
-            expected[workload.item(items).key] = 0
+    with new_fleet(trial.scratch) as fleet:
+        expected: dict[str, int] = {}  # key: how many items are under it
+        for item in write_board(fleet.deployment, trial.million, _PERIODS):
+            expected |= {item.key: 1, f"{item.key}-absent": 0}
 
         folder, manifest = fleet.board_folder, fleet.deployment.manifest
         board_bytes = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
@@ -52,5 +45,5 @@ def measure(trial: Trial) -> None:
                 {"proof_bytes": len(proof), "read_bytes": source.read_bytes, "seconds": seconds}
             )
     worst = {name: max(lookup[name] for lookup in lookups) for name in lookups[0]}
-    sizes = {"items": items * _PERIODS, "board_bytes": board_bytes, "lookups": len(lookups)}
+    sizes = {"items": trial.million, "board_bytes": board_bytes, "lookups": len(lookups)}
     trial.record("worst lookup", worst | sizes)

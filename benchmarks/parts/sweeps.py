@@ -18,8 +18,7 @@ from benchmarks.trial import Figures, Trial
 
 STANDARD = "standard"
 _SECONDS = 2
-_BATCH_ITEMS = (1, 16, 64, 256, 1024, 4096)
-_BODIES = {"256 B": 256, "50 KiB": 50 * 1024}
+_BATCH_ITEMS = (1, 16, 256, 4096)
 _POSTERS = 200
 _CHUNK_ITEMS = 64
 
@@ -31,11 +30,10 @@ def measure(trial: Trial) -> None:
     with running_fleet(trial.scratch, posters=8 if trial.quick else _POSTERS) as fleet:
         for _ in trial.rounds:
             trial.record(STANDARD, fleet.measure_stream(run()))
-            for size in _BATCH_ITEMS[::5] if trial.quick else _BATCH_ITEMS:
+            for size in _BATCH_ITEMS[::3] if trial.quick else _BATCH_ITEMS:
                 figures = fleet.measure_stream(run(), batch_items=size)
                 trial.record(f"batches of {size:,}", figures | {"batch_items": size})
-            for name, body_bytes in _BODIES.items():
-                trial.record(f"bodies of {name}", fleet.measure_stream(run(body_bytes)))
+            trial.record("bodies of 256 B", fleet.measure_stream(run(256)))
             case = f"{len(fleet.poster_keys)} posters, {_CHUNK_ITEMS} items at a time each"
             trial.record(case, _many_posters(fleet, run()))
     with running_fleet(trial.scratch, peers=7) as fleet:

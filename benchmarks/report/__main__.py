@@ -1,4 +1,4 @@
-"""`python -m benchmarks.report`: put a full run's figures and plots into the docs."""
+"""`python -m benchmarks.report`: put a run's figures and plots into the docs."""
 
 import re
 from pathlib import Path
@@ -7,43 +7,70 @@ import click
 
 from bb_mq.errors import Error
 from benchmarks.parts import PARTS
-from benchmarks.report import plots, tables
-from benchmarks.results import DEFAULT_FOLDER, Results
+from benchmarks.release import ROOT
+from benchmarks.report import headline, plots, tables
+from benchmarks.results import DEFAULT_FOLDER, FILE_NAME, Results
 
-_DOCS = Path(__file__).resolve().parents[2] / "docs"
 _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
 
 @click.command()
 @click.option("--out", type=_FOLDER, default=DEFAULT_FOLDER, help="Where results.json is.")
-@click.option("--docs", type=_FOLDER, default=_DOCS, help="Where performance.md is.")
-def main(out: Path, docs: Path) -> None:
-    """Rewrite the marked tables of docs/performance.md, and the plots in docs/images.
+@click.option("--root", type=_FOLDER, default=ROOT, help="Where README.md and docs/ are.")
+def main(out: Path, root: Path) -> None:
+    """Rewrite every marked figure of README.md and docs/performance.md, and the plots.
+
+    A part that failed or did not run is shown as not measured, so no older figure stays.
 
     \b
     Example:
       python -m benchmarks && python -m benchmarks.report
     """
-    path = docs / "performance.md"
     try:
-        results, page = Results.load(out), path.read_text()
+        results = Results.load(out)
+        if not results.parts:
+            raise click.UsageError(f"{out / FILE_NAME} is missing, or has no results")
+        if quick := [part for part, section in results.parts.items() if section.quick]:
+            raise click.UsageError(
+                f"only full runs are published: first run `python -m benchmarks {' '.join(quick)}`"
+            )
+        publish(results, root)
     except (Error, OSError) as error:
         raise click.UsageError(str(error)) from None
-    if unfit := [p for p in PARTS if not results.cases(p) or results.parts[p].quick]:
-        raise click.UsageError(
-            f"only full runs are published: first run `python -m benchmarks {' '.join(unfit)}`"
-        )
-    blocks = {part: tables.part_tables(results, part) for part in PARTS}
-    blocks |= {"machine": tables.machine(results, PARTS), "targets": tables.targets(results, PARTS)}
+    if missing := [part for part in PARTS if not results.cases(part)]:
+        click.echo(f"Shown as not measured: {', '.join(missing)}.", err=True)
+
+
+def publish(results: Results, root: Path) -> None:
+    page, readme, images = root / "docs/performance.md", root / "README.md", root / "docs/images"
+    images.mkdir(exist_ok=True)
+    drawn = plots.draw_all(results, images)
+    blocks = {
+        "machine": tables.machine(results, PARTS),
+        "targets": tables.targets(results, PARTS),
+        "estimate": headline.estimate(results),
+    }
+    for part in PARTS:
+        blocks[part] = tables.part_tables(results, part) if results.cases(part) else "Not measured."
+        if part in drawn:
+            blocks[part] += f"\n\n![{drawn[part]}](images/{part}.png)"
+    texts = {
+        page: _filled(page, blocks),
+        readme: _filled(readme, {"headline": headline.readme(results)}),
+    }
+    for path, text in texts.items():
+        path.write_text(text)
+
+
+def _filled(path: Path, blocks: dict[str, str]) -> str:
+    page = path.read_text()
     for name, block in blocks.items():
         start, end = f"<!-- figures: {name} -->\n", "<!-- end of figures -->"
         found = re.search(f"(?<={start})(?:(?!<!--).)*(?={end})", page, re.DOTALL)
         if not found:
             raise click.UsageError(f"{path} lacks {start.strip()}, or the {end} after it")
         page = f"{page[: found.start()]}\n{block}\n\n{page[found.end() :]}"
-    (docs / "images").mkdir(exist_ok=True)
-    plots.draw_all(results, docs / "images")
-    path.write_text(page)
+    return page
 
 
 if __name__ == "__main__":

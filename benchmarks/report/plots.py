@@ -8,33 +8,41 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, NullLocator
 
+from benchmarks.parts.singles import ETCD, OVER_HTTP, SEPARATE, SHARED
 from benchmarks.results import Results
 
 _COLOURS = {"bb-mq": "#1d5fa8", "etcd": "#9aa1a9"}
 _INK = "#22272e"
 _RATE = "items_per_second"
 _HEADLINE = {
-    "In batches": [
+    "A stream": [
         ("bb-mq, post_many", "throughput", "bb-mq"),
         ("etcd, at its best batch size", "throughput", "etcd"),
     ],
-    "256 concurrent single posts": [
-        ("bb-mq, AsyncClient", "singles", "bb-mq, 256 at a time"),
-        ("bb-mq, over HTTP", "singles", "bb-mq over HTTP, 256 at a time"),
-        ("etcd", "singles", "etcd, 256 at a time"),
+    "256 callers posting singly": [
+        ("bb-mq, one shared client", "singles", f"bb-mq: {SHARED}"),
+        ("bb-mq, one web worker", "singles", f"bb-mq: {OVER_HTTP}"),
+        ("etcd", "singles", ETCD[SHARED]),
+    ],
+    "64 callers posting singly": [
+        ("bb-mq, separate clients", "singles", f"bb-mq: {SEPARATE}"),
+        ("etcd", "singles", ETCD[SEPARATE]),
     ],
 }
 
 
-def draw_all(results: Results, folder: Path) -> None:
-    """Draw those that have figures, and remove an older plot of any that has none."""
-    for draw in (_throughput, _latency, _batches, _million):
-        path = folder / f"{draw.__name__.lstrip('_')}.png"
-        figure = Figure(figsize=(7.2, 3.2), layout="constrained")
-        if draw(results, figure):
+def draw_all(results: Results, folder: Path) -> dict[str, str]:
+    """Draw those that have figures, and give their titles by part. Remove any other's old file."""
+    titles = {}
+    for part, draw in (("throughput", _throughput), ("latency", _latency)):
+        path = folder / f"{part}.png"
+        figure = Figure(figsize=(7.2, 3.6), layout="constrained")
+        if results.cases(part) and draw(results, figure):
             figure.savefig(path, dpi=130, metadata={"Software": None})
+            titles[part] = figure.get_suptitle()
         else:
             path.unlink(missing_ok=True)
+    return titles
 
 
 def _throughput(results: Results, figure: Figure) -> bool:
@@ -67,7 +75,7 @@ def _throughput(results: Results, figure: Figure) -> bool:
     axes.set_ylim(row - 0.5, -0.5)
     axes.margins(x=0.13)
     axes.xaxis.set_major_formatter("{x:,.0f}")
-    axes.set_xlabel(results.machine.get("Processor", "") + ", shared by servers and client")
+    axes.set_xlabel(results.machine.get("Processor", ""))
     return True
 
 
@@ -103,40 +111,11 @@ def _latency(results: Results, figure: Figure) -> bool:
     return bool(cases)
 
 
-def _batches(results: Results, figure: Figure) -> bool:
-    axes = _axes(figure, "post_many against the largest batch allowed")
-    cases = results.cases("sweeps", "batches of")
-    if cases:
-        sizes = [results.median("sweeps", case, "batch_items") for case in cases]
-        _rate_line(axes, sizes, [results.values("sweeps", case, _RATE) for case in cases])
-        _log_x(axes, sizes)
-        axes.set_xlabel("items in a batch")
-    return bool(cases)
-
-
-def _million(results: Results, figure: Figure) -> bool:
-    axes = _axes(figure, "post_many as one period fills")
-    cases = results.cases("million", "tenth")
-    if cases:
-        step = results.median("million", "memory", "items") / len(cases)
-        posted = [step * number for number in range(1, len(cases) + 1)]
-        _rate_line(axes, posted, [results.values("million", case, _RATE) for case in cases])
-        axes.xaxis.set_major_formatter("{x:,.0f}")
-        axes.set_xlabel("items posted")
-    return bool(cases)
-
-
 def _axes(figure: Figure, title: str) -> Axes:
     axes = figure.subplots()
     figure.suptitle(title, color=_INK, weight="bold", size=11)
     axes.spines[["top", "right"]].set_visible(False)
     return axes
-
-
-def _rate_line(axes: Axes, xs: Sequence[float], rounds: Sequence[list[float]]) -> None:
-    axes.errorbar(xs, *_spread(rounds), fmt="o-", color=_COLOURS["bb-mq"], capsize=2)
-    axes.set(ylim=(0, 1.1 * max(map(max, rounds))), ylabel="receipted items a second")
-    axes.yaxis.set_major_formatter("{x:,.0f}")
 
 
 def _log_x(axes: Axes, ticks: Sequence[float]) -> None:

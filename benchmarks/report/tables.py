@@ -18,11 +18,13 @@ class Column(NamedTuple):
     spread: bool = False
 
 
-_RATE = Column("items/s (lowest to highest)", "items_per_second", 0, spread=True)
+_RATE = Column("items/s", "items_per_second", 0, spread=True)
 _P50 = Column("p50, ms", "p50_ms", 1, spread=True)
 _P99 = Column("p99, ms", "p99_ms", 1, spread=True)
 _P999 = Column("p99.9, ms", "p999_ms", 1)
 _GENERATOR = Column("generator, cores", "generator_cores", 2)
+_CLOSED = Column("with the close counted", "closed_per_second", 0, spread=True)
+_PEER_CPU = Column("a peer's CPU, µs an item", "peer_cpu_us", 1, spread=True)
 _SECONDS = Column("seconds", "seconds", 1, spread=True)
 _PEAK = Column("peak, MB", "peak_bytes", 0, MB)
 _UNANSWERED = (Column("unknown", "unknown", 0), Column("not sent in time", "unsent", 0))
@@ -36,53 +38,62 @@ def summary(results: Results, parts: Collection[str]) -> str:
 
 
 def machine(results: Results, parts: Collection[str]) -> str:
-    sections = [results.parts[part] for part in parts]
+    sections = [results.parts[part] for part in parts if part in results.parts]
+    if not sections:
+        return "Not measured."
     taken = sorted({f"{section.taken[:10]} at `{section.revision}`" for section in sections})
-    return _table(["", "this run"], [*results.machine.items(), ("Measured", ", ".join(taken))])
+    return table(["", "this run"], [*results.machine.items(), ("Measured", ", ".join(taken))])
 
 
 def targets(results: Results, parts: Collection[str]) -> str:
     rows = []
     for target in (target for target in TARGETS if target.part in parts):
         figure, write = target.figure(results), target.form.format
+        must, aim = target.marks(results)
         rows.append(
             [
                 target.measure,
-                f"{target.relation} {write(target.must)}",
-                "" if target.aim is None else write(target.aim),
+                f"{target.relation} {write(must)}",
+                "" if aim is None else write(aim),
                 "" if math.isnan(figure) else write(figure),
                 target.verdict(results),
             ]
         )
     if not rows:
         return "No target rests on these parts."
-    table = _table(["measure", "must reach", "aim", "measured", "verdict"], rows)
+    text = table(["measure", "must reach", "aim", "measured", "verdict"], rows)
     if any(section.quick for section in results.parts.values()):
-        table += "\n\nThese are from tiny `--quick` runs, so the verdicts mean nothing."
-    return table
+        text += "\n\nThese are from tiny `--quick` runs, so the verdicts mean nothing."
+    return text
 
 
 def part_tables(results: Results, part: str) -> str:
+    if part not in results.parts:
+        return "Not measured."
     if error := results.parts[part].error:
         return f"This part failed: {error}"
-    table, cases = partial(_cases_table, results, part), results.cases(part)
+    shown, cases = partial(_cases_table, results, part), results.cases(part)
     match part:
-        case "throughput":
-            return _throughput(results)
+        case "throughput" | "large":
+            return _throughput(results, part)
         case "singles":
-            return table(cases, [_RATE, _P50, _P99, _GENERATOR])
+            return shown(cases, [_RATE, _P50, _P99._replace(spread=False), _PEER_CPU, _GENERATOR])
+        case "volume":
+            return shown(cases, [Column("ballots", "items", 0), _SECONDS, _PEAK])
+        case "growth":
+            return _growth(results)
         case "latency":
             ordered = results.cases(part, "bb-mq") + results.cases(part, "etcd")
-            return table(
+            return shown(
                 ordered,
                 [_RATE._replace(heading="achieved/s", spread=False), _P50, _P99, _P999, _GENERATOR],
             )
         case "million":
             return _million(results)
         case "files":
-            return table(cases, [_SECONDS, _RATE._replace(heading="items/s"), _PEAK])
+            return shown(cases, [_SECONDS, _RATE, _PEAK])
         case "proofs":
-            return table(
+            return shown(
                 cases,
                 [
                     Column("proof, bytes", "proof_bytes", 0),
@@ -91,25 +102,34 @@ def part_tables(results: Results, part: str) -> str:
                     Column("ms", "seconds", 0, 0.001),
                 ],
             )
-    return table(cases, [_RATE, _GENERATOR])
+    return shown(cases, [_RATE, _GENERATOR])
 
 
-def _throughput(results: Results) -> str:
-    median = partial(results.median, "throughput")
-    table = partial(_cases_table, results, "throughput")
-    rounds = results.parts["throughput"].cases
-    with_close = statistics.median(
-        each["receipted"] / (each["seconds"] + each["close_seconds"]) for each in rounds["bb-mq"]
-    )
-    text = table([case for case in ("bb-mq", "etcd") if case in rounds], [_RATE, _GENERATOR])
-    text += f"\n\nWith each run's close counted in, bb-mq took {with_close:,.0f} items a second."
-    if "etcd" not in rounds:
+def _throughput(results: Results, part: str) -> str:
+    cases = [case for case in ("bb-mq", "release", "etcd") if case in results.cases(part)]
+    text = _cases_table(results, part, cases, [_RATE, _CLOSED, _PEER_CPU, _GENERATOR])
+    if "etcd" not in cases:
         return text
+    etcd = partial(results.median, part, "etcd")
     return (
-        f"{text}\netcd ran with {median('etcd', 'batch_items'):,.0f} items a transaction and "
-        f"{median('etcd', 'in_flight'):.0f} transactions in flight, the winner of this sweep:\n\n"
-        + table(results.cases("throughput", "etcd "), [_RATE._replace(heading="items/s")])
+        f"{text}\n\netcd was fastest with {etcd('batch_items'):,.0f} items a transaction and "
+        f"{etcd('in_flight'):.0f} transactions in flight."
     )
+
+
+def _growth(results: Results) -> str:
+    seconds = _SECONDS._replace(digits=2)
+    rows = [
+        [label, *(_cell(results, "growth", f"{n}: {case}", column) for n in ("small", "large"))]
+        for label, case, column in (
+            ("items on the board", "first start", Column("", "items", 0)),
+            ("a worker's restart, s", "restart", seconds),
+            ("closing a period of one item, s", "close", seconds),
+            ("a worker's heap, MB", "heap", Column("", "bytes", 1, MB)),
+            ("the fleet's first start, s", "first start", _SECONDS),
+        )
+    ]
+    return table(rows[0], rows[1:])
 
 
 def _million(results: Results) -> str:
@@ -134,13 +154,12 @@ def _million(results: Results) -> str:
         ("posts during the close", "{} posts, p50 {} ms, p99 {} ms".format(*light)),
         ("a peer's memory, idle", megabytes("memory", "idle_bytes")),
         ("with every item open", megabytes("memory", "open_bytes")),
-        ("of which bodies", megabytes("closing", "body_bytes")),
         ("at its peak during the close", megabytes("closing", "peak_bytes")),
         ("with every item published", megabytes("memory", "published_bytes")),
         ("a worker's restart", f"{cell('restart', _SECONDS)} s"),
         ("`audit` on one core", f"{cell('audit', _SECONDS)} s, {megabytes('audit', 'peak_bytes')}"),
     ]
-    return _table([f"{results.median('million', 'memory', 'items'):,.0f} items", "measured"], rows)
+    return table([f"{results.median('million', 'memory', 'items'):,.0f} items", "measured"], rows)
 
 
 def _cases_table(results: Results, part: str, cases: Sequence[str], columns: list[Column]) -> str:
@@ -151,7 +170,7 @@ def _cases_table(results: Results, part: str, cases: Sequence[str], columns: lis
         if any(any(results.values(part, case, column.figure)) for case in cases)
     ]
     rows = [[case, *(_cell(results, part, case, column) for column in columns)] for case in cases]
-    return _table(["case", *(column.heading for column in columns)], rows)
+    return table(["case", *(column.heading for column in columns)], rows)
 
 
 def _cell(results: Results, part: str, case: str, column: Column) -> str:
@@ -162,7 +181,7 @@ def _cell(results: Results, part: str, case: str, column: Column) -> str:
     return f"{middle} ({low} to {high})" if column.spread and low != high else middle
 
 
-def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     lines = [headings, *rows]
     widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])

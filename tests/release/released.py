@@ -3,21 +3,17 @@
 Nothing here imports bb-mq. A test asks for the fixture `released`, and compares it with `PRESENT`.
 """
 
-import fcntl
 import json
-import os
-import shutil
 import subprocess
 import sys
-import sysconfig
-import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
 import pytest
 
-COMMIT = "e557719"
+from benchmarks import release
+
 ROOT = Path(__file__).resolve().parents[2]
 PROGRAMS = Path(__file__).parent / "programs"
 _PACKAGES = ("bb_mq", "bb_mq_workers")
@@ -37,8 +33,7 @@ class Install:
 
     @property
     def environment(self):
-        steering = ("PYTHONPATH", "PYTHONHOME", "BB_MQ_DIR")
-        return {name: value for name, value in os.environ.items() if name not in steering}
+        return release.plain_environment()
 
     def start(self, *arguments):
         """Start Python, with a pipe for each of the three streams."""
@@ -91,40 +86,9 @@ PRESENT = Install("present", Path(sys.prefix), ROOT)
 
 
 def install_release(folder):
-    """Install the release in `folder`, unless another test process has, or wait while one does."""
-    if not shutil.which("git") or _git("cat-file", "-e", f"{COMMIT}^{{commit}}").returncode:
-        pytest.skip(f"the release is commit {COMMIT}, and this copy has no history with it")
-    folder.mkdir(exist_ok=True)
-    prefix = folder.resolve() / "environment"
+    if not release.is_in_history():
+        pytest.skip(f"the release is commit {release.COMMIT}, and this copy has no history with it")
+    prefix = release.install(folder)
     released = Install("released", prefix, prefix)
-    with open(folder / "lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not (folder / "installed").exists():
-            _install(folder / "source", prefix)
-            (folder / "installed").touch()
     released.check_imports()
     return released
-
-
-def site_packages(prefix):
-    return Path(sysconfig.get_path("purelib", "venv", {"base": str(prefix)}))
-
-
-def _install(source, prefix):
-    source.mkdir(exist_ok=True)
-    archive = _git("archive", COMMIT)
-    archive.check_returncode()
-    subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
-    subprocess.run([sys.executable, "-m", "venv", "--clear", "--without-pip", prefix], check=True)
-    pip = [sys.executable, "-m", "pip", "--python", prefix / "bin/python", "install", "--quiet"]
-    subprocess.run([*pip, "--no-deps", source], check=True, env=PRESENT.environment)
-    # To save time it borrows our copies of its dependencies, and installs only those that we lack.
-    # Python does not read the .pth files of a folder that is added so, and the one that leads to
-    # the checkout therefore has no effect.
-    (site_packages(prefix) / "borrowed.pth").write_text(f"{sysconfig.get_path('purelib')}\n")
-    project = tomllib.loads((source / "pyproject.toml").read_text())["project"]
-    subprocess.run([*pip, *project["dependencies"]], check=True, env=PRESENT.environment)
-
-
-def _git(*arguments):
-    return subprocess.run(["git", "-C", ROOT, *arguments], capture_output=True)

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import pytest
 
-from tests.release.released import PRESENT, site_packages
+from benchmarks.release import site_packages
+from tests.release.released import PRESENT
 from tests.release.surface import breaks, declared, observed
 
 # In this released file, a change from this text to that must be reported in these words.

@@ -1,0 +1,3 @@
+from tests.release.conftest import released
+
+__all__ = ["released"]
