@@ -40,6 +40,7 @@ MAX_WAITING_BYTES_PER_POSTER = 48 * MIB
 MAX_WAITING_POSTS = 4096
 MAX_WAITING_POSTS_PER_POSTER = 2048
 MAX_PERIOD_BATCHES = 2_000_000
+MAX_POSTER_ROOM_RATIO = 4  # of the room that one of several posters holds, to the room that is free
 
 # What a peer does in one go.
 MAX_TURN_BYTES = 4 * MIB  # of posts behind one store commit; a larger batch goes alone

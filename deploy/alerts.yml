@@ -65,7 +65,9 @@ groups:
           summary: "{{ $labels.peer }} has published nothing for over a day."
 
       - alert: BbMqStoreNearBudget
-        expr: bb_mq_store_memory_bytes / bb_mq_store_memory_budget_bytes > 0.8
+        expr: >-
+          bb_mq_store_memory_bytes / bb_mq_store_memory_budget_bytes > 0.7
+          or bb_mq_open_body_bytes / bb_mq_open_body_budget_bytes > 0.7
         for: 1m
         labels: {severity: warning}
         annotations:

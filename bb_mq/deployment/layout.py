@@ -3,7 +3,7 @@
     manifest.json, addresses.json   public, and the same for everybody
     poster.key, operator.key        this folder's own, if it has them
     settings.toml, access.json      only where peers run, like all below
-    peers/NAME/                     peer.key, board/, index/, store/, evidence/
+    peers/NAME/                     peer.key, board/, index/, store/, bodies/, evidence/
     logs/, run/                     `up` makes them anew if they are missing
 
 No stored file holds the folder's own path, so it can be moved while it is down.
@@ -59,6 +59,11 @@ class LocalPeer:
         return self.folder / "index"
 
     @property
+    def bodies(self) -> Path:
+        """The open periods' bodies, whichever store it has. Private: it shows their order."""
+        return self.folder / "bodies"
+
+    @property
     def evidence(self) -> Path:
         return self.folder / "evidence"
 
@@ -103,6 +108,7 @@ class Deployment:
         self.manifest = manifest
         self.schedule = settings.schedule
         self.operators_to_end = settings.operators_to_end
+        self.close_when_full = settings.close_when_full
         self.throwaway = settings.throwaway
         self.web = settings.web
         self.run = folder / RUN
@@ -156,7 +162,7 @@ class Deployment:
         for peer in self.peers:
             for folder in (peer.folder.parent, peer.folder, peer.board, peer.evidence):
                 folder.mkdir(mode=0o755, exist_ok=True)
-            private += filter(None, [peer.run, peer.index_folder, peer.store_folder])
+            private += filter(None, [peer.run, peer.index_folder, peer.store_folder, peer.bodies])
             secret.append(peer.key_file)
         for folder in private:
             folder.mkdir(mode=0o700, exist_ok=True)

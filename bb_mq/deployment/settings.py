@@ -19,7 +19,8 @@ from bb_mq.store.settings import DEFAULT_MEMORY_BUDGET_BYTES, StoreSettings
 VERSION = 1
 _TLS_FILES = ("store_ca_file", "store_cert_file", "store_key_file")
 _EXTERNAL_ONLY = ("store_password", *_TLS_FILES, "store_assume_durable")
-_PEER = ("listen", "store_memory_budget_mib", "store_url", *_EXTERNAL_ONLY)
+_BUDGETS = ("store_memory_budget_mib", "store_disk_budget_mib")
+_PEER = ("listen", *_BUDGETS, "store_url", *_EXTERNAL_ONLY)
 _WEB_URL = re.compile(r"https?://[A-Za-z0-9\[][A-Za-z0-9._~:/\[\]%-]*")
 
 
@@ -50,6 +51,7 @@ class Settings:
     web: WebSettings = field(default_factory=WebSettings)
     peers: dict[str, PeerSettings] = field(default_factory=dict)
     operators_to_end: int = 1
+    close_when_full: bool = False
 
     @classmethod
     def load(cls, path: Path, manifest: Manifest) -> "Settings":
@@ -57,7 +59,7 @@ class Settings:
             values = tomllib.loads(read_text(path))
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise InputError(f"{path} is not TOML: {error}") from None
-        names = ("period", "operators_to_end", "throwaway", "web", "peers")
+        names = ("period", "close_when_full", "operators_to_end", "throwaway", "web", "peers")
         top = Table.versioned(values, path, VERSION, names)
         return cls(
             _schedule(top),
@@ -65,6 +67,7 @@ class Settings:
             _web(top.table("web", ("listen", "url", "poster_key")), path.parent),
             _peers(top.table("peers", [peer.name for peer in manifest.peers]), path.parent),
             _operators_to_end(top),
+            top.get("close_when_full", bool) or False,
         )
 
 
@@ -115,10 +118,15 @@ def _listen(peer: Table) -> Address | None:
     return listen.with_next_port()
 
 
-def _store(peer: Table, folder: Path) -> StoreSettings:
-    budget_mib = peer.get("store_memory_budget_mib", int)
+def _budget_bytes(peer: Table, name: str) -> int | None:
+    budget_mib = peer.get(name, int)
     if budget_mib is not None and budget_mib < 1:
-        raise peer.mistake("store_memory_budget_mib", "must be at least 1")
+        raise peer.mistake(name, "must be at least 1")
+    return budget_mib * MIB if budget_mib else None
+
+
+def _store(peer: Table, folder: Path) -> StoreSettings:
+    memory_bytes, disk_bytes = (_budget_bytes(peer, name) for name in _BUDGETS)
     url = peer.get("store_url", str) or ""
     if url and not _is_store_url(url):
         # Never put the URL in an error: it may hold a password.
@@ -139,8 +147,9 @@ def _store(peer: Table, folder: Path) -> StoreSettings:
         folder / ca if ca else None,
         folder / cert if cert else None,
         folder / key if key else None,
-        budget_mib * MIB if budget_mib else DEFAULT_MEMORY_BUDGET_BYTES,
+        memory_bytes or DEFAULT_MEMORY_BUDGET_BYTES,
         peer.get("store_assume_durable", bool) or False,
+        disk_bytes,
     )
 
 

@@ -35,6 +35,8 @@ _GAUGES = {
     "seconds_since_checkpoint": "Since the last checkpoint, or else since the worker started",
     "store_memory_bytes": "Memory that the store uses",
     "store_memory_budget_bytes": "Store memory from which posts are answered with busy",
+    "open_body_bytes": "Bodies of the periods that are not published yet",
+    "open_body_budget_bytes": "Open bodies from which posts are answered with busy",
     "signing": "1 if this peer signs",
     "peers_heard": "Other peers heard in the last seconds",
     "accused_peers": "Peers against which this one holds evidence",
@@ -95,8 +97,9 @@ class Monitor:
                     _log.info("%s the %s %s", verb, role, each.name, extra=fields)
 
     def report(
-        self, status: Status, used_bytes: int, budget_bytes: int, occupancy: Occupancy
+        self, status: Status, memory: tuple[int, int], bodies: tuple[int, int], occupancy: Occupancy
     ) -> None:
+        """`memory` and `bodies` are each the bytes in use, and their budget."""
         news: dict[str, object] = {
             name: getattr(status, name) for name in ("state", "period", "published", "view", "busy")
         }
@@ -123,8 +126,10 @@ class Monitor:
             "lag_periods": max(0, status.period - 1 - status.published),
             "view": status.view or 0,
             "seconds_since_checkpoint": time.time() - checkpoint_at,
-            "store_memory_bytes": used_bytes,
-            "store_memory_budget_bytes": budget_bytes,
+            "store_memory_bytes": memory[0],
+            "store_memory_budget_bytes": memory[1],
+            "open_body_bytes": bodies[0],
+            "open_body_budget_bytes": bodies[1],
             "signing": status.state == "signing",
             "peers_heard": len(status.hears),
             "accused_peers": len({accusation.peer for accusation in status.accused}),

@@ -11,11 +11,12 @@ from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.errors import InputError
 from bb_mq.formats.files import sync_folder
 from bb_mq.node.board import BoardWatch
+from bb_mq.node.bodies import Bodies
 from bb_mq.node.files import FileServer
 from bb_mq.node.monitor import Monitor
 from bb_mq.node.timing import timing_for
 from bb_mq.protocol.meter import BYTE_SECONDS, FILE_SECONDS, Purpose
-from bb_mq.protocol.outbox import Caller, Output, Transfer
+from bb_mq.protocol.outbox import Caller, Output
 from bb_mq.protocol.peer import Peer
 from bb_mq.protocol.wire import messages as m
 from bb_mq.store.connection import Connection, StoreLost
@@ -33,7 +34,7 @@ class Worker:
         self._deployment, self._local, self._keys = deployment, local, local.keys()
         self._manifest = manifest = deployment.manifest
         self._access, self._addresses = deployment.access(), deployment.addresses
-        self._store = Store(Connection(local.store), manifest.board_id, local.name)
+        self._store = Store(Connection(local.store), local.bodies, manifest.board_id, local.name)
         self._monitor = Monitor(manifest, local)
         self._files = FileServer(local.board)
         # Bind the ports before taking over the store. A second worker that is started by mistake
@@ -61,6 +62,7 @@ class Worker:
     def _serve(self, stopping: Callable[[], bool]) -> None:
         board = BoardWatch(self._manifest, self._local.board, self._local.index_folder)
         peer = self._load(board)
+        self._bodies = Bodies(self._store, peer)
         self._network.on_stranger = lambda: self._follow_settings(peer)
         while board.look(peer) and board.is_reading and not stopping():
             pass
@@ -69,7 +71,8 @@ class Worker:
             if time.monotonic() >= chores_at:
                 self._do_chores(peer)
                 chores_at = time.monotonic() + _CHORES_SECONDS
-            wait_seconds = 0 if board.look(peer) else peer.deadline() - time.monotonic()
+            has_work = board.look(peer) | self._bodies.step()
+            wait_seconds = 0 if has_work else peer.deadline() - time.monotonic()
             for sender, message in self._network.receive(wait_seconds):
                 self._deliver(peer, sender, message)
             self._carry_out(peer.turn(time.monotonic(), time.time()))
@@ -88,6 +91,7 @@ class Worker:
             new_store=new_store,
             schedule=self._deployment.schedule,
             operators_to_end=self._deployment.operators_to_end,
+            close_when_full=self._deployment.close_when_full,
         )
         if new_store:
             # A crash here leaves the permit to start with an empty store, which is safe: nothing
@@ -133,19 +137,11 @@ class Worker:
         for other, message in output.sends:
             self._network.send(other, message)
         for transfer in output.transfers:
-            self._send_batches(transfer)
+            batches = self._bodies.for_transfer(transfer)
+            self._network.send(transfer.peer, m.Batches(transfer.period, batches))
         self._monitor.record(output)
         if output.writes and output.writes.drops:
             release_memory()
-
-    def _send_batches(self, transfer: Transfer) -> None:
-        found = self._store.bodies(transfer.period, [name for name, _ in transfer.batches])
-        whole = [
-            listing.with_bodies(bodies)
-            for (_, listing), bodies in zip(transfer.batches, found, strict=True)
-            if bodies is not None
-        ]
-        self._network.send(transfer.peer, m.Batches(transfer.period, tuple(whole)))
 
     def _follow_settings(self, peer: Peer) -> None:
         try:
@@ -172,4 +168,8 @@ class Worker:
             self._local.recover_request.unlink(missing_ok=True)
         used_bytes, budget_bytes = self._store.memory()
         peer.set_store_full(used_bytes >= budget_bytes)
-        self._monitor.report(peer.status(), used_bytes, budget_bytes, self._network.occupancy())
+        self._bodies.look_after(self._local, len(self._deployment.peers), used_bytes, budget_bytes)
+        bodies = peer.open_body_bytes, peer.context.budget.body_bytes
+        self._monitor.report(
+            peer.status(), (used_bytes, budget_bytes), bodies, self._network.occupancy()
+        )

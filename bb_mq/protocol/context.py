@@ -1,14 +1,17 @@
 """What all the parts of one peer share: who it is, the time, and whom it hears."""
 
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from bb_mq.formats.directory import Access, Listed
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
+from bb_mq.limits import MAX_PERIOD_BATCHES
 from bb_mq.protocol.meter import Meter
 from bb_mq.protocol.notary import Notary
 from bb_mq.protocol.outbox import Outbox
+from bb_mq.protocol.room import Room
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Context:
         self.operators: dict[bytes, str] = {}  # names, by signing key
         self.heard_at: dict[int, float] = {}
         self.store_full = False
+        self.budget = Room(sys.maxsize, sys.maxsize, MAX_PERIOD_BATCHES)  # for all live periods
 
     def admit(self, access: Access) -> None:
         self.posters = {poster.link_key: poster for poster in access.posters}

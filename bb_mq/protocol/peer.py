@@ -26,6 +26,7 @@ from bb_mq.protocol.period.schedule import Schedule
 from bb_mq.protocol.period.sealing import Sealing
 from bb_mq.protocol.recovery import Recovery, State
 from bb_mq.protocol.wire import messages as m
+from bb_mq.protocol.wire.batch import Listing
 
 CATCHING_UP = "catching up"
 DEFAULT_TIMING = Timing()
@@ -45,6 +46,7 @@ class Peer:
         new_store: bool = False,
         schedule: Schedule | None = None,
         operators_to_end: int = 1,
+        close_when_full: bool = False,
         timing: Timing = DEFAULT_TIMING,
     ) -> None:
         """`nonce` is fresh for each instance. `new_store` vouches that we have never signed."""
@@ -61,6 +63,7 @@ class Peer:
         self._live: dict[int, Live] = {}
         self._closing: Closing | None = None
         self._rounds = Rounds(context, self._sealing, self._orders, self._live, published)
+        self._close_when_full = close_when_full
         self._installed = 0, b"", False
         self._beat_at = now
         for number in sorted(stored.keys() - {LASTING}):
@@ -71,6 +74,19 @@ class Peer:
     def awaits_publisher(self) -> bool:
         return self._publishing.is_waiting
 
+    @property
+    def open_body_bytes(self) -> int:
+        return sum(live.period.batches.usage.total.body_bytes for live in self._live.values())
+
+    def held_batches(self, period: int) -> list[tuple[bytes, Listing]]:
+        live = self._live.get(period)
+        return list(live.period.batches.listings.items()) if live else []
+
+    def lacks_bodies(self, period: int) -> bool:
+        """Whether we are still fetching any that we had stored."""
+        batches = self._live[period].period.batches if period in self._live else None
+        return batches is not None and any(name in batches.listings for name in batches.missing)
+
     # From the shell
 
     def admit(self, access: Access) -> None:
@@ -78,6 +94,19 @@ class Peer:
 
     def set_store_full(self, full: bool) -> None:
         self.context.store_full = full
+
+    def set_budget(self, body_bytes: int, free_memory_bytes: int) -> None:
+        """What we think that our batches take in memory is a guess, but what is free is known."""
+        held_bytes = sum(
+            each.period.batches.usage.total.memory_bytes for each in self._live.values()
+        )
+        self.context.budget = self.context.budget._replace(
+            body_bytes=body_bytes, memory_bytes=held_bytes + free_memory_bytes
+        )
+
+    def on_bodies_lost(self, period: int, name: bytes) -> bool:
+        """A stored batch's bodies do not match their hashes. True if we now fetch them again."""
+        return period in self._live and self._live[period].period.lose_bodies(name)
 
     def recover(self) -> None:
         if self._recovery.recover():
@@ -158,7 +187,7 @@ class Peer:
             self._beat()
         orders.follow(sealing.period, publishing.period)
         may_call = signing and publishing.period == sealing.period - 1 and not publishing.final
-        sealing.step(wall, may_call, orders.is_due(sealing.open_seconds))
+        sealing.step(wall, may_call, orders.is_due(sealing.open_seconds) or self._is_filling())
         self._follow_seal({})
         build = None
         if signing:
@@ -199,7 +228,7 @@ class Peer:
             published=published,
             view=self._closing.agreement.view if self._closing else None,
             final=final,
-            busy=self.context.store_full,
+            busy=self.context.store_full or self.open_body_bytes >= self.context.budget.body_bytes,
             only=self._orders.kinds.only or None,
             rejoins_after=self._recovery.rejoins_after,
             hears=tuple(self.context.heard()),
@@ -211,6 +240,13 @@ class Peer:
         if not self._recovery.is_intact:
             return self._recovery.state.value
         return CATCHING_UP if self._publishing.period < self._publishing.released else None
+
+    def _is_filling(self) -> bool:
+        """Whether `close_when_full` says to end the open period. It never ends an empty one."""
+        live = self._live.get(self._sealing.period) if self._close_when_full else None
+        if live is None or not live.period.batches.listings:
+            return False
+        return self.context.store_full or live.period.batches.usage.is_half_of(self.context.budget)
 
     def _has_endorsed(self) -> bool:
         """In the open period."""

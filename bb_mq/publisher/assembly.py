@@ -17,6 +17,7 @@ from bb_mq.protocol.period.batches import LISTING
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.batch import decode_listing
 from bb_mq.publisher.ordering import Numbers, PackedEntries, distinct_order
+from bb_mq.store.bodies import Place
 from bb_mq.store.store import Store
 
 _LISTINGS_PER_READ = 32
@@ -41,7 +42,7 @@ class Assembly:
 
     def __init__(self, store: Store, writer: Writer, job: Build) -> None:
         self._store, self._period = store, job.period
-        self._names: list[bytes] = []
+        self._batches: list[tuple[bytes, Place]] = []
         record = self._read_record(job.digest)
         bounds = _bounds(record.entry_lengths)
         starts, ends = bounds[:-1], bounds[1:]
@@ -67,8 +68,9 @@ class Assembly:
         rows = rows_of(digest, lambda page: decode_page(self._fields([PAGE + page])[0]))
         while some := list(islice(rows, _LISTINGS_PER_READ)):
             stored = self._fields([LISTING + name for name, _ in some])
-            for (name, mask), listing in zip(some, map(decode_listing, stored), strict=True):
-                self._names.append(name)
+            names = [name for name, _ in some]
+            self._batches += zip(names, self._store.places(self._period, names), strict=True)
+            for (_, mask), listing in zip(some, map(decode_listing, stored), strict=True):
                 entries.write(listing.joined_entries)
                 entry_lengths.write(listing.entry_lengths)
                 body_lengths.write(listing.body_lengths)
@@ -116,7 +118,8 @@ class Assembly:
         for count, (_, start, end) in enumerate(spans, 1):
             size_bytes += end - start + KIB
             if size_bytes >= _READ_BYTES or count == len(spans):
-                ranges = [(self._names[b], low, high) for b, low, high in spans[len(runs) : count]]
+                some = spans[len(runs) : count]
+                ranges = [(*self._batches[batch], low, high) for batch, low, high in some]
                 runs += self._store.body_ranges(self._period, ranges)
                 size_bytes = 0
         return runs

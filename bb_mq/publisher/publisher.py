@@ -10,11 +10,13 @@ from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
+from bb_mq.board.writing.body_files import WrongBody
 from bb_mq.board.writing.disk import evict
 from bb_mq.board.writing.writer import Writer, staged
 from bb_mq.deployment import Deployment, LocalPeer
-from bb_mq.errors import Error, InputError
+from bb_mq.errors import Error, InputError, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint
+from bb_mq.limits import MIB
 from bb_mq.protocol.closing.publishing import JOB, RELEASED, Build, Copy, Install, Job, decode_job
 from bb_mq.protocol.outbox import LASTING
 from bb_mq.publisher.assembly import Assembly
@@ -29,13 +31,15 @@ _IDLE_POLL_SECONDS = 0.25
 _ALERT_SECONDS = 5.0  # how long to poll quickly after a job, since an install follows each build
 _EVICTION_SECONDS = 1.0
 _RETRY_SECONDS = 1.0
+_REWRITE_OPEN_FROM_BYTES = 256 * MIB  # of the store's log, without waiting for a publication
 _log = logging.getLogger(__name__)
 
 
 class Publisher:
     def __init__(self, deployment: Deployment, local: LocalPeer) -> None:
         self._deployment, self._local, self._manifest = deployment, local, deployment.manifest
-        self._store = Store(Connection(local.store), self._manifest.board_id, local.name)
+        board_id = self._manifest.board_id
+        self._store = Store(Connection(local.store), local.bodies, board_id, local.name)
         self._writer = Writer(self._manifest, local.board, local.index_folder)
 
     def run(self) -> NoReturn:
@@ -59,8 +63,10 @@ class Publisher:
                 self._store.sweep(int.from_bytes(released))
                 swept = released
             now = time.monotonic()
-            if self._local.store_folder and now >= evict_at:
-                _uncache_logs(self._local.store_folder)
+            if now >= evict_at:
+                self._store.shrink_log(_REWRITE_OPEN_FROM_BYTES)
+                if self._local.store_folder:
+                    _uncache_logs(self._local.store_folder)
                 evict_at = now + _EVICTION_SECONDS
             time.sleep(_POLL_SECONDS if now < alert_until else _IDLE_POLL_SECONDS)
 
@@ -91,12 +97,22 @@ class Publisher:
     def _do(self, job: Job) -> None:
         match job:
             case Build():
-                assembly = Assembly(self._store, self._writer, job)
-                self._writer.stage(job.period, assembly.entries, assembly.bodies(), job.final)
-                _log.info("staged period %d with %d new items", job.period, len(assembly.entries))
+                self._build(job)
             case Install():
                 self._writer.install(Checkpoint.verify(self._manifest, job.note))
                 _log.info("published period %d", self._writer.period)
+
+    def _build(self, job: Build) -> None:
+        folder = self._store.folder
+        if job.period in folder.damaged():
+            raise Unavailable(f"the peer is mending the bodies of period {job.period}")
+        assembly = Assembly(self._store, self._writer, job)
+        try:
+            self._writer.stage(job.period, assembly.entries, assembly.bodies(), job.final)
+        except WrongBody:
+            folder.mark_damaged(job.period)
+            raise
+        _log.info("staged period %d with %d new items", job.period, len(assembly.entries))
 
     def _copy(self, job: Job) -> None:
         manifest, local = self._manifest, self._local
@@ -115,8 +131,8 @@ class Publisher:
 def _uncache_logs(store_folder: Path) -> None:
     """Drop the store's append-only log from the page cache.
 
-    The store reads that log only when it starts. Cached, it would double the memory that bodies
-    take.
+    The store reads that log only when it starts. Cached, it would take memory for every body
+    that has passed through it.
     """
     with suppress(OSError):  # the store may be replacing the files
         for path in store_folder.glob("*/*.aof"):

@@ -21,3 +21,4 @@ class StoreSettings:
     key_file: Path | None = None
     memory_budget_bytes: int = DEFAULT_MEMORY_BUDGET_BYTES
     assume_durable: bool = False
+    disk_budget_bytes: int | None = None  # for open bodies, if less than the disk has room for

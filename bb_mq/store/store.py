@@ -3,36 +3,48 @@
 bb-mq:identity             the format's version, the board and the peer
 bb-mq:fence                the one worker that may write
 bb-mq:tables               the numbers of the tables
-bb-mq:table:N              a hash: period N's state, or with N = 0 what outlives the periods
-bb-mq:bodies:N:NAME        the bodies of one batch, as one value
+bb-mq:state:N              a hash: period N's state, or with N = 0 what outlives the periods
+bb-mq:bodies:N:NAME        the bodies of one batch, until they move out to period N's file
+
+A large commit first syncs its bodies to the file, and then commits their places to Redis. A small
+one is not worth two syncs: its bodies go to Redis, and later move out together with others.
 """
 
+import logging
 import secrets
-from collections.abc import Sequence
-from itertools import chain
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
 
 import orjson
 
 from bb_mq.errors import InputError
 from bb_mq.formats.files import check_version
+from bb_mq.limits import KIB, MAX_TURN_BYTES, MIB
 from bb_mq.protocol.outbox import Tables, Writes
+from bb_mq.store.bodies import BodyFolder, Place
 from bb_mq.store.connection import Command, Connection, StoreLost
+from bb_mq.store.tables import PLACE, checked, key_of, migration, set_fields, version_1_key_of
 
 VERSION = 2
 _IDENTITY, _FENCE, _TABLES = b"bb-mq:identity", b"bb-mq:fence", b"bb-mq:tables"
 _BODIES = b"bb-mq:bodies:"
 _WATCH_FENCE: tuple[Command, ...] = (["WATCH", _FENCE], ["GET", _FENCE])
+_LARGE_COMMIT_BYTES = 128 * KIB  # of bodies
+# Bodies move out of Redis once there are this many bytes or batches, or after this long.
+_MOVE_BYTES, _MOVE_BATCHES, _MOVE_SECONDS = 2 * MIB, 512, 5.0
 _REWRITE_FROM_BYTES = _TRIM_FROM_BYTES = 32 << 20
 _HEADROOM = 0.8  # of the server's own maxmemory: closing a period needs some room too
+_log = logging.getLogger(__name__)
+
+_Places = dict[tuple[int, bytes], Place]  # by period and batch name
 
 
 class Fenced(InputError):
     def __init__(self) -> None:
         super().__init__("a newer worker has taken over this store, so this one stops")
-
-
-def _table(number: int) -> bytes:
-    return b"bb-mq:table:%d" % number
 
 
 def _bodies(period: int, name: bytes) -> bytes:
@@ -42,13 +54,16 @@ def _bodies(period: int, name: bytes) -> bytes:
 class Store:
     """The peer worker writes, after `take_over`. The publisher only reads, and sweeps."""
 
-    def __init__(self, connection: Connection, board_id: bytes, peer: str) -> None:
-        self.connection = connection
+    def __init__(self, connection: Connection, folder: Path, board_id: bytes, peer: str) -> None:
+        self.connection, self.folder = connection, BodyFolder(folder)
         self._identity = {"version": VERSION, "board": board_id.hex(), "peer": peer}
         self._worker = secrets.token_hex(8)
         self._generation = 0
         self._fence = b""
         self._numbers: set[int] = set()  # of the tables
+        self._in_redis: dict[tuple[int, bytes], int] = {}  # the size of each batch's bodies there
+        self._in_redis_bytes = 0
+        self._move_at = self._files_failed_until = 0.0
 
     def check_identity(self) -> None:
         if (stored := self.connection.run(["GET", _IDENTITY])[0]) is None:
@@ -81,33 +96,53 @@ class Store:
         self._fence = f"{self._generation} {self._worker} {secrets.token_hex(4)}".encode()
         run(["SET", _IDENTITY, orjson.dumps(self._identity), "NX"], ["SET", _FENCE, self._fence])
         self.check_identity()
-        # Raise the version before the peer migrates the store, so that no older release opens it.
+        # Raise the version before anything is migrated, so that no older release opens it.
         upgrade: Command = ["SET", _IDENTITY, orjson.dumps(self._identity)]
         self._check_fence(run(upgrade, *_WATCH_FENCE)[-1])
-        tables: Tables = {}
-        for number in map(int, run(["SMEMBERS", _TABLES])[0]):
-            flat = run(["HGETALL", _table(number)])[0]
-            tables[number] = dict(zip(flat[::2], flat[1::2], strict=True))
-        self._numbers = set(tables)
-        return tables
+        self._numbers = set(map(int, run(["SMEMBERS", _TABLES])[0]))
+        self._in_redis, self._in_redis_bytes = {}, 0
+        # Table 0 is migrated last, so the publisher finds no job before all that the job needs.
+        return {number: self._load(number) for number in sorted(self._numbers, reverse=True)}
 
     def commit(self, writes: Writes) -> None:
-        """All or nothing. EXEC ends a WATCH, so the same round trip watches the fence again."""
-        commands: list[Command] = [["MULTI"]]
+        """All or nothing."""
+        commands: list[Command] = []
         for number in writes.drops:
-            commands += [["UNLINK", _table(number)], ["SREM", _TABLES, number]]
-        for period, name, bodies in writes.bodies:
-            commands.append(["SET", _bodies(period, name), bodies])
+            commands += [["UNLINK", key_of(number)], ["SREM", _TABLES, number]]
+            self._forget([batch for batch in self._in_redis if batch[0] == number])
         self._numbers.difference_update(writes.drops)
-        if new := writes.puts.keys() - self._numbers:
-            commands.append(["SADD", _TABLES, *new])
-            self._numbers |= new
-        for number, fields in writes.puts.items():
-            commands.append(["HSET", _table(number), *chain.from_iterable(fields.items())])
-        *_, done, _, fence = self.connection.run(*commands, ["EXEC"], *_WATCH_FENCE)
-        self._check_fence(fence)
-        if done is None:
-            raise StoreLost("the store dropped a transaction")
+        is_large = sum(len(bodies) for _, _, bodies in writes.bodies) >= _LARGE_COMMIT_BYTES
+        puts = {number: dict(fields) for number, fields in writes.puts.items()}
+        if is_large and (places := self._append(writes.bodies)):
+            # A crash here leaves bytes in the file that nothing points to.
+            commands += self._leave_redis(places, puts)
+        else:
+            for period, name, bodies in writes.bodies:
+                commands.append(["SET", _bodies(period, name), bodies])
+                puts.setdefault(period, {})[PLACE + name] = Place.in_redis(len(bodies)).encode()
+                self._note_in_redis(period, name, len(bodies))
+        self._transact(commands, puts)
+
+    def move_out(self) -> bool:
+        """Move some bodies from Redis to their files, if it is time. True if it was."""
+        if not self._in_redis or (now := time.monotonic()) < self._files_failed_until:
+            return False
+        is_much = self._in_redis_bytes >= _MOVE_BYTES or len(self._in_redis) >= _MOVE_BATCHES
+        if not is_much and now < self._move_at:
+            return False
+        batches, total_bytes = [], 0
+        for batch, size_bytes in self._in_redis.items():
+            batches.append(batch)
+            total_bytes += size_bytes
+            if total_bytes >= MAX_TURN_BYTES or len(batches) == _MOVE_BATCHES:
+                break
+        found = self.connection.run(["MGET", *(_bodies(*batch) for batch in batches)])[0]
+        moving = [(*batch, bodies or b"") for batch, bodies in zip(batches, found, strict=True)]
+        if places := self._append(moving):
+            # A crash here leaves the bodies in Redis, to be appended again.
+            puts: Tables = {}
+            self._transact(self._leave_redis(places, puts), puts)
+        return True
 
     def memory(self) -> tuple[int, int]:
         """Bytes in use, and the budget."""
@@ -117,23 +152,44 @@ class Store:
         return int(info["used_memory"]), budget
 
     def fields(self, table: int, names: Sequence[bytes]) -> list[bytes | None]:
-        values: list[bytes | None] = self.connection.run(["HMGET", _table(table), *names])[0]
-        return values
+        values = self.connection.run(["HMGET", key_of(table), *names])[0]
+        return [
+            None if value is None else checked(table, name, value)
+            for name, value in zip(names, values, strict=True)
+        ]
 
-    def bodies(self, period: int, names: Sequence[bytes]) -> list[bytes | None]:
-        return self.connection.run(*(("GET", _bodies(period, name)) for name in names))
+    def places(self, period: int, names: Sequence[bytes]) -> list[Place]:
+        found = self.fields(period, [PLACE + name for name in names])
+        return [Place.decode(each) if each else Place.in_redis(0) for each in found]
 
-    def body_ranges(self, period: int, ranges: Sequence[tuple[bytes, int, int]]) -> list[bytes]:
-        """Each range is a batch's name, a start and an end."""
-        return self.connection.run(
-            *(
-                ("GETRANGE", _bodies(period, name), start, max(start, end - 1))
-                for name, start, end in ranges
-            )
-        )
+    def bodies(self, period: int, name: bytes) -> bytes:
+        """Whatever is found of one batch's bodies. The caller must check it."""
+        (place,) = self.places(period, [name])
+        return self.body_ranges(period, [(name, place, 0, place.size_bytes)])[0]
+
+    def body_ranges(
+        self, period: int, ranges: Sequence[tuple[bytes, Place, int, int]]
+    ) -> list[bytes]:
+        """Each range is a batch's name and place, a start and an end. The caller must check them.
+
+        A place in Redis may be out of date: the worker can move those bodies out at any time.
+        """
+        found = {}
+        if held := [(at, *each) for at, each in enumerate(ranges) if not each[1].is_in_file]:
+            ranges = list(ranges)
+            gets = (("GETRANGE", _bodies(period, n), a, max(a, b - 1)) for _, n, _, a, b in held)
+            parts = self.connection.run(*gets)
+            places = self.places(period, [name for _, name, *_ in held])
+            for (at, name, _, start, end), part, place in zip(held, parts, places, strict=True):
+                ranges[at] = name, place, start, end
+                found[at] = part[: end - start]
+        spans = ((p.offset + start, end - start) for _, p, start, end in ranges if p.is_in_file)
+        read = iter(self.folder.read(period, spans))
+        return [next(read) if each[1].is_in_file else found[at] for at, each in enumerate(ranges)]
 
     def sweep(self, published: int) -> None:
         """Drop the bodies of published periods, and shrink the log now that it is mostly dead."""
+        self.folder.sweep(published)
         run, cursor = self.connection.run, b"0"
         while True:
             cursor, keys = run(["SCAN", cursor, "MATCH", _BODIES + b"*", "COUNT", 64])[0]
@@ -147,9 +203,80 @@ class Store:
             # We use no scripts. But as a side effect of this command, and of no other, Valkey makes
             # glibc return freed memory to the system.
             self.connection.attempt(["SCRIPT", "FLUSH", "SYNC"])
+        self.shrink_log(_REWRITE_FROM_BYTES)
+
+    def shrink_log(self, from_bytes: int) -> None:
+        """Have the log rewritten if it is mostly dead, as bodies that have moved out are."""
         log_bytes = int(self.connection.info("persistence").get("aof_current_size", 0))
-        if log_bytes > max(_REWRITE_FROM_BYTES, 2 * int(memory["used_memory"])):
+        if log_bytes > from_bytes and log_bytes > 2 * self.memory()[0]:
             self.connection.attempt(["BGREWRITEAOF"])
+
+    def _load(self, number: int) -> dict[bytes, bytes]:
+        """The table's fields, but for the places, which the protocol knows nothing of."""
+        for commands in migration(number, self._hash(version_1_key_of(number))):
+            self._transact(commands, {})
+        fields, end = {}, 0
+        for name, stored in self._hash(key_of(number)).items():
+            value = checked(number, name, stored)
+            if not name.startswith(PLACE):
+                fields[name] = value
+            elif (place := Place.decode(value)).is_in_file:
+                end = max(end, place.offset + place.size_bytes)
+            else:
+                self._note_in_redis(number, name.removeprefix(PLACE), place.size_bytes)
+        with suppress(OSError):  # then the publisher finds it out
+            if end and self.folder.size_bytes(number) < end:
+                self.folder.mark_damaged(number)
+        return fields
+
+    def _hash(self, key: bytes) -> dict[bytes, bytes]:
+        flat = self.connection.run(["HGETALL", key])[0]
+        return dict(zip(flat[::2], flat[1::2], strict=True))
+
+    def _transact(self, commands: list[Command], puts: Tables) -> None:
+        """EXEC ends a WATCH, so the same round trip watches the fence again."""
+        if new := puts.keys() - self._numbers:
+            commands.append(["SADD", _TABLES, *new])
+            self._numbers |= new
+        commands += [set_fields(number, fields) for number, fields in puts.items()]
+        *_, done, _, fence = self.connection.run(["MULTI"], *commands, ["EXEC"], *_WATCH_FENCE)
+        self._check_fence(fence)
+        if done is None:
+            raise StoreLost("the store dropped a transaction")
+
+    def _append(self, batches: Sequence[tuple[int, bytes, bytes]]) -> _Places:
+        """Sync bodies to their files. If that fails there are no places, and Redis keeps them."""
+        if time.monotonic() < self._files_failed_until:
+            return {}
+        by_period: defaultdict[int, dict[bytes, bytes]] = defaultdict(dict)
+        for period, name, bodies in batches:
+            by_period[period][name] = bodies
+        places: _Places = {}
+        try:
+            for period, each in by_period.items():
+                appended = self.folder.append(period, list(each.values()))
+                places.update(zip(((period, name) for name in each), appended, strict=True))
+        except OSError as error:
+            _log.error("bodies stay in Redis: cannot write to %s: %s", self.folder.path, error)
+            self._files_failed_until = time.monotonic() + _MOVE_SECONDS
+            return {}
+        return places
+
+    def _leave_redis(self, places: _Places, puts: Tables) -> list[Command]:
+        """Add the places to `puts`, and return what deletes these bodies' copies in Redis."""
+        for (period, name), place in places.items():
+            puts.setdefault(period, {})[PLACE + name] = place.encode()
+        self._forget(copies := [batch for batch in places if batch in self._in_redis])
+        return [["DEL", *(_bodies(*batch) for batch in copies)]] if copies else []
+
+    def _note_in_redis(self, period: int, name: bytes, size_bytes: int) -> None:
+        if not self._in_redis:
+            self._move_at = time.monotonic() + _MOVE_SECONDS
+        self._in_redis_bytes += size_bytes - self._in_redis.get((period, name), 0)
+        self._in_redis[period, name] = size_bytes
+
+    def _forget(self, batches: Iterable[tuple[int, bytes]]) -> None:
+        self._in_redis_bytes -= sum(map(self._in_redis.pop, batches))
 
     def _check_fence(self, found: bytes | None) -> None:
         if found != self._fence:

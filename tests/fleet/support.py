@@ -27,9 +27,9 @@ from tests.support import ROOT, signed_as, wait_until
 PATIENCE_SECONDS = 120
 
 
-def votes(count, body_bytes=32):
+def votes(count, body_bytes=32, key_bytes=0):
     """Votes on keys that no other test has used."""
-    prefix = secrets.token_hex(6)
+    prefix = secrets.token_hex(6).ljust(key_bytes, "k")
     return [
         Item(kind="vote", key=f"{prefix}-{number}", body=os.urandom(body_bytes))
         for number in range(count)
@@ -188,8 +188,8 @@ def worker(module, *arguments):
 class Load:
     """Threads that post batches and single votes until the block ends. Each must be receipted."""
 
-    def __init__(self, fleet, batch_items=20, pause_seconds=0.05):
-        self.receipts = []
+    def __init__(self, fleet, batch_items=20, pause_seconds=0.05, body_bytes=32):
+        self.receipts, self._body_bytes = [], body_bytes
         self._fleet, self._pause_seconds = fleet, pause_seconds
         self._rounds = {1: 0, batch_items: 0}
         self._done = threading.Event()
@@ -224,7 +224,7 @@ class Load:
     def _post(self, size):
         with connect(self._fleet) as client:
             while not self._done.wait(self._pause_seconds):
-                self.receipts.extend(post_all(client, votes(size)))
+                self.receipts.extend(post_all(client, votes(size, self._body_bytes)))
                 self._rounds[size] += 1
 
 

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import shutil
 import subprocess
 from contextlib import ExitStack
@@ -37,6 +38,10 @@ def command(fleet, name, *words):
         return connection.run(words)[0]
     finally:
         connection.close()
+
+
+def used_bytes(fleet, name):
+    return int(re.search(rb"used_memory:(\d+)", command(fleet, name, "INFO", "memory"))[1])
 
 
 def test_a_second_worker_that_cannot_listen_leaves_the_first_alone(fleet):
@@ -85,9 +90,9 @@ def test_a_worker_that_loses_its_connection_reloads_and_remembers(fleet):
 def test_stores_at_their_budget_say_busy_until_the_period_is_published(fleet):
     names, late = ("peer1", "peer2"), votes(3)
     with connect(fleet) as client, connect(fleet, timeout=1) as hasty, ExitStack() as undo:
-        receipts = post_all(client, votes(40, 1 << 20))
+        receipts = post_all(client, votes(8000, key_bytes=1000))
         for name in names:
-            command(fleet, name, "CONFIG", "SET", "maxmemory", "48mb")
+            command(fleet, name, "CONFIG", "SET", "maxmemory", int(used_bytes(fleet, name) * 1.2))
             undo.callback(command, fleet, name, "CONFIG", "SET", "maxmemory", 0)
             wait_for_status(fleet, name, lambda status: status.busy)
         with pytest.raises(Unknown, match=r"peer1 is busy \(the store is full"):

@@ -4,8 +4,8 @@ import random
 
 import pytest
 
+from bb_mq.board.writing.body_files import WrongBody
 from bb_mq.board.writing.writer import Writer
-from bb_mq.errors import Invalid
 from bb_mq.formats.item import Entry
 from bb_mq.protocol.closing.publishing import Build
 from bb_mq.protocol.closing.records import PAGE, page_digest
@@ -26,10 +26,12 @@ VOTES = [(f"{n:03}", bytes([n]) * (n % 5 * 40)) for n in range(200)]
 BODIES = {Entry.of(vote(key, body)).encode(): body for key, body in VOTES}
 
 
-@pytest.fixture
-def store():
+@pytest.fixture(params=[0, 1 << 30], ids=["in files", "in Redis"])
+def store(request, monkeypatch):
+    monkeypatch.setattr("bb_mq.store.store._LARGE_COMMIT_BYTES", request.param)
     with running_server() as server:
-        store = Store(Connection(server.settings), DEALER.manifest.board_id, "peer1")
+        folder = server.folder / "bodies"
+        store = Store(Connection(server.settings), folder, DEALER.manifest.board_id, "peer1")
         store.connection.open(lambda _: None)
         store.take_over()
         yield store
@@ -67,6 +69,9 @@ def test_gaps_repeats_and_empty_bodies_in_any_window(store, tmp_path, monkeypatc
             assembled = assembly.Assembly(store, writer, job)
         expected = sorted(certified - set(list(BODIES)[::9]))
         assert assembled.entries[:] == expected
+        if seed % 2:  # some bodies move out after the publisher has seen where they were
+            monkeypatch.setattr("bb_mq.store.store._MOVE_BATCHES", 3)
+            store.move_out()
         chunks = list(map(list, assembled.bodies()))
         assert [body for chunk in chunks for body in chunk] == [BODIES[each] for each in expected]
         assert max(sum(map(len, chunk)) for chunk in chunks) <= 300
@@ -77,5 +82,5 @@ def test_bodies_that_the_store_has_lost_or_changed_are_never_staged(store, tmp_p
     job, _ = record(store, 1, random.Random(0), kept)
     with Writer(DEALER.manifest, tmp_path) as writer:
         assembled = assembly.Assembly(store, writer, job)
-        with pytest.raises(Invalid, match="missing or does not match"):
+        with pytest.raises(WrongBody, match="missing or does not match"):
             writer.stage(1, assembled.entries, assembled.bodies(), False)

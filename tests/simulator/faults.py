@@ -22,6 +22,7 @@ _WEIGHTS = {
     "move_a_clock": 2,
     "slow_a_publisher": 1,
     "fill_a_store": 0.5,
+    "spoil_bodies": 1.5,
     "revoke_a_poster": 0.7,
     "wipe": 1,
     "roll_back": 1,
@@ -38,7 +39,7 @@ class Faults:
         if aim in _WEIGHTS:
             self._weights[aim] = sum(_WEIGHTS.values())
         self._ambushes = ambushes
-        self._is_over = False
+        self._is_over, self._spoilt = False, set()
         self.damaged = {}  # the peers whose stores count against f: how far each has recovered
 
     def strike(self):
@@ -170,7 +171,8 @@ class Faults:
         rng = self._rng
         for host in rng.sample(self._world.honest, rng.randint(1, 2)):
             how = rng.choice([FAILED, FAILED_YET_STORED])
-            host.doom = host.commits + rng.randint(1, 6), how, rng.choice([0, 0, 0.5, 2])
+            at = rng.choice([*range(host.commits + 1, host.commits + 7), "append", "move"])
+            host.doom = at, how, rng.choice([0, 0, 0.5, 2])
 
     def move_a_clock(self, host):
         change = self._rng.choice([-86400, -30, -3, 3, 30, 86400])
@@ -183,6 +185,12 @@ class Faults:
     def fill_a_store(self, host):
         if host.peer:
             host.peer.set_store_full(True)
+
+    def spoil_bodies(self, host):
+        """At f hosts at most. Of a batch's t endorsers, f more may lie or lose their stores."""
+        if len(self._spoilt | {host}) <= self._world.f:
+            self._spoilt.add(host)
+            host.store.spoil(self._rng)
 
     def revoke_a_poster(self, _):
         """At some peers, and not for long."""

@@ -1,6 +1,5 @@
 """The shell round one real `Peer`: it commits each turn's writes, and only then sends."""
 
-from dataclasses import dataclass, field
 from math import inf
 
 from bb_mq.protocol.closing.publishing import JOB
@@ -10,35 +9,14 @@ from bb_mq.protocol.wire import messages as m
 from tests.simulator.costs import Costs
 from tests.simulator.indexed import Indexed
 from tests.simulator.publisher import Publisher
+from tests.simulator.store import Store, is_large
 
 FAILED, FAILED_YET_STORED = "failed", "failed, yet stored"
 _EPOCH_SECONDS = 1_800_000_000
 
 
-@dataclass
-class Store:
-    tables: dict = field(default_factory=dict)
-    bodies: dict = field(default_factory=dict)  # by period and name
-
-    def commit(self, writes):
-        for period in writes.drops:
-            self.tables.pop(period, None)
-            self.bodies = {at: bodies for at, bodies in self.bodies.items() if at[0] != period}
-        for table, fields in writes.puts.items():
-            self.tables.setdefault(table, {}).update(fields)
-        for period, name, bodies in writes.bodies:
-            self.bodies[period, name] = bodies
-
-    def copy(self):
-        return Store({n: dict(fields) for n, fields in self.tables.items()}, dict(self.bodies))
-
-    def load(self, rng):
-        """A real store gives a table's fields back in no particular order."""
-        return {n: dict(rng.sample(list(t.items()), len(t))) for n, t in self.tables.items()}
-
-
 class Host:
-    lies = False
+    lies = close_when_full = False
 
     def __init__(self, world, index):
         self.world, self.index = world, index
@@ -49,7 +27,8 @@ class Host:
         self.skew_seconds = 0.0  # of the wall clock
         self.lag_seconds = 0.0  # of the publisher, and of the shell's look at the folder
         self.commits = 0
-        self.doom = None  # (number of the commit that will go wrong, how, seconds until restart)
+        # What will go wrong (a commit's number, "append" or "move"), how, and seconds to restart.
+        self.doom = None
         self._may_be_new = True
         self._turn_at = self._look_at = inf
 
@@ -74,6 +53,7 @@ class Host:
             new_store=self._may_be_new,
             schedule=world.schedule,
             operators_to_end=world.operators_to_end,
+            close_when_full=self.close_when_full,
             timing=world.timing,
         )
         self.costs.on_start()
@@ -142,25 +122,58 @@ class Host:
     def finish(self, output):
         if self.commit(output.writes):
             self.release(output)
+            self._look_after_bodies()
 
     def commit(self, writes):
         """False if the process died of it."""
         if writes is None:
             return True
-        self.commits += 1
+        places = {}
+        if is_large(writes) and not self._write("append", self.store.append, writes.bodies, places):
+            return False
+        return self._write("write", self._commit, writes, places)
+
+    def _commit(self, writes, places):
+        self.store.commit(writes, places)
+        self._may_be_new = False
+        if not self.lies:
+            self.costs.check_store(self.store.tables, writes.puts)
+        if JOB in writes.puts.get(LASTING, ()):
+            self.publisher.wake_at = self.world.now + self.lag_seconds
+
+    def _write(self, what, action, *arguments):
+        """One synced write, which may be the doomed one. False if the process died of it."""
+        is_commit = what == "write"
+        self.commits += is_commit
         at, how, restart_seconds = self.doom or (0, None, None)
-        if at != self.commits or how == FAILED_YET_STORED:
-            self.store.commit(writes)
-            self._may_be_new = False
-            if not self.lies:
-                self.costs.check_store(self.store.tables, writes.puts)
-            if JOB in writes.puts.get(LASTING, ()):
-                self.publisher.wake_at = self.world.now + self.lag_seconds
-        if at == self.commits:
-            self.world.reached[f"write {how}"] += 1
-            self.world.log(f"{self.index} has a write that {how}")
+        is_doomed = at == (self.commits if is_commit else what)
+        if not is_doomed or how == FAILED_YET_STORED:
+            action(*arguments)
+        if is_doomed:
+            self.world.reached[f"{what} {how}"] += 1
+            self.world.log(f"{self.index}: {what} {how}")
             self.crash(restart_seconds)
-        return at != self.commits
+        return not is_doomed
+
+    def _look_after_bodies(self):
+        store, places = self.store, {}
+        for period in sorted(store.damaged) if self.peer else ():
+            for name, listing in self.peer.held_batches(period):
+                self._read(period, name, listing)
+            if not self.peer.lacks_bodies(period):
+                store.damaged.remove(period)
+                self.publisher.wake_at = min(self.publisher.wake_at, self.world.now + 1)
+        moving = store.due_to_move() if self.peer else []
+        if moving and self._write("append", store.append, moving, places):
+            self._write("move", store.set_places, places)
+
+    def _read(self, period, name, listing):
+        bodies = self.store.bodies(period, name)
+        if listing.describes(bodies):
+            return listing.with_bodies(bodies)
+        if self.peer:
+            self.world.reached["bodies lost"] += self.peer.on_bodies_lost(period, name)
+        return None
 
     def release(self, output):
         for message in output.broadcasts:
@@ -170,10 +183,7 @@ class Host:
         for caller, reply in output.replies:
             self.send([caller.route], reply)
         for peer, period, batches in output.transfers:
-            bodies = self.store.bodies
-            whole = [
-                each.with_bodies(bodies[period, n]) for n, each in batches if (period, n) in bodies
-            ]
+            whole = filter(None, [self._read(period, *each) for each in batches])
             self.send([peer], m.Batches(period, tuple(whole)))
             self.world.reached["batch fetched"] += 1
         for offence in () if self.lies else output.offences:

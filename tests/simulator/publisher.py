@@ -52,9 +52,14 @@ class Publisher:
         rows = {name: masks.unpack(mask) for name, mask in pages}
         entries = set()
         for name, mask in rows.items():
-            if (job.period, name) not in store.bodies:
-                raise Violation("bodies", f"period {job.period} is to be built without a batch")
-            listed = decode_listing(fields[LISTING + name]).entries()
+            listing = decode_listing(fields[LISTING + name])
+            if not listing.describes(store.bodies(job.period, name)):
+                if not store.was_spoilt:
+                    raise Violation("bodies", f"period {job.period} is to be built without a batch")
+                store.damaged.add(job.period)
+                self._start_copy(self.board.head.size + 1)
+                return
+            listed = listing.entries()
             entries.update(listed[position] for position in masks.positions(mask))
         old = self.board.log
         end = PeriodEnd(job.period, len(old), world.manifest.board_id, job.final)

@@ -18,8 +18,12 @@ MUST_BE_REACHED = [
     "fallback",
     "view 3",
     "lock carried over",
-    "write failed",
-    "write failed, yet stored",
+    *(
+        f"{what} failed{how}"
+        for what in ("write", "append", "move")
+        for how in ("", ", yet stored")
+    ),
+    "bodies lost",
     "all peers killed at once",
     "partition",
     "clock rewound",

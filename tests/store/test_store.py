@@ -6,6 +6,7 @@ import shutil
 import socket
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -22,7 +23,8 @@ SECOND = Writes(puts={0: {b"a": b"second"}, 1: {b"b": b"2"}}, bodies=[(1, b"batc
 
 
 def new_store(settings, board=bytes(32), peer="peer1"):
-    return Store(Connection(settings), board, peer)
+    folder = Path(settings.url.removeprefix("unix://")).with_name("bodies")
+    return Store(Connection(settings), folder, board, peer)
 
 
 def load(store):
@@ -45,10 +47,9 @@ def test_commits_survive_a_kill(server):
     server.restart()
     with pytest.raises(StoreLost):
         store.commit(SECOND)
-    assert load(store) == FIRST.puts | {3: many}
-    assert store.bodies(3, [b"x:\r\n", b"y"]) == [b"three", None]
-    assert store.bodies(4, [b"x:\r\n"]) == [b""]
-    assert store.body_ranges(3, [(b"x:\r\n", 1, 4), (b"x:\r\n", 0, 1)]) == [b"hre", b"t"]
+    assert load(store) == FIRST.puts | {3: many, 4: {}}
+    assert [store.bodies(3, name) for name in (b"x:\r\n", b"y")] == [b"three", b""]
+    assert store.bodies(4, b"x:\r\n") == b""
 
 
 def test_a_half_written_commit_is_dropped_whole(server):
@@ -56,15 +57,15 @@ def test_a_half_written_commit_is_dropped_whole(server):
     store.commit(SECOND)
     server.kill()
     (log,) = server.log_folder.glob("*.incr.aof")
-    os.truncate(log, log.read_bytes().rindex(b"*4\r\n$4\r\nHSET"))
+    os.truncate(log, log.read_bytes().rindex(b"HSET"))
     server.restart()
     assert load(store) == FIRST.puts
-    assert store.bodies(1, [b"batch"]) == [None]
+    assert store.connection.run(["KEYS", "bb-mq:bodies:*"]) == [[]]
 
 
 def test_an_error_inside_a_commit_is_not_taken_for_success(server):
     store = holding_first(server.settings)
-    store.connection.run(["SET", "bb-mq:table:1", "not a hash"])
+    store.connection.run(["SET", "bb-mq:state:1", "not a hash"])
     with pytest.raises(StoreLost, match="WRONGTYPE"):
         store.commit(SECOND)
 
@@ -101,7 +102,7 @@ def test_a_write_that_was_given_up_cannot_land_after_the_reload(server):
     with store.connection._redis._sock.dup() as delayed:
         store.connection._redis._sock.detach()  # the server's end stays open
         assert load(store) == FIRST.puts
-        delayed.sendall(b"MULTI\r\nHSET bb-mq:table:0 a late\r\nEXEC\r\n")
+        delayed.sendall(b"MULTI\r\nHSET bb-mq:state:0 a late\r\nEXEC\r\n")
         delayed.shutdown(socket.SHUT_WR)
         assert delayed.makefile("rb").read() == b"+OK\r\n+QUEUED\r\n*-1\r\n"
     store.commit(Writes(puts={1: {b"b": b"2"}}))
@@ -128,7 +129,7 @@ def test_another_peers_another_boards_or_a_newer_store_is_refused_untouched(serv
         load(new_store(server.settings, peer="peer2"))
     with pytest.raises(InputError, match="another board"):
         load(new_store(server.settings, board=b"\1" * 32))
-    for identity, cause in [('{"version":2}', "version 2"), ("[1]", "something else")]:
+    for identity, cause in [('{"version":3}', "version 3"), ("[1]", "something else")]:
         store.connection.run(["SET", "bb-mq:identity", identity])
         with pytest.raises(InputError, match=cause):
             load(new_store(server.settings))
@@ -141,7 +142,7 @@ def test_a_write_that_does_not_fit_on_the_disk_is_not_confirmed(server):
     resource.prlimit(server.pid, resource.RLIMIT_CORE, (0, 0))
     resource.prlimit(server.pid, resource.RLIMIT_FSIZE, (MIB, MIB))
     with pytest.raises(StoreLost):
-        store.commit(replace(SECOND, bodies=[(1, b"batch", bytes(2 * MIB))]))
+        store.commit(replace(SECOND, puts={1: {b"b": bytes(2 * MIB)}}))
     wait_until(server.has_exited)
     server.restart()
     assert load(store) == FIRST.puts
@@ -149,15 +150,20 @@ def test_a_write_that_does_not_fit_on_the_disk_is_not_confirmed(server):
 
 def test_a_sweep_drops_only_published_bodies_and_then_shrinks_the_log(server):
     store = holding_first(server.settings)
-    store.commit(Writes(bodies=[(2, b"%d:" % n, bytes(MIB // 8)) for n in range(300)]))
+    for number in range(400):
+        store.commit(Writes(bodies=[(2, b"%d:" % number, bytes(100_000))]))
+    store.commit(Writes(bodies=[(2, b"large", bytes(MIB)), (10, b"large", bytes(MIB))]))
     store.commit(Writes(bodies=[(1, b"old", b"1"), (10, b"open", b"10")]))
     assert store.connection.info("persistence")["aof_rewrites"] == "0"
+    store.commit(Writes(drops=[1, 2]))
+    store.folder.mark_damaged(2)
     store.sweep(2)
+    assert os.listdir(store.folder.path) == ["10.bodies"]
     assert store.connection.run(["KEYS", "bb-mq:bodies:*"]) == [[b"bb-mq:bodies:10:open"]]
     wait_until(lambda: int(store.connection.info("persistence")["aof_current_size"]) < MIB)
     server.restart()
-    assert load(store) == FIRST.puts
-    assert store.bodies(10, [b"open"]) == [b"10"]
+    assert load(store) == FIRST.puts | {10: {}}
+    assert store.bodies(10, b"open") == b"10"
 
 
 def test_the_budget_stays_below_the_servers_own_limit(server):
@@ -173,7 +179,9 @@ def test_a_sweep_hands_the_bodies_memory_back(server):
     store = holding_first(server.settings)
     for number in range(100):  # small enough for the heap, and pinned there by what stays
         bodies = [(1, b"%d:%d" % (number, n), bytes(60_000)) for n in range(20)]
-        store.commit(Writes(bodies=[*bodies, (2, b"%d" % number, bytes(5000))]))
+        for start in range(0, 20, 2):
+            store.commit(Writes(bodies=bodies[start : start + 2]))
+        store.commit(Writes(bodies=[(2, b"%d" % number, bytes(5000))]))
 
     def resident_bytes():
         return int(store.connection.info("memory")["used_memory_rss"])

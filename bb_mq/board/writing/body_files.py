@@ -17,6 +17,10 @@ BodyFile = tuple[list[bytes], Iterator[list[bytes]]]  # its entries, and their b
 _CHUNK_BYTES = MIB
 
 
+class WrongBody(Invalid):
+    """A body is not the one that its entry names."""
+
+
 def in_files(entries: EntrySequence, chunks: Iterable[Iterable[bytes]]) -> Iterator[BodyFile]:
     reader, last = _BodyReader(chunks), b""
     for start in range(0, len(entries), BODIES_PER_FILE):
@@ -65,6 +69,6 @@ class _BodyReader:
             hashes = hash_bodies(bodies) or [b""]
             if hashes != [entry[-32:] for entry in entries[: len(hashes)]]:
                 label = next(e[:-33] for e, h in zip(entries, hashes, strict=False) if e[-32:] != h)
-                raise Invalid(f"the body of {label!r} is missing or does not match its hash")
+                raise WrongBody(f"the body of {label!r} is missing or does not match its hash")
             yield bodies
             entries = entries[len(bodies) :]

@@ -120,6 +120,11 @@ class Disk:
             self._folders.add(folder)
 
 
+def sync_file(descriptor: int) -> None:
+    os.fsync(descriptor)
+    _drain(descriptor)
+
+
 def sync_folder(folder: Path, *, drain: bool = True) -> None:
     descriptor = os.open(folder, os.O_RDONLY)
     try:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from bb_mq import limits
 from bb_mq.protocol.outbox import Caller
+from bb_mq.protocol.room import Room
 from bb_mq.protocol.wire.messages import Post
 
 
@@ -36,6 +37,11 @@ class Intake:
             and len(self.names) < limits.MAX_WAITING_POSTS
             and len(self._queues[poster]) < limits.MAX_WAITING_POSTS_PER_POSTER
         )
+
+    def waiting(self, poster: bytes) -> tuple[Room, Room]:
+        """The room that the waiting posts will take, but for their listings: its own, and all."""
+        own = Room(self._bytes.get(poster, 0), 0, len(self._queues.get(poster, ())))
+        return own, Room(self._total_bytes, 0, len(self.names))
 
     def add(self, waiting: Waiting) -> None:
         poster = waiting.caller.link_key

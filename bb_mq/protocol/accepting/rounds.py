@@ -41,6 +41,7 @@ from bb_mq.protocol.period.live import Live
 from bb_mq.protocol.period.locks import Lookup
 from bb_mq.protocol.period.period import Period
 from bb_mq.protocol.period.sealing import Sealing
+from bb_mq.protocol.room import Room, has_had_share
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.batch import (
     Batch,
@@ -68,6 +69,7 @@ from bb_mq.protocol.wire.messages import (
 
 _UNLISTED = "the poster's key is not listed"
 _FULL = "the store is full until this period is published"
+_SHARE_USED = "this poster has used its share of the store until this period is published"
 _OVERLOADED = "too many posts are waiting"
 _PENDING = "an operator's order awaits the peers' decision"
 _OVERDRAWN = "this poster asks too often"
@@ -203,7 +205,7 @@ class Rounds:
             live.repair.in_doubt = True
         left_out = [*judgement.deferred, *(each.position for each in judgement.refusals)]
         mask = masks.full(len(batch.entries)) & ~masks.mask_of(left_out)
-        live.period.add_batch(batch, mask, lookup)
+        live.period.add_batch(batch, mask, lookup, waiting.caller.link_key)
         count("endorsed", mask.bit_count())
         if left_out:
             self._leaves.append((batch.name, batch.leaves))
@@ -290,8 +292,17 @@ class Rounds:
     def _why_busy(self, caller: Caller, period: Period) -> str | None:
         if self.paused:
             return _PENDING
-        if self._context.store_full or len(period.tallies) >= MAX_PERIOD_BATCHES:
+        context, poster = self._context, caller.link_key
+        own, total = self.intake.waiting(poster)
+        for live in self._live.values():
+            usage = live.period.batches.usage
+            own, total = own.plus(usage.by_poster.get(poster, Room())), total.plus(usage.total)
+        if context.store_full or total.body_bytes >= context.budget.body_bytes:
             return _FULL
+        if len(period.tallies) >= MAX_PERIOD_BATCHES:
+            return _FULL
+        if len(context.posters) > 1 and has_had_share(own, total, context.budget):
+            return _SHARE_USED
         return None if self.intake.has_room(caller.link_key) else _OVERLOADED
 
     def _deny(self, caller: Caller, period: Period, name: bytes) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from bb_mq.protocol.outbox import Outbox
+from bb_mq.protocol.room import Usage
 from bb_mq.protocol.wire.batch import Batch, Listing, decode_listing
 from bb_mq.protocol.wire.messages import encode
 
@@ -16,19 +17,23 @@ class StoredBatches:
         self._outbox, self._period = outbox, period
         self.listings: dict[bytes, Listing] = {}
         self.denied: set[bytes] = set()  # rejected for good, since the poster was not listed
-        self.missing: dict[bytes, float] = {}  # certified but not stored here, and since when
+        self.missing: dict[bytes, float] = {}  # certified, but with no bodies here; since when
         for field, value in stored.items():
             if field.startswith(LISTING):
                 self.listings[field.removeprefix(LISTING)] = decode_listing(value)
             elif field.startswith(_DENIED):
                 self.denied.add(field.removeprefix(_DENIED))
+        self.usage = Usage(outbox, period, stored, self.listings.values())
 
-    def add(self, batch: Batch) -> None:
-        if batch.name not in self.listings:
+    def add(self, batch: Batch, poster: bytes | None) -> None:
+        """Store a new batch, or the bodies of one that has lost them."""
+        is_new = batch.name not in self.listings
+        if is_new:
             self._outbox.put(self._period, LISTING + batch.name, encode(batch.listing))
-            self._outbox.put_bodies(self._period, batch.name, batch.bodies)
             self.listings[batch.name] = batch.listing
-            self.missing.pop(batch.name, None)
+            self.usage.add(batch.listing, poster)
+        if self.missing.pop(batch.name, None) is not None or is_new:
+            self._outbox.put_bodies(self._period, batch.name, batch.bodies)
 
     def deny(self, name: bytes) -> None:
         self.denied.add(name)

@@ -38,12 +38,30 @@ class Period:
         """Whether some honest peer holds this batch."""
         return name in self.batches.listings or len(self.tallies.endorsers(name)) > self._context.f
 
-    def add_batch(self, batch: Batch, accepted: int = 0, lookup: Lookup | None = None) -> None:
+    def add_batch(
+        self,
+        batch: Batch,
+        accepted: int = 0,
+        lookup: Lookup | None = None,
+        poster: bytes | None = None,
+    ) -> None:
         """Store a batch. Lock the items that we accept, and those that are certified already."""
-        self.batches.add(batch)
+        self.batches.add(batch, poster)
         self.quota.refund(batch.name)
         mask = accepted | self.tallies.certified(batch.name)
         self.locks.add(batch.name, batch.listing, mask, lookup)
+
+    def lose_bodies(self, name: bytes) -> bool:
+        """Have a stored batch fetched again. True if that is news.
+
+        One with no certified item is left as it is: nobody needs it yet, and nobody else may have
+        it. Should it be published after all, the damage is found again.
+        """
+        context, missing = self._context, self.batches.missing
+        if name in missing or not (self.tallies.certified(name) and context.others):
+            return False
+        missing[name] = context.now
+        return True
 
     def endorse(self, rows: Sequence[Row]) -> Signed:
         """Sign and store our own next endorsement."""

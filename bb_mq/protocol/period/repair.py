@@ -121,9 +121,9 @@ class Repair:
 
     def on_want_batches(self, peer: int, want: WantBatches) -> None:
         chosen: list[tuple[bytes, Listing]] = []
-        size_bytes = items = 0
+        batches, size_bytes, items = self._period.batches, 0, 0
         for name in dict.fromkeys(want.names):
-            if listing := self._period.batches.listings.get(name):
+            if name not in batches.missing and (listing := batches.listings.get(name)):
                 weight_bytes = listing.weight_bytes()
                 if chosen and (
                     size_bytes + weight_bytes > MAX_TRANSFER_BYTES or items >= MAX_TRANSFER_ITEMS
@@ -131,9 +131,9 @@ class Repair:
                     break
                 chosen.append((name, listing))
                 size_bytes, items = size_bytes + weight_bytes, items + listing.size
-        rows = len(want.names) + items / 2  # an item is only copied
+        rows = len(want.names) + items  # each item is checked against its hash
         work_seconds = len(chosen) * MESSAGE_SECONDS + rows * ROW_SECONDS
-        self._context.meter.spend(work_seconds + size_bytes * BYTE_SECONDS)
+        self._context.meter.spend(work_seconds + 2 * size_bytes * BYTE_SECONDS)
         if chosen:
             self._context.outbox.output.transfers.append(Transfer(peer, want.period, chosen))
 

@@ -58,12 +58,12 @@ class Sealing:
         if call and call.period >= self.period:
             self._open(call.period + 1, tuple(calls))
 
-    def step(self, wall: float, may_call: bool, is_ordered: bool) -> None:
+    def step(self, wall: float, may_call: bool, is_wanted: bool) -> None:
         """A peer may call only once it has published the period before, so two at most are live."""
         context, opened_at = self._context, self._state.opened_at
         if opened_at is None or wall < opened_at - 1:
             self._change(opened_at=wall)  # a new period, or a clock that was set back
-        if may_call and self.call is None and (is_ordered or self._is_due(wall)):
+        if may_call and self.call is None and (is_wanted or self._is_due(wall)):
             call = context.notary.sign(Call(self.period))
             self._change(call=call.signed)
             context.outbox.broadcast(call.signed)

@@ -83,8 +83,19 @@ class Listing(Fields, frozen=True):
     def entries(self) -> Entries:
         return Entries(self.joined_entries, unpack_numbers(self.entry_lengths))
 
+    def body_bytes(self) -> int:
+        return sum(unpack_numbers(self.body_lengths))
+
     def weight_bytes(self) -> int:
-        return len(self.joined_entries) + sum(unpack_numbers(self.body_lengths))
+        return len(self.joined_entries) + self.body_bytes()
+
+    def describes(self, bodies: bytes) -> bool:
+        """Whether these are the batch's bodies, by their hashes."""
+        lengths = unpack_numbers(self.body_lengths)
+        if sum(lengths) != len(bodies):
+            return False
+        hashes = hash_bodies(list(map(BytesIO(bodies).read, lengths)))
+        return hashes == [entry[-32:] for entry in self.entries().all()]
 
     def with_bodies(self, bodies: bytes) -> RawBatch:
         return RawBatch(self.salt, labels_of(self.entries().all()), self.body_lengths, bodies)
