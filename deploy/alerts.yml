@@ -64,6 +64,14 @@ groups:
         annotations:
           summary: "{{ $labels.peer }} has published nothing for over a day."
 
+      # Only a peer with publish_to has this figure.
+      - alert: BbMqUploadFailing
+        expr: bb_mq_upload_failing == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.peer }} cannot upload to its bucket. `bb-mq status` says why."
+
       - alert: BbMqStoreNearBudget
         expr: >-
           bb_mq_store_memory_bytes / bb_mq_store_memory_budget_bytes > 0.7

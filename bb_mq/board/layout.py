@@ -35,6 +35,18 @@ def is_public_path(path: str) -> bool:
     return _PUBLIC.fullmatch(path) is not None
 
 
+def http_headers(path: str) -> dict[str, str]:
+    """How a host serves a board's file, or a page beside it. Those in folders never change."""
+    if path == CHECKPOINT or path.startswith("checkpoints/"):
+        kind = "text/plain; charset=utf-8"
+    elif path.endswith(".html"):
+        kind = "text/html; charset=utf-8"
+    else:
+        kind = "application/json" if path == MANIFEST else "application/octet-stream"
+    caching = "public, max-age=31536000, immutable" if "/" in path else "no-cache"
+    return {"Content-Type": kind, "Cache-Control": caching}
+
+
 def checkpoint_path(period: int) -> str:
     return f"checkpoints/{period}"
 

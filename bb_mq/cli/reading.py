@@ -34,7 +34,7 @@ def reading_options(
         "boards",
         metavar="FOLDER_OR_URL",
         multiple=True,
-        help=f"A copy of the board. {board_help}",
+        help=f"A copy of the board: a folder, http(s):// or s3://. {board_help}",
     )
     return lambda command: board_option(manifest_option(folder_option(command)))
 

@@ -15,6 +15,7 @@ from bb_mq.supervision.logs import last_message
 from bb_mq.supervision.orders import fields_of
 from bb_mq.supervision.programs import programs_of
 from bb_mq.supervision.supervisord import Process, Supervisord
+from bb_mq.supervision.uploads import Upload
 
 _REPORTED = ("period", "published", "view", "final", "busy", "only")
 
@@ -42,6 +43,11 @@ def status(folder: Path, as_json: bool, timeout: float | None) -> None:
     peers = [_peer(deployment, health, processes, i) for i in range(len(health.peers))]
     notes = _program_notes(deployment, supervisord, processes) + health.notes()
     notes += crowding_notes(peer for peer in deployment.peers if health.peers[peer.index])
+    notes += [
+        Upload(**peer["publish_to"]).note(peer["name"], peer["published"])
+        for peer in peers
+        if peer["publish_to"] and peer["pids"]["uploader"]
+    ]
     web = deployment.web.url if deployment.peers else None
     if as_json:
         pending = health.reports.pending() if health.reports else []
@@ -71,6 +77,7 @@ def _peer(
     local = next((peer for peer in deployment.peers if peer.index == index), None)
     programs = programs_of(local) if local else []
     pids = {program.job: _pid(processes, program.name) for program in programs}
+    upload = Upload.of(deployment, local) if local else None
     fields = {name: getattr(answer, name, None) for name in _REPORTED}
     return {
         "name": health.name(index),
@@ -84,6 +91,7 @@ def _peer(
         "address": deployment.addresses[index].requests,
         "board": str(local.board) if local else None,
         "store": str(local.store_folder) if local and local.store_folder else None,
+        "publish_to": upload._asdict() if upload else None,
         "pids": {"peer": None, "publisher": None, "store": None} | pids,
     }
 

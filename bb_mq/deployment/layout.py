@@ -64,6 +64,15 @@ class LocalPeer:
         return self.folder / "bodies"
 
     @property
+    def publish_to(self) -> str | None:
+        """The URL of the bucket that gets a copy of `board`."""
+        return self._settings.publish_to
+
+    @property
+    def upload_metrics(self) -> Path:
+        return self.run / "upload.prom"
+
+    @property
     def evidence(self) -> Path:
         return self.folder / "evidence"
 

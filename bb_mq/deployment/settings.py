@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from bb_mq.board.reading.bucket import parse_url
 from bb_mq.deployment.addresses import LOOPBACK, Endpoint
 from bb_mq.deployment.tables import Table
 from bb_mq.errors import InputError
@@ -20,7 +21,7 @@ VERSION = 1
 _TLS_FILES = ("store_ca_file", "store_cert_file", "store_key_file")
 _EXTERNAL_ONLY = ("store_password", *_TLS_FILES, "store_assume_durable")
 _BUDGETS = ("store_memory_budget_mib", "store_disk_budget_mib")
-_PEER = ("listen", *_BUDGETS, "store_url", *_EXTERNAL_ONLY)
+_PEER = ("listen", "publish_to", *_BUDGETS, "store_url", *_EXTERNAL_ONLY)
 _WEB_URL = re.compile(r"https?://[A-Za-z0-9\[][A-Za-z0-9._~:/\[\]%-]*")
 
 
@@ -40,6 +41,7 @@ class PeerSettings:
 
     listen: Address | None
     store: StoreSettings
+    publish_to: str | None = None
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,7 @@ def _peers(tables: Table, folder: Path) -> dict[str, PeerSettings]:
         for other, settings in peers.items():
             if store.url and store.url == settings.store.url:
                 raise peer.mistake("store_url", f"is also {other}'s: each peer needs its own store")
-        peers[name] = PeerSettings(_listen(peer), store)
+        peers[name] = PeerSettings(_listen(peer), store, _publish_to(peer))
     return peers
 
 
@@ -116,6 +118,16 @@ def _listen(peer: Table) -> Address | None:
     if listen.port == 65535:
         raise peer.mistake("listen", "must leave room for the next port, which broadcasts use")
     return listen.with_next_port()
+
+
+def _publish_to(peer: Table) -> str | None:
+    if not (url := peer.get("publish_to", str)):
+        return None
+    try:
+        parse_url(url)
+    except InputError as error:
+        raise peer.mistake("publish_to", f"is wrong: {error}") from None
+    return url.rstrip("/")
 
 
 def _budget_bytes(peer: Table, name: str) -> int | None:

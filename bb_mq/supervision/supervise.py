@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from bb_mq.board.reading.bucket import Bucket
 from bb_mq.deployment.layout import RUN, SETTINGS, Deployment, LocalPeer, locate
 from bb_mq.deployment.ports import listen_fault
 from bb_mq.errors import Error, InputError, Unavailable
@@ -30,6 +31,7 @@ def up(deployment: Deployment, timeout_seconds: float = DEFAULT_TIMEOUT_SECONDS)
     with supervisord.exclusively():
         was_up = supervisord.answers()
         if not was_up:
+            _check_buckets(deployment)
             supervisord.shut_down()  # whatever a killed supervisord left behind
         before = _processes(deployment, supervisord) if was_up else {}
         stopped = [p for p in all_programs(deployment) if not was_up or not before[p.name].pid]
@@ -127,6 +129,16 @@ def _check_files(deployment: Deployment) -> None:
         for name in ("ca_file", "cert_file", "key_file"):
             if (path := getattr(peer.store, name)) and not path.is_file():
                 raise InputError(f"{SETTINGS}: 'peers.{peer.name}.store_{name}': no file {path}")
+
+
+def _check_buckets(deployment: Deployment) -> None:
+    """The uploaders will inherit our environment. Whether a bucket answers is no reason to stop."""
+    for peer in deployment.peers:
+        if peer.publish_to:
+            try:
+                Bucket(peer.publish_to, writable=True)
+            except InputError as error:
+                raise InputError(f"{SETTINGS}: 'peers.{peer.name}.publish_to': {error}") from None
 
 
 def _check_ports(deployment: Deployment, programs: Sequence[Program]) -> None:

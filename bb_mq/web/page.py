@@ -43,6 +43,11 @@ class Page:
         # A browser enforces this header as well as the document's own policy.
         self.served_policy = policy + "'self'; frame-ancestors 'none'"
 
+    @property
+    def files(self) -> dict[str, bytes]:
+        """For a host that has only static files: they go beside `checkpoint`."""
+        return {"index.html": self.served, "check.html": self.saved}
+
 
 def read_static(name: str) -> str:
     return (files(__package__) / "static" / name).read_text(encoding="utf-8")

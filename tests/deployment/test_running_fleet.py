@@ -114,6 +114,7 @@ def test_the_alerts_and_the_manual_name_only_metrics_that_are_served(fleet):
     with urlopen(f"{fleet.deployment.web.url}/metrics") as answer:
         served = answer.read().decode()
     named = set(re.findall(r"bb_mq_\w+", (ROOT / "deploy" / "alerts.yml").read_text() + MANUAL))
+    named.remove("bb_mq_upload_failing")  # needs a bucket, and so tests/cloud looks for it
     assert len(named) > 10
     for name, peer in itertools.product(named, fleet.deployment.peers):
         assert re.search(f'^{name}(_count)?{{.*peer="{peer.name}"', served, re.M), name

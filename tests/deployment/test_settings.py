@@ -43,6 +43,7 @@ def test_every_commented_setting_works_when_it_is_switched_on(folder):
     assert deployment.web.url == "https://board.example"
     assert first.bind == ("tcp://0.0.0.0:7101", "tcp://0.0.0.0:7102")
     assert (first.store.url, first.store_folder) == ("rediss://store.example:6379/0", None)
+    assert (first.publish_to, second.publish_to) == ("s3://bucket/prefix", None)
     assert first.store.ca_file == deployment.folder / "store-ca.pem"
     assert first.store.memory_budget_bytes == second.store.memory_budget_bytes
     assert second.store.url.startswith("unix:///")

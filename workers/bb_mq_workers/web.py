@@ -30,6 +30,7 @@ async def serve(deployment: Deployment) -> None:
     manifest, settings = deployment.manifest, deployment.web
     copies = Copies(manifest, [peer.board for peer in deployment.peers])
     metrics_files = [peer.run / "metrics.prom" for peer in deployment.peers]
+    metrics_files += [peer.upload_metrics for peer in deployment.peers if peer.publish_to]
     async with contextlib.AsyncExitStack() as stack:
         listener = stack.enter_context(listen(settings.host, settings.port))
         posting = count_signing = None

@@ -56,10 +56,14 @@ class Source(Protocol):
 
 def open_source(folder_or_url: str | Path) -> Source:
     text = str(folder_or_url)
+    if text.startswith("s3://"):
+        from bb_mq.board.reading.bucket import Bucket
+
+        return Bucket(text)
     if "://" in text:
         return HttpSource(text)
     if not Path(text).is_dir():
-        raise InputError(f"{text} is neither a board's folder nor an http:// or https:// URL")
+        raise InputError(f"{text} is neither a board's folder nor an http(s):// or s3:// URL")
     return FolderSource(Path(text))
 
 

@@ -1,0 +1,197 @@
+"""Appending periods to a board in a bucket.
+
+A period's files go up first, then `checkpoints/N`, and `checkpoint` last, so a reader never meets
+a checkpoint that is ahead of its files. Each file is verified before it goes, since caches may
+keep it for a year.
+
+A bucket has no lock, and needs none. `manifest.json` is only ever created, which claims the prefix
+for one board. All writers of that board have the same tiles and bodies. And `checkpoint` is
+replaced only if it is still the older one that was read. The bucket's own `checkpoint` says where
+to go on, so nothing is kept between runs.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
+from tempfile import TemporaryFile
+from typing import IO
+
+from bb_mq.board import layout
+from bb_mq.board.layout import TILE_HEIGHT, WIDTH
+from bb_mq.board.reading.bucket import PART_BYTES, Bucket, Overtaken, in_background
+from bb_mq.board.reading.hosts import Progress, errors_about, ignore
+from bb_mq.board.reading.reader import Board, Period
+from bb_mq.board.reading.sources import Missing
+from bb_mq.board.writing.body_files import in_chunks
+from bb_mq.errors import InputError, Unavailable
+from bb_mq.formats.checkpoint import Checkpoint
+from bb_mq.formats.files import decode_text
+from bb_mq.formats.item import PeriodEnd
+from bb_mq.formats.manifest import Manifest
+from bb_mq.limits import MAX_MANIFEST_BYTES, MAX_NOTE_BYTES
+
+_FILES_AT_ONCE = 16
+_CHECKPOINT_ATTEMPTS = 20
+_Content = bytes | IO[bytes]
+_File = tuple[str, Callable[[], _Content]]  # its path, and how to get it if the bucket lacks it
+
+
+class BucketWriter:
+    """`pages` are files to put beside the board, by name. Every method is safe to repeat."""
+
+    def __init__(self, manifest: Manifest, bucket: Bucket, pages: Mapping[str, bytes]) -> None:
+        self._manifest, self._bucket, self._pages = manifest, bucket, pages
+        self._has_pages = False
+
+    def prepare(self) -> None:
+        """Claim the prefix for this board, or check that it is this board's, and add the pages."""
+        is_new = self._claim()
+        if is_new or not self._has_pages:
+            self._has_pages = False
+            for name, page in self._pages.items():
+                self._put(name, page)
+            self._has_pages = True
+
+    def copy(self, board: Board, progress: Progress = ignore) -> Iterator[int]:
+        """Bring a prepared bucket up to `board`. Yields its period at first, and after each one."""
+        held, _ = self._held(board)
+        if held and held.head.size > board.size:
+            yield Board.open(self._manifest, self._bucket).period
+            return
+        last = PeriodEnd.parse(board.tree.entry(held.head.size - 1)).period if held else 0
+        yield last
+        for period in board.periods(after=last):
+            is_newest = period.number == board.period
+            checkpoint = board.checkpoint if is_newest else board.checkpoint_of(period)
+            self._put_all(_files(board, period, progress))
+            self._put(layout.checkpoint_path(period.number), checkpoint.note)
+            self._advance(board, checkpoint)
+            yield period.number
+
+    def _claim(self) -> bool:
+        """Whether the prefix was unused."""
+        bucket = self._bucket
+        with errors_about(bucket, layout.MANIFEST):
+            with suppress(Missing):
+                self._check_manifest()
+                return False
+            names = bucket.top_names()
+            if names and layout.MANIFEST not in names:
+                raise InputError(
+                    f"{bucket.name} holds other files, such as {min(names)!a}: name a new prefix"
+                )
+            with suppress(Overtaken):
+                bucket.put_if(layout.MANIFEST, self._manifest.encode(), None)
+            self._check_manifest()
+        return True
+
+    def _check_manifest(self) -> None:
+        name = f"{self._bucket.name}/{layout.MANIFEST}"
+        text = decode_text(self._bucket.read(layout.MANIFEST, MAX_MANIFEST_BYTES), name)
+        if Manifest.parse(text, name).board_id != self._manifest.board_id:
+            raise InputError(f"{self._bucket.name} holds another board")
+
+    def _held(self, board: Board) -> tuple[Checkpoint | None, str | None]:
+        """The bucket's checkpoint and its ETag. Raises `Fork` unless it is of `board`'s history."""
+        try:
+            with errors_about(self._bucket, layout.CHECKPOINT):
+                note, version = self._bucket.read_version(layout.CHECKPOINT, MAX_NOTE_BYTES)
+                held = Checkpoint.verify(self._manifest, note)
+        except Missing:
+            return None, None
+        if held.head.size <= board.size:
+            board.check_extends(held, f"the checkpoint of {self._bucket.name}")
+        else:
+            theirs = Board.open(self._manifest, self._bucket)
+            theirs.check_extends(board.checkpoint, "the checkpoint that was to be uploaded")
+        return held, version
+
+    def _advance(self, board: Board, checkpoint: Checkpoint) -> None:
+        for _ in range(_CHECKPOINT_ATTEMPTS):
+            held, version = self._held(board)
+            if held and held.head.size >= checkpoint.head.size:
+                return
+            with errors_about(self._bucket, layout.CHECKPOINT), suppress(Overtaken):
+                self._bucket.put_if(layout.CHECKPOINT, checkpoint.note, version)
+                return
+        raise Unavailable(
+            f"{self._bucket.name}/{layout.CHECKPOINT}: the store refuses each conditional write"
+        )
+
+    def _put_all(self, files: Iterator[_File]) -> None:
+        """Returns once the bucket has them all.
+
+        An interrupted run leaves the first of them, and so we ask until one is missing.
+        """
+        under_way: deque[Future[None]] = deque()
+        resuming = True
+        for path, get in files:
+            with errors_about(self._bucket, path):
+                if resuming := resuming and self._bucket.has(path):
+                    continue
+            content = get()
+            under_way.append(in_background(partial(self._put, path, content)))
+            # A long file goes up in several parts at once. Waiting for it bounds the memory.
+            while len(under_way) > (_FILES_AT_ONCE if isinstance(content, bytes) else 0):
+                under_way.popleft().result()
+        for each in under_way:
+            each.result()
+
+    def _put(self, path: str, content: _Content) -> None:
+        try:
+            with errors_about(self._bucket, path):
+                self._bucket.put(path, content)
+        finally:
+            if not isinstance(content, bytes):
+                content.close()
+
+
+def _files(board: Board, period: Period, progress: Progress) -> Iterator[_File]:
+    """All that a period adds but its checkpoint, in an order that reads each bundle once."""
+    size = period.first
+    for number, (entries, bodies) in enumerate(board.contents(period)):
+        yield layout.bodies_path(period.number, number), partial(_body_file, len(entries), bodies)
+        yield from _full_tiles(board, size, size + len(entries))
+        size += len(entries)
+        progress(size, board.size)
+    yield from _full_tiles(board, size, period.head.size)
+    old = dict(enumerate(layout.edge(period.first)))
+    for level, (number, width) in enumerate(layout.edge(period.head.size)):
+        if width and old.get(level) != (number, width):
+            yield from _tile(board, level, number, width)
+
+
+def _full_tiles(board: Board, old_size: int, size: int) -> Iterator[_File]:
+    for level in range(len(layout.edge(size))):
+        shift = TILE_HEIGHT * (level + 1)
+        for number in range(old_size >> shift, size >> shift):
+            yield from _tile(board, level, number, WIDTH)
+
+
+def _tile(board: Board, level: int, number: int, width: int) -> Iterator[_File]:
+    """A tile, and at the lowest level its bundle."""
+    tree = board.tree
+    if level == 0:
+        path = layout.bundle_path(number, width)
+        yield path, lambda: layout.encode_bundle(tree.bundle(number)[:width])
+    yield layout.tile_path(level, number, width), lambda: b"".join(tree.tile(level, number)[:width])
+
+
+def _body_file(count: int, bodies: Iterator[bytes]) -> _Content:
+    """It can be gigabytes long, so a long one waits in a temporary file."""
+    file = TemporaryFile(prefix="bb-mq-upload-")  # noqa: SIM115
+    try:
+        for offset, part in layout.encode_bodies(count, in_chunks(bodies)):
+            file.seek(offset)
+            file.write(part)
+        is_long = file.seek(0, 2) > PART_BYTES
+        file.seek(0)
+    except BaseException:
+        file.close()
+        raise
+    if is_long:
+        return file
+    with file:
+        return file.read()
