@@ -17,6 +17,7 @@ import os
 import weakref
 from collections.abc import Iterable, Sequence
 from hashlib import sha256
+from itertools import repeat
 from pathlib import Path
 from zlib import crc32
 
@@ -33,6 +34,7 @@ VERSION = 1
 HEAD, ENTRIES = "head", "entries"
 LENGTH_BITS = 16  # a place is an offset in `entries`, followed by a length of this many bits
 PILED = 2  # this bit is set in the hash of a key, and clear in that of a whole entry
+_LOW_BITS = PILED | 1  # so that no hash is 0
 _FEW_KEYS = 8  # for so few, calling on numpy costs more than it saves
 
 
@@ -98,30 +100,36 @@ class Index:
             return firsts, set()
         labels = {label_of(each) for each in firsts}
         piled = [each for each in entries if each not in firsts and label_of(each) in labels]
-        others = self._filed_under(self.hashes(piled) ^ np.uint64(PILED))
+        others = self._filed_under(piled, PILED)
         return firsts, (firsts | others).intersection(entries)
 
     def under_keys(self, entries: Sequence[bytes]) -> set[bytes]:
         keys = keys_of(entries) if self.runs else []
-        if not keys or not (found := self._filed_under(self.hashes(keys))):
+        if not keys or not (found := self._filed_under(keys)):
             return set()
         wanted = set(keys)  # another key may have the same hash
         return {each for each in found if each.partition(b"\0")[0] in wanted}
 
     def hashes(self, names: Sequence[bytes]) -> Words:
-        """They depend on a secret, so a poster cannot aim for collisions."""
-        digests = b"".join(hash_rows([self.contents.secret] * len(names), names))
-        words: Words = np.frombuffer(digests, "<u8")[::4] >> 1 | PILED | 1
+        words: Words = np.frombuffer(b"".join(self._digests(names)), "<u8")[::4] >> 1 | _LOW_BITS
         return words
 
-    def _filed_under(self, wanted: Words) -> set[bytes]:
-        few = wanted.tolist() if len(wanted) <= _FEW_KEYS else None
-        if few is None:
-            wanted.sort()
+    def _digests(self, names: Sequence[bytes]) -> list[bytes]:
+        """They depend on a secret, so a poster cannot aim for collisions."""
+        return hash_rows([self.contents.secret] * len(names), names)
+
+    def _filed_under(self, names: Sequence[bytes], flip: int = 0) -> set[bytes]:
+        candidates: Iterable[list[int]]  # for each run
+        if len(names) <= _FEW_KEYS:
+            words = [int.from_bytes(digest[:8], "little") for digest in self._digests(names)]
+            candidates = repeat([(word >> 1 | _LOW_BITS) ^ flip for word in words])
+        else:
+            wanted = np.sort(self.hashes(names) ^ np.uint64(flip))
+            candidates = [run.among(wanted) for run in self.runs]
         return {
             self._read(each, place, checksum)
-            for run in self.runs
-            for each in set(run.among(wanted) if few is None else few)
+            for run, hashes in zip(self.runs, candidates, strict=False)
+            for each in set(hashes)
             for place, checksum in run.rows_of(each)
         }
 

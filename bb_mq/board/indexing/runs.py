@@ -25,6 +25,7 @@ _Number = TypeVar("_Number", int, Words)
 
 END = 1 << 63  # every hash lies strictly between 0 and this
 MERGE_STEP_ROWS = 32_768
+MANY_HASHES = 128  # for fewer, interpolating takes more calls of numpy than it is worth
 _SYNC_ROWS = 131_072  # so that no one sync takes long
 _COLUMNS = ((np.uint64, 0), (np.uint64, 8), (np.uint32, 16), (np.uint32, 20))  # bytes before each
 _ROW_BYTES = 24
@@ -67,7 +68,7 @@ class Run:
 
     def among(self, wanted: Words) -> list[int]:
         """Those of these hashes that have a row. They are found soonest in rising order."""
-        at = self._hashes[1:-1].searchsorted(wanted) + 1
+        at = self._search(wanted)
         low, high = self._hashes.take(at - 1), self._hashes.take(at)
         linked = _link(low, high, at.view(np.uint64) + self.seed) == self._links.take(at)
         self._require((linked & (low < wanted) & (wanted <= high)).all())
@@ -89,6 +90,27 @@ class Run:
         hashes = self._hashes[start - 1 : stop].copy()
         self._require((_links(hashes, self.seed + start) == self._links[start:stop]).all())
         return Rows(hashes[1:], self._places[start:stop], self._checksums[start:stop])
+
+    def _search(self, wanted: Words) -> NDArray[np.intp]:
+        """For each, the first row that is not below it. Nothing is checked here.
+
+        Hashes are spread evenly, so a few interpolations nearly always come within eight rows.
+        In a large run that misses the CPU's cache far less often than bisection does.
+        """
+        hashes, signed = self._hashes.view(np.int64), wanted.view(np.int64)
+        if len(wanted) < MANY_HASHES:
+            return hashes[1:-1].searchsorted(signed) + 1
+        rows_per_hash = self.count / END
+        at = (signed * rows_per_hash).astype(np.intp)
+        for _ in range(3):
+            at += ((signed - hashes.take(at, mode="clip")) * rows_per_hash).astype(np.intp)
+        at -= 8
+        for stride in (8, 4, 2, 1):
+            at += (hashes.take(at + (stride - 1), mode="clip") < signed) * stride
+        at = at.clip(1, self.count + 1)
+        missed = np.flatnonzero((hashes.take(at - 1) >= signed) | (hashes.take(at) < signed))
+        at[missed] = hashes[1:-1].searchsorted(signed[missed]) + 1
+        return at
 
     def _position(self, wanted: int) -> int:
         hashes = self._plain[0]

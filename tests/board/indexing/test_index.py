@@ -37,6 +37,7 @@ def small_steps(monkeypatch):
     monkeypatch.setattr(writing, "STEP_ENTRIES", 7)
     monkeypatch.setattr(writing, "RUN_ENTRIES", 21)
     monkeypatch.setattr(runs, "MERGE_STEP_ROWS", 10)
+    monkeypatch.setattr(runs, "MANY_HASHES", 30)
     monkeypatch.setattr(writing.secrets, "token_bytes", random.Random(0).randbytes)
     monkeypatch.setattr(writing.secrets, "randbits", random.Random(0).getrandbits)
     monkeypatch.setattr(os, "fsync", lambda _: None)
@@ -71,12 +72,16 @@ def mixed(rng, how_many):
     return items
 
 
+def weakened(digest):
+    return bytes(7) + bytes([digest[7] & 0xF0]) + bytes(24)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_answers_are_the_models_at_every_step_and_after_restarts(tmp_path, monkeypatch, seed):
     rng = random.Random(seed)
     if seed % 2:  # only 16 hashes, so nearly all collide
-        hashes = Index.hashes
-        monkeypatch.setattr(Index, "hashes", lambda *a: hashes(*a) >> 59 << 59 | 3)
+        digests = Index._digests
+        monkeypatch.setattr(Index, "_digests", lambda *a: list(map(weakened, digests(*a))))
     indexer = Indexer(MANIFEST, tmp_path / "index", None)
     for _ in range(8):
         publish(DEALER, tmp_path / "board", mixed(rng, rng.choice([0, 1, 30, 90])))
@@ -169,6 +174,15 @@ def finished(steps):
             next(steps)
     except StopIteration as stop:
         return stop.value
+
+
+@pytest.mark.parametrize("skew", [1, 3, 30])
+def test_a_large_run_finds_its_hashes_however_they_are_spread(tmp_path, skew):
+    drawn = (np.random.default_rng(skew).random(40_000) ** skew * runs.END).astype(np.uint64) | 1
+    words = np.sort(drawn[::2])
+    run = finished(runs.write(tmp_path, len(words), [runs.Rows(words, words, words.astype("u4"))]))
+    wanted = np.append(drawn, np.array([1, runs.END - 1], np.uint64))
+    assert run.among(wanted) == wanted[np.isin(wanted, words)].tolist()
 
 
 def test_a_sound_run_cannot_stand_in_for_another(tmp_path):
