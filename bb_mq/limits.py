@@ -52,7 +52,7 @@ MAX_WORK_BURST_SECONDS = 0.1  # of work that an account may run ahead of its sha
 # What a peer keeps of another's endorsements, in each period.
 MAX_UNBACKED_ROWS = 32_768  # of batches that no honest peer need hold
 MAX_UNBACKED_ROWS_WHEN_FULL = 1024  # the same, while the store is past its budget
-MAX_STRAY_BATCHES = 128  # of one poster, before we endorse its batches apart from the others'
+MAX_UNDER_ENDORSED_BATCHES = 128  # of one poster, before its batches are endorsed apart
 MAX_EARLY_ENDORSEMENTS = 16  # in memory: those past that quota, whose batches may yet come
 MAX_EXCESS_BYTES = 8 * MIB  # taken only as evidence for a record; doubles with each view
 

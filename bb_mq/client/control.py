@@ -127,28 +127,29 @@ class _Follower:
     def _renew_if_lapsed(self, reports: Reports) -> None:
         """A faulty leader can keep an order out of a decision, but leaders take turns."""
         manifest, order = self._manifest, self._order
+        if order.only is not None and reports.is_superseded(order):
+            agreeing = sum(set(s.only or ()) == set(order.only) for s in _answers(reports))
+            if agreeing <= manifest.tolerated:
+                raise Refused("a later order about the kinds has taken this one's place")
+            return
         passed_over = [
-            status.published
+            peer
             for peer, report in reports.by_peer.items()
             if (status := reports.statuses[peer])
-            and status.published >= order.period
+            and status.published > order.period
             and not self._is_done(status)
             and not any(each.order.final or each.order.only is not None for each in report.pending)
         ]
         if len(passed_over) < manifest.threshold:
             return
-        if sum(published > order.period for published in passed_over) <= manifest.tolerated:
-            if not order.final:
-                raise Refused(f"period {order.period} is published, but under a later order")
-        elif self._renewals == _MAX_RENEWALS:
+        if self._renewals == _MAX_RENEWALS:
             raise Unavailable(
                 "the order has lapsed each time that it was given, and has no effect. Check that "
                 f"{manifest.threshold} peers list this operator, and see `bb-mq status`"
             )
-        else:
-            self._renewals += 1
-            period = _open_period(manifest, reports)
-            self._order = sign_order(manifest, self._keys, period, order.final, order.only)
+        self._renewals += 1
+        period = _open_period(manifest, reports)
+        self._order = sign_order(manifest, self._keys, period, order.final, order.only)
 
 
 def _reach(manifest: Manifest, switchboard: Switchboard, timeout_seconds: float) -> Reports:

@@ -18,6 +18,7 @@ ROW_SECONDS = 1e-6  # a row of an endorsement or a page; an item that is listed 
 JUDGEMENT_SECONDS = 25e-6  # finding why one item is refused
 FILE_SECONDS = 50e-6  # opening one
 SIGNATURE_SECONDS = 100e-6  # making or checking an Ed25519 signature
+LOCK_SECONDS = 250e-6  # locking some more items of a stored batch
 SHARE_SECONDS = 500e-6  # making a threshold share
 PAIRING_SECONDS = 2e-3  # checking a share, or the group's signature
 

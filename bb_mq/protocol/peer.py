@@ -182,7 +182,8 @@ class Peer:
         context.meter.end()
         self._recovery.step(sealing.period, publishing.period, publishing.final)
         signing = self._recovery.state is State.SIGNING
-        # One that the first release has stopped can go on only if the others end the election too.
+        # A peer that the first release has stopped must not sign this. The others' copy of its
+        # order would then lapse, and leave it stopped alone.
         if signing and not orders.ending.stopped and orders.switchover.sign(sealing.period):
             self._beat()
         orders.follow(sealing.period, publishing.period)
@@ -329,7 +330,7 @@ class Peer:
             case m.Page() if closing:
                 closing.records.on_page(message)
             case m.KindsPage() if closing and self._orders.switchover.is_done:
-                closing.records.on_kinds_page(message)  # any sooner, some could not fetch it
+                closing.records.on_kinds_page(message)  # the first release cannot decode it
 
     def _on_accuse(self, signed: m.Signed) -> None:
         manifest = self.context.manifest
@@ -357,7 +358,8 @@ class Peer:
             if number > self._publishing.released and number not in self._live:
                 self._live[number] = Live.load(self.context, number, {})
         sealed = self._live.get(current - 1)
-        if (sealed and sealed.period) is not (self._closing and self._closing.period):
+        is_stale = (sealed and sealed.period) is not (self._closing and self._closing.period)
+        if is_stale:
             self._closing, self._beat_at = None, self.context.now
             if sealed:
                 self._closing = Closing(

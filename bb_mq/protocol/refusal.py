@@ -47,8 +47,8 @@ class Held(NamedTuple):
         return self.age is None
 
     @property
-    def is_earlier(self) -> bool:
-        """Whether it is locked in a sealed period, whose publication will settle its fate."""
+    def is_in_sealed_period(self) -> bool:
+        """If so, that period's publication will settle its fate."""
         return bool(self.age)
 
     @property

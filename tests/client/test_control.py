@@ -16,9 +16,9 @@ class Peers:
 
     denied = ()
 
-    def __init__(self, respond, too_old=(), operators_to_end=1):
+    def __init__(self, respond, too_old=(), operators_to_end=1, kinds=None):
         self.orders, self._respond = [], respond
-        self._report = m.OrderReport((), operators_to_end, too_old)
+        self._report = m.OrderReport((), operators_to_end, too_old, kinds or m.OpenKinds())
 
     def __enter__(self):
         return self
@@ -72,8 +72,9 @@ def test_but_not_for_ever(close, what):
     assert len(peers.orders) == 4
 
 
-def test_nor_against_another_operators_later_order(close):
-    peers = Peers(lambda _: (1, False))
+@pytest.mark.parametrize("published", [1, 2])
+def test_nor_against_another_operators_later_order(close, published):
+    peers = Peers(lambda _: (published, False), kinds=m.OpenKinds(2, 0, ()))
     with pytest.raises(Refused, match="a later order"):
         close(peers, only=["cancel"])
     assert len(peers.orders) == 1
@@ -92,3 +93,4 @@ def test_one_peer_cannot_invent_a_pending_order_or_an_old_peer():
     honest, lie = m.OrderReport((), 1, ()), m.OrderReport((order, order), 9, (0, 0))
     reports = Reports(1, statuses, {0: honest, 1: honest, 2: honest, 3: lie})
     assert (reports.pending(), reports.too_old(), reports.operators_to_end()) == ([], [], 1)
+    assert Reports(1, statuses, dict.fromkeys(range(3), honest)).too_old() == []  # nor by silence

@@ -1,6 +1,7 @@
 """Whatever a poster or a faulty peer sends, a peer holds and does a bounded amount."""
 
 from hashlib import sha256
+from math import inf
 
 import pytest
 
@@ -96,7 +97,7 @@ class Holder:
                 case m.WantEvidence():
                     other.live.repair.on_want_evidence(self.context.me, message)
                 case m.Evidence():
-                    other.records.on_evidence(message, view=0)
+                    other.records.on_evidence(message, limit_bytes=0)
         return map(len, sent)
 
 
@@ -126,6 +127,6 @@ def test_so_does_the_evidence_for_a_peer_that_has_none():
     for number, start in enumerate(range(0, len(rows), limits.MAX_ENDORSEMENT_ROWS)):
         body = m.Endorsement(1, number, tuple(rows[start : start + limits.MAX_ENDORSEMENT_ROWS]))
         signed = [world.hosts[peer].sign(body) for peer in (0, 2, 3)]
-        sender.live.door.evidence(signed, masks.by_name(body.rows))
+        sender.live.door.evidence(signed, masks.by_name(body.rows), inf)
     assert hand_over(sender, receiver) < limits.MAX_EVIDENCE_BYTES
     assert len(receiver.period.batches.missing) == len(rows)

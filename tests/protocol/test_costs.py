@@ -2,14 +2,17 @@
 
 import cProfile
 from hashlib import sha256
+from math import inf
 
 import pytest
+from msgspec.structs import replace
 
 from bb_mq import Receipt, limits
 from bb_mq.protocol.accepting import clashes
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire import messages as m
-from tests.protocol.support import replies, started
+from bb_mq.protocol.wire.batch import key_hashes
+from tests.protocol.support import replies, said, started
 from tests.simulator.posters import RawCaller, item
 from tests.simulator.signatures import cheap_board
 
@@ -47,10 +50,14 @@ def test_a_request_for_evidence_takes_bounded_steps_however_it_repeats_itself(mo
     world.run(1)
     live = world.hosts[0].peer._live[1]
     for n in range(size):
-        live.door.evidence([liar.sign(liar.endorsement(name, 1 << n, n))], {name: 1 << n})
+        live.door.evidence([liar.sign(liar.endorsement(name, 1 << n, n))], {name: 1 << n}, inf)
     assert live.period.tallies.certified(name) == masks.full(size)
-    _, steps = live.period.tallies.evidence({name: masks.full(size)})
-    assert steps < limits.MAX_EVIDENCE_STEPS + 2 * size
+    evidence, steps = live.period.tallies.evidence({name: masks.full(size)})
+    assert steps == size + 2 and len(evidence) > 200
+    assert [each.signer for each in evidence[:4]] in ([0, 1, 3, 3], [1, 0, 3, 3])
+    for position in (0, size - 1):
+        hashes = key_hashes([entry := live.period.batches.listings[name].entries()[position]])
+        assert live.period.locks.find(hashes) == {hashes[0]: [(entry, name, position)]}
     searches, answers = (
         counted(monkeypatch, type(live.period.tallies), "evidence"),
         overheard(world, m.Evidence),
@@ -58,7 +65,7 @@ def test_a_request_for_evidence_takes_bounded_steps_however_it_repeats_itself(mo
     for _ in range(100):
         liar.send([0], m.WantEvidence(1, ((name, WIDEST),) * limits.MAX_PAGE_ROWS))
     world.run(0.5)
-    assert answers and len(searches) < 10
+    assert answers and len(searches) < 40
     assert all(len(wanted) == 1 for _, wanted in searches)
 
 
@@ -78,6 +85,44 @@ def test_no_request_for_evidence_holds_a_peer_long_whatever_a_poster_has_brought
     with cProfile.Profile() as profile:
         victim.receive(3, m.WantEvidence(1, ((name, WIDEST),) * 64))
     assert sum(each.callcount for each in profile.getstats()) < 2000
+
+
+@pytest.mark.parametrize("way", ["evidence", "claim"])
+def test_a_liar_cannot_get_its_endorsement_into_an_honest_record_in_many_pieces(way):
+    world = started(liars=[3])
+    liar, victim, size = world.hosts[3], world.hosts[0], 64
+    items = [item("file", f"k{n}") for n in range(size)]
+    name = world.rogue.post([1, 2] if way == "evidence" else [0, 1], items)
+    world.rogue.post([0], [item("vote", "k", "a"), item("vote", "k", "b")])  # so it seeks evidence
+    world.run(2)
+    pieces = tuple(liar.sign(liar.endorsement(name, 1 << n, n)) for n in range(size))
+    for start in range(0, size, 16):
+        if way == "evidence":
+            liar.send([0], m.Evidence(1, pieces[start : start + 16]))
+        else:
+            claim = m.Claim(1, name, WIDEST, pieces[start : start + 16])
+            world.network.send(world.rogue.index, [0], claim)
+        world.run(1)
+    certified = victim.peer._live[1].period.tallies.certified(name)
+    assert certified == {"evidence": 0b1, "claim": 0b11}[way]
+    if way == "evidence":  # it fetched the batch, and has locked just that item
+        entries = victim.peer._live[1].period.batches.listings[name].entries().all()
+        (hits,) = victim.peer._live[1].period.locks.find(key_hashes(entries)).values()
+        assert hits == [(entries[0], name, 0)]
+
+
+@pytest.mark.parametrize("batches", ["malformed", "clashing"])
+def test_posters_get_equal_time_and_not_equal_numbers_of_posts(batches):
+    world = started()
+    booth = RawCaller(world, "booth")
+    for _ in range(8):
+        post, _ = world.rogue.batch([item("vote", "k", str(n)) for n in range(4096)], 1)
+        spoilt = replace(post, bodies=post.bodies[::-1])
+        world.rogue.send([0], spoilt if batches == "malformed" else post)
+    for number in range(20):
+        booth.post([0], [item("vote", f"k{number}")])
+    world.step()
+    assert len(said(world, m.Endorsement)[0][1].rows) >= 20
 
 
 @pytest.mark.parametrize("padding", ["rows", "masks", "endorsements", "items"])
@@ -192,7 +237,7 @@ def test_a_flood_of_bad_signatures_gets_a_bounded_number_of_checks(what, monkeyp
 
 def test_one_posters_strays_do_not_spoil_a_peers_endorsements_of_the_others(monkeypatch):
     monkeypatch.setattr("bb_mq.protocol.period.quota.MAX_UNBACKED_ROWS", 16)
-    monkeypatch.setattr("bb_mq.protocol.accepting.strays.MAX_STRAY_BATCHES", 4)
+    monkeypatch.setattr("bb_mq.protocol.accepting.quarantine.MAX_UNDER_ENDORSED_BATCHES", 4)
     world = started()
     booth = RawCaller(world, "booth")
     world.hosts[3].crash()

@@ -29,8 +29,9 @@ class Known(NamedTuple):
 
 @dataclass
 class Judgement:
-    """All other items are accepted. The numbers are positions in the batch."""
+    """All other items are accepted. The lists hold positions in the batch."""
 
+    examined: int  # how many items had to be judged singly
     refusals: list[Refusal] = field(default_factory=list)
     deferred: list[int] = field(default_factory=list)
     contenders: list[int] = field(default_factory=list)  # in a clash that neither side has won
@@ -40,7 +41,7 @@ def judge(
     rules: Rules, policy: Policy, entries: Sequence[bytes], hashes: Sequence[int], known: Known
 ) -> Judgement:
     """Nearly all keys are new. Sets find the few that are not, and only those are judged singly."""
-    suspects: Iterable[int] = ()
+    suspects: Sequence[int] = ()
     allowed = policy.permitted & policy.open
     if policy.ended or not (allowed >= rules.kinds.keys() or allowed >= set(map(kind_of, entries))):
         suspects = range(len(entries))
@@ -52,14 +53,16 @@ def judge(
         for each in holdings:
             by_key.setdefault(_key(each.entry), []).append(each)
 
-    judgement = Judgement()
+    judgement = Judgement(len(suspects))
     for position in suspects:
         entry = entries[position]
         on_key = by_key.setdefault(_key(entry), [])
         item = _Item(rules, position, entry, on_key)
-        if not (_bar(item, policy, known, judgement) or _clash(item, known, hashes, judgement)):
-            # It will be locked, which matters to the rest of the batch.
-            on_key.extend(() if item.has_lock_now() else [Held(entry, age=0)])
+        is_stopped = _stop_by_policy(item, policy, known, judgement) or _stop_by_rival(
+            item, known.contested.get(hashes[position]), judgement
+        )
+        if not (is_stopped or item.has_lock_now()):
+            on_key.append(Held(entry, age=0))  # it will be locked, which the rest must respect
     return judgement
 
 
@@ -86,50 +89,53 @@ class _Item:
         """
         if any(each.is_published for each in self.same):
             return []
-        won = [each.age for each in self.same if each.certified and each.age is not None]
+        certified_ages = [each.age for each in self.same if each.certified and each.age is not None]
         return [
             each
             for each in self._on_key
             if self.clashes_with(each.entry)
-            and (each.age is None or all(each.age < w for w in won))
+            and (each.age is None or all(each.age < age for age in certified_ages))
         ]
 
 
-def _bar(item: _Item, policy: Policy, known: Known, judgement: Judgement) -> bool:
+def _stop_by_policy(item: _Item, policy: Policy, known: Known, judgement: Judgement) -> bool:
     """Refuse or defer the item if the policy is against it, and say whether it is."""
     if policy.ended or item.kind not in policy.permitted:
         cause = ENDED if policy.ended else FORBIDDEN
         judgement.refusals.append(refuse(item.position, cause, held=bool(item.same)))
     elif item.kind in policy.open or item.entry in known.published:
         return False  # a published item is accepted again, even if its kind is closed
-    elif any(each.is_earlier for each in item.same):
+    elif any(each.is_in_sealed_period for each in item.same):
         judgement.deferred.append(item.position)  # it may be about to be published
     else:
         judgement.refusals.append(refuse(item.position, CLOSED, held=bool(item.same)))
     return True
 
 
-def _clash(item: _Item, known: Known, hashes: Sequence[int], judgement: Judgement) -> bool:
-    """Refuse or defer the item if another stands in its way, and say whether one does."""
-    rivals, first = item.rivals(), known.contested.get(hashes[item.position])
+def _stop_by_rival(item: _Item, waiting: Sequence[bytes] | None, judgement: Judgement) -> bool:
+    """Refuse or defer the item if another stands in its way, and say whether one does.
+
+    If its key is contested, `waiting` has the rivals that may go first.
+    """
+    rivals = item.rivals()
     undecided = not any(each.is_published or each.certified for each in (*rivals, *item.same))
-    if undecided and (rivals or first is not None):
+    if undecided and (rivals or waiting is not None):
         judgement.contenders.append(item.position)
-    if lasting := [each for each in rivals if each.certified or not each.is_earlier]:
-        rival = max(lasting, key=lambda each: each.is_firm)
+    if blocking := [each for each in rivals if each.certified or not each.is_in_sealed_period]:
+        rival = max(blocking, key=lambda each: each.is_firm)
         judgement.refusals.append(refuse(item.position, CLASH, bool(item.same), rival))
-    elif rivals or (undecided and first is not None and _gives_way(item, first)):
+    elif rivals or (undecided and waiting is not None and _gives_way(item, waiting)):
         judgement.deferred.append(item.position)
     else:
         return False
     return True
 
 
-def _gives_way(item: _Item, first: Sequence[bytes]) -> bool:
+def _gives_way(item: _Item, waiting: Sequence[bytes]) -> bool:
     """Whether a contested item would renew a stray lock, or get ahead of a lower rival."""
     return not item.has_lock_now() and (
-        any(each.is_earlier for each in item.same)
-        or any(entry < item.entry and item.clashes_with(entry) for entry in first)
+        any(each.is_in_sealed_period for each in item.same)
+        or any(entry < item.entry and item.clashes_with(entry) for entry in waiting)
     )
 
 

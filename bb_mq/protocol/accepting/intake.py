@@ -1,10 +1,16 @@
-"""Posts that wait for a peer's next turns: bounded, and served poster by poster."""
+"""Posts that wait for a peer's next turns: bounded, and served so that posters get equal time.
 
+This is start-time fair queuing. Each poster has a clock that advances by the work of its posts, and
+the poster whose clock is furthest behind goes next. Being idle earns no credit.
+"""
+
+import heapq
 from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from bb_mq import limits
+from bb_mq.protocol.meter import BYTE_SECONDS, ROW_SECONDS, SHARE_SECONDS
 from bb_mq.protocol.outbox import Caller
 from bb_mq.protocol.room import Room
 from bb_mq.protocol.wire.messages import Post
@@ -24,7 +30,10 @@ class Waiting(NamedTuple):
 class Intake:
     def __init__(self) -> None:
         self.names: set[bytes] = set()
-        self._queues: dict[bytes, deque[Waiting]] = {}  # by poster, the next to be served first
+        self._queues: dict[bytes, deque[Waiting]] = {}  # by poster
+        self._clocks: dict[bytes, float] = {}
+        self._next: list[tuple[float, bytes]] = []  # a heap of the clocks of those that wait
+        self._now = 0.0  # the clock of the poster that was served last
         self._bytes: dict[bytes, int] = {}
         self._total_bytes = 0
 
@@ -46,9 +55,16 @@ class Intake:
     def add(self, waiting: Waiting) -> None:
         poster = waiting.caller.link_key
         self.names.add(waiting.name)
+        if poster not in self._queues:
+            self._clocks[poster] = max(self._clocks.get(poster, 0.0), self._now)
+            heapq.heappush(self._next, (self._clocks[poster], poster))
         self._queues.setdefault(poster, deque()).append(waiting)
         self._bytes[poster] = self._bytes.get(poster, 0) + waiting.size_bytes
         self._total_bytes += waiting.size_bytes
+
+    def charge(self, poster: bytes, seconds: float) -> None:
+        """For work on the post that `turn` has just given."""
+        self._clocks[poster] += seconds
 
     def turn(self) -> Iterator[Waiting]:
         """As many posts as one endorsement and one store commit should cover."""
@@ -57,13 +73,16 @@ class Intake:
             is_full = taken_bytes >= limits.MAX_TURN_BYTES or taken_items >= limits.MAX_TURN_ITEMS
             if is_full or not self._queues:
                 return
-            poster = next(iter(self._queues))
-            queue, queued_bytes = self._queues.pop(poster), self._bytes.pop(poster)
-            waiting = queue.popleft()
-            if queue:
-                self._queues[poster], self._bytes[poster] = queue, queued_bytes - waiting.size_bytes
+            self._now, poster = heapq.heappop(self._next)
+            waiting = self._queues[poster].popleft()
+            items, size_bytes = len(waiting.post.lengths) // 4, waiting.size_bytes
             self.names.remove(waiting.name)
-            self._total_bytes -= waiting.size_bytes
-            taken_bytes += waiting.size_bytes
-            taken_items += len(waiting.post.lengths) // 4
+            self._bytes[poster] -= size_bytes
+            self._total_bytes -= size_bytes
+            taken_bytes, taken_items = taken_bytes + size_bytes, taken_items + items
+            self.charge(poster, SHARE_SECONDS + 4 * items * ROW_SECONDS + size_bytes * BYTE_SECONDS)
             yield waiting
+            if self._queues[poster]:
+                heapq.heappush(self._next, (self._clocks[poster], poster))
+            else:
+                del self._queues[poster], self._bytes[poster]

@@ -1,7 +1,8 @@
 """The paper's three posting rounds, on batches, as a peer runs them.
 
-1. `on_post` admits a poster's batch, and `_judge` checks each item for clashes.
-2. `endorse` stores the batches with one endorsement for them all, and broadcasts that.
+1. `on_post` queues a listed poster's batch. In the next turn `_take` checks each item for clashes.
+2. `endorse` stores that turn's batches with one endorsement for them all, and broadcasts that.
+   The other peers' endorsements come in by `period/door.py`, and `Period` counts them.
 3. `_share` stores t endorsements of some items, and sends the poster a share on them.
 
 A peer judges a batch once. Its verdict is the stored endorsement, and later questions get that.
@@ -24,7 +25,7 @@ from bb_mq.protocol.accepting.clashes import Judgement, Known, Policy
 from bb_mq.protocol.accepting.contests import Contests
 from bb_mq.protocol.accepting.holdings import Holdings, Published
 from bb_mq.protocol.accepting.intake import Intake, Waiting
-from bb_mq.protocol.accepting.strays import Strays
+from bb_mq.protocol.accepting.quarantine import Quarantine
 from bb_mq.protocol.context import Context
 from bb_mq.protocol.meter import (
     BYTE_SECONDS,
@@ -108,14 +109,14 @@ class Rounds:
         self._holdings = Holdings(published, live)
         self._contests = Contests()
         self._waiters: defaultdict[int, dict[bytes, _Waiter]] = defaultdict(dict)  # by period, name
-        self._strays: defaultdict[int, Strays] = defaultdict(lambda: Strays(context.t))
+        self._quarantines: defaultdict[int, Quarantine] = defaultdict(lambda: Quarantine(context.t))
         # The leaf hashes of the latest batches with refusals. Their posters will soon claim shares
         # on the other items, which takes a new root.
         self._leaves: deque[tuple[bytes, list[bytes]]] = deque(maxlen=MAX_REMEMBERED_TREES)
 
     def forget(self, period: int) -> None:
         self._waiters.pop(period, None)
-        self._strays.pop(period, None)
+        self._quarantines.pop(period, None)
 
     def on_post(self, caller: Caller, post: Post, obstacle: str | None) -> None:
         """Round 1: queue a listed poster's batch. `obstacle` says why we take no posts, if so."""
@@ -141,18 +142,18 @@ class Rounds:
             self.intake.add(Waiting(name, caller, post, context.now))
 
     def endorse(self) -> None:
-        """Round 2: judge and store the posts that wait, and broadcast one endorsement of all."""
+        """Finish round 1 for the posts that wait, and start round 2 with one endorsement of all."""
         number = self._sealing.period
-        usual: list[_Judged] = []
-        apart: list[_Judged] = []
+        together: list[_Judged] = []
+        quarantined: list[_Judged] = []
         for waiting in self.intake.turn():
             if (batch := self._open(waiting)) and (judged := self._take(waiting, batch)):
                 tallies, poster = self._live[number].period.tallies, waiting.caller.link_key
-                is_usual = self._strays[number].add(poster, batch.name, tallies)
-                (usual if is_usual else apart).append(judged)
-        for group in filter(None, (usual, apart)):
+                has_room = self._quarantines[number].add(poster, batch.name, tallies)
+                (together if has_room else quarantined).append(judged)
+        for group in filter(None, (together, quarantined)):
             self._broadcast_endorsement(self._live[number].period, group)
-        if usual or apart:
+        if together or quarantined:
             self._live[number].door.retry()
 
     def give_shares(self, period: Period) -> None:
@@ -197,12 +198,13 @@ class Rounds:
         live, count = self._live[self._sealing.period], self._context.outbox.count
         judgement, lookup = self._judge(waiting.caller, live.period, batch.entries)
         count("refused", len(judgement.refusals))
+        self.intake.charge(waiting.caller.link_key, judgement.examined * JUDGEMENT_SECONDS)
         if self._orders.ending.stopped:  # we never endorse again, so this verdict needs no storing
             self._reply(waiting.caller, Verdict(batch.name, None, tuple(judgement.refusals)))
             return None
         for position in judgement.contenders:
             self._contests.note(lookup[0][position], batch.entries[position], live.period.number)
-            live.repair.in_doubt = True
+            live.repair.has_seen_contest = True
         left_out = [*judgement.deferred, *(each.position for each in judgement.refusals)]
         mask = masks.full(len(batch.entries)) & ~masks.mask_of(left_out)
         live.period.add_batch(batch, mask, lookup, waiting.caller.link_key)

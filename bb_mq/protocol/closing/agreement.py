@@ -90,6 +90,7 @@ class Agreement:
         return self._state.record
 
     def freeze(self, record: Value) -> None:
+        """Fix our record, and vote for it in view 0: the paper's optimistic round."""
         self._period.frozen = True
         self._change(record=record)
         self._say(Vote(self._period.number, 0, record))
@@ -172,10 +173,11 @@ class Agreement:
 
         def carries(record: Value) -> tuple[bool, bool]:
             kinds = records.kinds(own.digest)
-            return record.final, kinds is not None and records.kinds(record.digest) == kinds
+            same_kinds = kinds is not None and records.kinds(record.digest) == kinds
+            return record.final and own.final, same_kinds
 
         held = [c for c in changes if records.obtain(c.body.record.digest, c.signer)]
-        held.sort(key=lambda change: carries(change.body.record), reverse=True)
+        held.sort(key=lambda c: (carries(c.body.record), c.body.record.final), reverse=True)
         alike = sum(carries(change.body.record) >= carries(own) for change in held)
         is_early = self._deadline is None or context.now < self._halfway
         return [] if alike < context.t and len(held) < context.n and is_early else held

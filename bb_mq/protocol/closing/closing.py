@@ -1,7 +1,9 @@
 """A sealed period on its way to the publisher: freeze, agree, and gather what was decided."""
 
 from collections.abc import Mapping
+from math import inf
 
+from bb_mq.limits import MAX_EXCESS_BYTES
 from bb_mq.protocol.closing.agreement import Agreement
 from bb_mq.protocol.closing.publishing import Build
 from bb_mq.protocol.closing.records import Records
@@ -9,6 +11,8 @@ from bb_mq.protocol.context import Context
 from bb_mq.protocol.orders.orders import Orders
 from bb_mq.protocol.period.live import Live
 from bb_mq.protocol.wire.messages import Evidence, KindsDecision, Value
+
+_MAX_DOUBLINGS = 20
 
 
 class Closing:
@@ -22,7 +26,8 @@ class Closing:
         # The peers that have sealed this period too, and so will endorse nothing more in it.
         self.sealed_peers: set[int] = set()
         self._freeze_by = context.now + context.timing.freeze_seconds
-        self._missing: list[bytes] | None = None
+        self._holds_decided_record = False
+        self._missing: list[bytes] = []  # its batches that we have yet to fetch
 
     def may_be_final(self, endorsed_after: bool) -> bool:
         """Whether this period may be the last, with our support. If so, we must endorse nothing.
@@ -35,8 +40,9 @@ class Closing:
 
     def kinds_in_doubt(self) -> frozenset[str]:
         """The kinds whose posts must wait, until we know what was decided about them."""
-        is_known = self._missing is not None
-        return frozenset() if is_known else self._orders.kinds.in_doubt(self.period.number)
+        if self._holds_decided_record:
+            return frozenset()
+        return self._orders.kinds.in_doubt(self.period.number)
 
     def step(self, endorsed_after: bool) -> Build | None:
         """Return the publisher's job, once the period is decided and we hold all its batches."""
@@ -50,8 +56,9 @@ class Closing:
         return self._gather()
 
     def on_evidence(self, evidence: Evidence) -> None:
-        agreement = self.agreement
-        self.records.on_evidence(evidence, None if agreement.decided else agreement.view)
+        """The limit on excess doubles with each view, so an honest record gets through at last."""
+        limit_bytes = MAX_EXCESS_BYTES << min(self.agreement.view, _MAX_DOUBLINGS)
+        self.records.on_evidence(evidence, inf if self.agreement.decided else limit_bytes)
 
     def _has_heard_enough(self) -> bool:
         # Safety does not need this wait. It makes equal records likely, so that view 0 succeeds.
@@ -64,7 +71,8 @@ class Closing:
         value, records = self.agreement.decided, self.records
         if value is None or not records.obtain(value.digest):
             return None
-        if self._missing is None:
+        if not self._holds_decided_record:
+            self._holds_decided_record = True
             records.store(value.digest)
             if page := records.kinds_pages.get(value.digest):
                 self._orders.kinds.on_decision(KindsDecision(page, self.agreement.decision))

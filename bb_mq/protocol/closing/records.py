@@ -151,13 +151,13 @@ class Records:
                 self._context.meter.refund(_handling_seconds(page))
                 fetch.sources.answered()
 
-    def on_evidence(self, evidence: Evidence, view: int | None) -> None:
-        """`view` is the agreement's, or None once it has decided."""
+    def on_evidence(self, evidence: Evidence, limit_bytes: float) -> None:
+        """`limit_bytes` is for `Door.evidence`."""
         asking = [fetch for fetch in self._fetches.values() if fetch.unproven]
         if not asking:
             return
         wanted = masks.by_name(row for fetch in asking for row in fetch.unproven)
-        self._door.evidence(evidence.endorsements, wanted, view)
+        self._door.evidence(evidence.endorsements, wanted, limit_bytes)
         for fetch in asking:
             if (unproven := self._unproven(fetch.unproven)) != fetch.unproven:
                 fetch.unproven = unproven

@@ -59,6 +59,10 @@ class Kinds:
         return self._state.in_force.only
 
     @property
+    def in_force(self) -> OpenKinds:
+        return self._state.in_force
+
+    @property
     def order(self) -> Order | None:
         return self._state.order
 
@@ -98,7 +102,7 @@ class Kinds:
         self._change(order=order)
 
     def apply_undecided(self, open_period: int) -> None:
-        """The first release's rule."""
+        """Until a decision has carried kinds, apply an order as soon as its period has ended."""
         if not self.decision and (order := self.pending) and order.period < open_period:
             self._change(in_force=kinds_of(order))
 

@@ -33,12 +33,12 @@ class Orders:
         self.switchover = Switchover(context, stored)
         self.ending = Ending(context, self.switchover, operators_to_end, stored)
         self.kinds = Kinds(context, self.switchover, stored)
-        self._closing: Order | None = _decode(stored[FIELD]) if FIELD in stored else None
+        self._period_order: Order | None = _decode(stored[FIELD]) if FIELD in stored else None
         self._period = 0  # the open one
         self._settled = 0  # the last one that we know to have been decided
         self._waiting_since: int | None = None  # the period since which an order awaits a decision
         self._ignored = 0  # in this period
-        held = filter(None, (self._closing, self.kinds.order, *self.ending.orders))
+        held = filter(None, (self._period_order, self.kinds.order, *self.ending.orders))
         self._logged = deque(held, maxlen=2 * (MAX_ENDING_ORDERS + MAX_IGNORED_ORDERS))
 
     def follow(self, period: int, published: int) -> None:
@@ -57,7 +57,7 @@ class Orders:
 
     def is_due(self, open_seconds: float) -> bool:
         """Whether an order calls for the end of the open period, which is this old."""
-        if self._closing and self._closing.period == self._period:
+        if self._period_order and self._period_order.period == self._period:
             return True
         if self._waiting_since is None:
             return False
@@ -68,7 +68,9 @@ class Orders:
     def on_order(self, order: Order) -> bool:
         """True if it is sound, and news. One for a later period is left until it comes again."""
         context = self._context
-        closes = not order.final and order.period >= self._period and is_later(order, self._closing)
+        closes = (
+            not order.final and order.period >= self._period and is_later(order, self._period_order)
+        )
         parts = [part for part in (self.ending, self.kinds) if part.is_news(order, self._settled)]
         is_listed = order.operator in context.operators
         is_news = is_listed and (closes or bool(parts))
@@ -84,7 +86,7 @@ class Orders:
             self._log(order, "ignored as out of date" if is_listed else "ignored as not listed")
             return False
         if closes:
-            self._closing = order
+            self._period_order = order
             context.outbox.put(LASTING, FIELD, encode(order))
         for part in parts:
             part.add(order)
@@ -104,16 +106,21 @@ class Orders:
     def for_heartbeat(self) -> tuple[Order, ...]:
         """Only a peer of the first release needs a final order here, as it cannot read `news`."""
         final = () if self.switchover.is_done else self.ending.orders[:1]
-        return tuple(dict.fromkeys(filter(None, (self._closing, self.kinds.order, *final))))
+        return tuple(dict.fromkeys(filter(None, (self._period_order, self.kinds.order, *final))))
 
     def report(self) -> OrderReport:
-        closing = self._closing if self._closing and self._closing.period == self._period else None
+        closing = (
+            self._period_order
+            if self._period_order and self._period_order.period == self._period
+            else None
+        )
         endings = () if self.ending.stopped else self.ending.orders
         pending = dict.fromkeys(filter(None, (*endings, self.kinds.pending, closing)))
         return OrderReport(
             tuple(PendingOrder(order, self._author(order)) for order in pending),
             self.ending.operators_to_end,
             self.switchover.too_old(),
+            self.kinds.in_force,
         )
 
     def _author(self, order: Order) -> str:

@@ -11,15 +11,16 @@ A needed endorsement need not be ordinary, since an honest peer may have counted
 may rest on it. Such *excess* has bounds of its own.
 """
 
-from collections import deque
-from collections.abc import Iterable, Mapping
+from collections import Counter, deque
+from collections.abc import Container, Hashable, Iterable, Mapping
 from typing import NamedTuple
 
 from bb_mq.errors import Invalid
-from bb_mq.limits import MAX_EARLY_ENDORSEMENTS, MAX_EXCESS_BYTES
+from bb_mq.limits import MAX_EARLY_ENDORSEMENTS
 from bb_mq.protocol.context import Context
 from bb_mq.protocol.meter import (
     BYTE_SECONDS,
+    LOCK_SECONDS,
     MESSAGE_SECONDS,
     ROW_SECONDS,
     SIGNATURE_SECONDS,
@@ -31,7 +32,6 @@ from bb_mq.protocol.wire.messages import Endorsement, Signed, decode_statement
 from bb_mq.protocol.wire.statements import Verified
 
 _CONFLICT = "conflicting endorsements"
-_MAX_DOUBLINGS = 20
 
 
 class _Candidate(NamedTuple):
@@ -43,12 +43,19 @@ class _Candidate(NamedTuple):
     is_padded: bool  # it repeats a batch, or has a mask that is longer than its items need
 
 
+class _Allowance(NamedTuple):
+    """Excess is let in until each signer's has reached the limit, in this account."""
+
+    account: Hashable
+    limit_bytes: float
+
+
 class Door:
     def __init__(self, context: Context, period: Period) -> None:
         self._context, self._period = context, period
-        self._early: dict[int, deque[_Candidate]] = {}  # by signer
-        self._excess_bytes = [0] * context.n  # by signer: taken as evidence
-        self._claimed: set[tuple[bytes, bytes, int]] = set()  # excess: poster, batch and signer
+        # By signer: those past its quota, which wait for their batches to reach us.
+        self._early: dict[int, deque[_Candidate]] = {}
+        self._excess_bytes: Counter[tuple[Hashable, int]] = Counter()  # by account and signer
 
     def offer(self, peer: int, signed: Signed) -> None:
         """An endorsement that this peer has sent as its own, unasked or to fill a gap."""
@@ -71,20 +78,16 @@ class Door:
         An honest poster has one endorsement of the batch from each peer. So one in excess is all
         that each poster may bring, for each batch and signer.
         """
-        fresh = (each for each in statements if (poster, name, each.signer) not in self._claimed)
-        for excess in self._take_needed(fresh, {name: mask}):
-            self._claimed.add((poster, name, excess.signer))
+        self._take_needed(statements, {name: mask}, _Allowance((poster, name), limit_bytes=1))
 
     def evidence(
-        self, statements: Iterable[Signed], wanted: Mapping[bytes, int], view: int | None = 0
+        self, statements: Iterable[Signed], wanted: Mapping[bytes, int], limit_bytes: float
     ) -> None:
         """A peer's proof of the `wanted` items, for which we have asked.
 
-        Each signer's excess has a limit. That doubles with each `view`, so that an honest record
-        gets through in the end. With None there is no limit: the record has been decided.
+        `limit_bytes` bounds all the excess of one signer that has come this way.
         """
-        for excess in self._take_needed(statements, wanted, view):
-            self._excess_bytes[excess.signer] += len(excess.payload)
+        self._take_needed(statements, wanted, _Allowance(None, limit_bytes))
 
     def _read(self, signed: Signed) -> _Candidate | None:
         meter = self._context.meter
@@ -117,7 +120,7 @@ class Door:
         if new.body.number in period.numbering.by_signer[signer]:
             if self._conflict(new):
                 self._verify(new)
-        elif not self._is_plain(new):
+        elif not self._is_first_and_unpadded(new):
             return
         elif self._is_late(new):
             period.count_off(new.signed, new.body)
@@ -128,26 +131,27 @@ class Door:
             self._let_in(new)
 
     def _take_needed(
-        self, statements: Iterable[Signed], wanted: Mapping[bytes, int], view: int | None = None
-    ) -> list[Signed]:
-        """Let in those that together certify wanted items, and return the excess among them."""
-        tallies = self._period.tallies
+        self, statements: Iterable[Signed], wanted: Mapping[bytes, int], allowance: _Allowance
+    ) -> None:
+        """Let in those that together certify wanted items."""
+        tallies, meter = self._period.tallies, self._context.meter
         lacking = {name: tallies.uncertified(name, mask) for name, mask in wanted.items()}
-        self._context.meter.spend(len(lacking) * ROW_SECONDS)
+        meter.spend(len(lacking) * ROW_SECONDS)
         candidates = [
             new
             for new in filter(None, map(self._read, statements))
-            if self._adds_to(new, lacking) and self._may_exceed(new, view) and self._verify(new)
+            if self._adds_to(new, lacking) and self._fits(new, allowance) and self._verify(new)
         ]
-        gained, excess = self._would_certify(candidates, lacking), []
+        gained = self._would_certify(candidates, lacking)
         for new in candidates:
-            if self._adds_to(new, gained):
+            if self._adds_to(new, gained) and self._fits(new, allowance):
                 if not self._is_ordinary(new):
-                    excess.append(new.signed)
+                    signed = new.signed
+                    self._excess_bytes[allowance.account, signed.signer] += len(signed.payload)
+                    meter.spend(len(new.rows.keys() & gained) * LOCK_SECONDS)
                 self._let_in(new, gained)
-        return excess
 
-    def _let_in(self, new: _Candidate, certifies: Mapping[bytes, int] = {}) -> None:
+    def _let_in(self, new: _Candidate, certifies: Container[bytes] = ()) -> None:
         signed = new.signed
         if self._is_ordinary(new):  # there is one for each batch and signer, so it is free
             checking_seconds = SIGNATURE_SECONDS + len(signed.payload) * BYTE_SECONDS
@@ -163,9 +167,9 @@ class Door:
         return earlier if earlier.payload != signed.payload else None
 
     def _is_ordinary(self, new: _Candidate) -> bool:
-        return self._is_plain(new) and self._is_within_quota(new)
+        return self._is_first_and_unpadded(new) and self._is_within_quota(new)
 
-    def _is_plain(self, new: _Candidate) -> bool:
+    def _is_first_and_unpadded(self, new: _Candidate) -> bool:
         """An honest peer does not pad, and endorses each batch once."""
         signer, endorsers = new.signed.signer, self._period.tallies.endorsers
         return not new.is_padded and all(signer not in endorsers(name) for name in new.rows)
@@ -182,11 +186,9 @@ class Door:
             for name, mask in new.rows.items()
         )
 
-    def _may_exceed(self, new: _Candidate, view: int | None) -> bool:
-        if view is None or self._is_ordinary(new):
-            return True
-        limit_bytes = MAX_EXCESS_BYTES << min(view, _MAX_DOUBLINGS)
-        return self._excess_bytes[new.signed.signer] < limit_bytes
+    def _fits(self, new: _Candidate, allowance: _Allowance) -> bool:
+        used_bytes = self._excess_bytes[allowance.account, new.signed.signer]
+        return used_bytes < allowance.limit_bytes or self._is_ordinary(new)
 
     def _adds_to(self, new: _Candidate, items: Mapping[bytes, int]) -> bool:
         """Whether it endorses any of these items that its signer is not credited with yet."""

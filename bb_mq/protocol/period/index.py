@@ -73,7 +73,8 @@ def identity(rules: Rules, entry: bytes) -> bytes:
 class KeyIndex:
     def __init__(self, rules: Rules) -> None:
         self._rules = rules
-        self._chunks: list[tuple[Entries, bytes]] = []  # a place is a chunk and a position in it
+        # A place is a chunk, and a position in it.
+        self._chunks: list[tuple[Entries, bytes, Sequence[int]]] = []
         self._recent: dict[int, int] = {}
         self._more: dict[int, list[int]] = {}  # further places of a hash that is in `_recent`
         self._runs: list[_Run] = []
@@ -97,13 +98,15 @@ class KeyIndex:
         positions: Sequence[int],
         found: Found,
         batch: bytes = b"",
+        in_batch: Sequence[int] = range(MAX_BATCH_ITEMS),
     ) -> None:
         """Index these positions of a batch, but for those with a known `identity`.
 
-        `found` is what `find` has just given for `hashes`.
+        `found` is what `find` has just given for `hashes`. If `entries` is only part of its batch,
+        `in_batch` has the position of each.
         """
         base = len(self._chunks) * MAX_BATCH_ITEMS
-        self._chunks.append((entries, batch))
+        self._chunks.append((entries, batch, in_batch))
         recent = self._recent
         crowded = repeated(hashes) | found.keys() | self._in_recent(hashes)
         fresh = [p for p in positions if hashes[p] not in crowded] if crowded else positions
@@ -128,8 +131,8 @@ class KeyIndex:
 
     def _hit(self, place: int) -> Hit:
         chunk, position = divmod(place, MAX_BATCH_ITEMS)
-        entries, batch = self._chunks[chunk]
-        return Hit(entries[position], batch, position)
+        entries, batch, in_batch = self._chunks[chunk]
+        return Hit(entries[position], batch, in_batch[position])
 
     def _flush(self) -> None:
         hashes, places = list(self._recent), list(self._recent.values())

@@ -7,7 +7,7 @@ from the stored batches and endorsements.
 from bb_mq.formats.rules import Rules
 from bb_mq.protocol.period.index import Found, KeyIndex
 from bb_mq.protocol.wire import masks
-from bb_mq.protocol.wire.batch import Listing, key_hashes
+from bb_mq.protocol.wire.batch import Entries, Listing, key_hashes
 
 # The hashes of a batch's keys, and the locks that `find` gave for them.
 Lookup = tuple[list[int], Found]
@@ -25,7 +25,13 @@ class Locks:
         if new := mask & ~locked:
             self._locked[name] = locked | new
             entries = listing.entries()
-            if lookup is None:
-                hashes = key_hashes(entries.all())
-                lookup = hashes, self.find(hashes)
-            self._index.add(entries, lookup[0], masks.positions(new), lookup[1], name)
+            positions = masks.positions(new)
+            if lookup:
+                self._index.add(entries, lookup[0], positions, lookup[1], name)
+                return
+            # A faulty endorser can have a batch certified item by item, so index just the new ones.
+            chosen = [entries[position] for position in positions]
+            hashes = key_hashes(chosen)
+            if len(chosen) < len(entries):
+                entries = Entries(b"".join(chosen), list(map(len, chosen)))
+            self._index.add(entries, hashes, range(len(chosen)), self.find(hashes), name, positions)

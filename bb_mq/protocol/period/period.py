@@ -26,7 +26,7 @@ class Period:
         self._context = context
         self.number = number
         self.batches = StoredBatches(context.outbox, number, stored)
-        self.tallies = Tallies(context.t)
+        self.tallies = Tallies(context.t, context.f)
         self.numbering = Numbering(context, number, stored)
         self.locks = Locks(context.manifest.rules)
         self.quota = Quota(context)
@@ -72,14 +72,14 @@ class Period:
         context.outbox.flush()
         return own.signed
 
-    def keep(self, endorsement: Verified[Endorsement], certifies: Container[bytes] = ()) -> None:
+    def keep(self, endorsement: Verified[Endorsement], exempt: Container[bytes] = ()) -> None:
         """Store and count an endorsement of our own, or one that `door.py` has let in.
 
-        `certifies` names the batches in which it helps to complete a certificate.
+        `exempt` names the batches that count whatever the quota: it completes their certificates.
         """
         signed = endorsement.signed
         self._context.outbox.put_later(self.number, _ENDORSEMENT + signed.signature, encode(signed))
-        self._count(endorsement, certifies)
+        self._count(endorsement, exempt)
 
     def count_off(self, signed: Signed, body: Endorsement) -> None:
         """Note that a late endorsement has come. It is not stored, and is evidence for nothing."""
@@ -89,13 +89,13 @@ class Period:
         self.numbering.save_count(signed.signer)
         self._context.notary.save_stamp(signed)
 
-    def _count(self, endorsement: Verified[Endorsement], backed: Container[bytes]) -> None:
-        """Rows past the signer's quota are left out, but for those of the `backed` batches."""
+    def _count(self, endorsement: Verified[Endorsement], exempt: Container[bytes]) -> None:
+        """Rows past the signer's quota are left out, but for those of the `exempt` batches."""
         context, signed = self._context, endorsement.signed
         self.numbering.add(signed, endorsement.body.number)
         has_room = self.quota.has_room(signed.signer)
         for name, mask in masks.by_name(endorsement.body.rows).items():
-            if not (has_room or name in backed or self.is_backed(name)):
+            if not (has_room or name in exempt or self.is_backed(name)):
                 continue
             listing = self.batches.listings.get(name)
             certified = self.tallies.add(signed, name, mask)

@@ -35,7 +35,7 @@ from bb_mq.protocol.wire.messages import (
 class Repair:
     def __init__(self, context: Context, period: Period, door: Door) -> None:
         self._context, self._period, self._door = context, period, door
-        self.in_doubt = False
+        self.has_seen_contest = False
         self._announced = [0] * context.n
         self._batch_sources = SourcePicker(context, first=(context.me + 1) % context.n)
         self._evidence_sources = SourcePicker(context)
@@ -80,12 +80,12 @@ class Repair:
         """Ask whether items that we did not endorse, but f + 1 others did, are certified elsewhere.
 
         Their last endorser may have gone down, or may have told only some of us. It matters only
-        if we hold a stray lock against such an item, so we ask only once a clash is `in_doubt`.
+        if we hold a stray lock against such an item, so we ask only once we have seen a contest.
         """
         context, tallies = self._context, self._period.tallies
-        if not (self.in_doubt and self._evidence_sources.is_free()):
+        if not (self.has_seen_contest and self._evidence_sources.is_free()):
             return
-        self._unproven = tallies.nearly_certified(context.f + 1, context.me, MAX_LIST_ENTRIES)
+        self._unproven = tallies.nearly_certified(context.me, MAX_LIST_ENTRIES)
         if rows := tuple((name, masks.pack(mask)) for name, mask in self._unproven.items()):
             source = self._evidence_sources.choose(list(tallies.endorsers(rows[0][0])))
             context.outbox.send(source, WantEvidence(self._period.number, rows))
@@ -93,15 +93,15 @@ class Repair:
     def on_want_evidence(self, peer: int, want: WantEvidence) -> None:
         endorsements, steps = self._period.tallies.evidence(masks.by_name(want.rows))
         size_bytes = sum(len(signed.payload) for signed in endorsements)
-        rows = 2 * len(want.rows) + steps
+        rows = 2 * (len(want.rows) + steps)
         self._context.meter.spend(rows * ROW_SECONDS + size_bytes * BYTE_SECONDS)
         if endorsements:
             self._context.outbox.send(peer, Evidence(want.period, endorsements))
 
     def on_evidence(self, answer: Evidence) -> None:
-        unproven, self._unproven = self._unproven, {}
-        if unproven:
-            self._door.evidence(answer.endorsements, unproven)
+        """No receipt depends on our knowing these certificates, so they bring in no excess."""
+        if self._unproven:
+            self._door.evidence(answer.endorsements, self._unproven, limit_bytes=0)
 
     # Batches
 

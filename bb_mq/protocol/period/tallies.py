@@ -8,7 +8,7 @@ from functools import reduce
 from itertools import islice
 from operator import or_
 
-from bb_mq.limits import MAX_EVIDENCE_BYTES, MAX_EVIDENCE_STEPS, MAX_LIST_ENTRIES
+from bb_mq.limits import MAX_EVIDENCE_BYTES, MAX_EVIDENCE_STEPS, MAX_LIST_ENTRIES, MAX_PEERS
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.messages import Signed
 
@@ -27,9 +27,10 @@ class Tally:
 class Tallies(dict[bytes, Tally]):
     """By batch name. Only `add` creates a tally."""
 
-    def __init__(self, threshold: int) -> None:
-        self._threshold = threshold
-        self._incomplete: dict[bytes, None] = {}  # batches with an endorsed, uncertified item
+    def __init__(self, threshold: int, tolerated: int) -> None:
+        self._threshold, self._tolerated = threshold, tolerated
+        # The batches that have f + 1 endorsers, and an endorsed item that is not certified.
+        self._incomplete: dict[bytes, None] = {}
 
     def add(self, signed: Signed, name: bytes, mask: int) -> int:
         """Count one row of a verified endorsement, and return the items that it certifies."""
@@ -43,7 +44,7 @@ class Tallies(dict[bytes, Tally]):
             tally.certified = masks.in_at_least(self._threshold, endorsed.values())
             if reduce(or_, endorsed.values()) == tally.certified:
                 self._incomplete.pop(name, None)
-            else:
+            elif len(endorsed) > self._tolerated:
                 self._incomplete[name] = None
         return tally.certified & ~before
 
@@ -59,12 +60,12 @@ class Tallies(dict[bytes, Tally]):
     def uncertified(self, name: bytes, mask: int) -> int:
         return mask & ~self.certified(name)
 
-    def nearly_certified(self, endorsers: int, without: int, limit: int) -> dict[bytes, int]:
-        """The latest uncertified items that so many peers have endorsed, but not peer `without`."""
+    def nearly_certified(self, without: int, limit: int) -> dict[bytes, int]:
+        """The latest uncertified items that f + 1 peers have endorsed, but not peer `without`."""
         return {
             name: mask
             for name in islice(reversed(self._incomplete), limit)
-            if (some := masks.in_at_least(endorsers, self[name].endorsed.values()))
+            if (some := masks.in_at_least(self._tolerated + 1, self[name].endorsed.values()))
             and (mask := self.uncertified(name, some) & ~self[name].endorsed.get(without, 0))
         }
 
@@ -74,23 +75,31 @@ class Tallies(dict[bytes, Tally]):
         It stops at the bounds of one answer, but always proves the first item that it can.
         """
         chosen: dict[Signed, None] = {}
-        size_bytes, steps, t = 0, 0, self._threshold
+        size_bytes = steps = 0
         for name, mask in wanted.items():
-            unproven = mask & self.certified(name)
-            while unproven:
-                # Take t endorsements of the lowest item. Mostly they prove all the others too.
-                item, proven, support = unproven & -unproven, unproven, self[name].support
-                by_signer = {s.signer: (s, bits) for s, bits in support if bits & item}
-                for signed, bits in list(by_signer.values())[:t]:
-                    proven &= bits
-                    size_bytes += 0 if signed in chosen else len(signed.payload)
-                    chosen[signed] = None
-                unproven &= ~proven
-                steps += len(support)
-                if (
-                    size_bytes > MAX_EVIDENCE_BYTES
-                    or len(chosen) + t > MAX_LIST_ENTRIES
-                    or steps > MAX_EVIDENCE_STEPS
-                ):
+            if not (items := mask & self.certified(name)):
+                continue
+            steps += len(self[name].support)
+            for group in _covering(self[name].support, items):
+                size_bytes += sum(len(signed.payload) for signed in group if signed not in chosen)
+                chosen.update(dict.fromkeys(group))
+                if size_bytes > MAX_EVIDENCE_BYTES or len(chosen) + MAX_PEERS > MAX_LIST_ENTRIES:
                     return tuple(chosen), steps
+            if steps > MAX_EVIDENCE_STEPS:
+                break
         return tuple(chosen), steps
+
+
+def _covering(support: list[tuple[Signed, int]], items: int) -> list[list[Signed]]:
+    """Each signer's endorsements of these items, grouped by the lowest item that each one adds.
+
+    So the first groups prove the first items, however a faulty signer has cut its endorsement up.
+    """
+    covered: dict[int, int] = {}
+    groups: dict[int, list[Signed]] = {}
+    for signed, bits in support:
+        before = covered.get(signed.signer, 0)
+        if new := bits & items & ~before:
+            covered[signed.signer] = before | new
+            groups.setdefault((new & -new).bit_length(), []).append(signed)
+    return [groups[lowest] for lowest in sorted(groups)]

@@ -77,9 +77,11 @@ class Attempt:
         self.submission, self.period = submission, period
         self._manifest, self._repeated = manifest, earlier is not None
         # The peers that have bound themselves on each earlier attempt of this period.
-        self._bound = set(range(len(manifest.peers)))
+        self._answered_all_earlier = set(range(len(manifest.peers)))
         if earlier and earlier.period == period:
-            self._bound = {p for p, each in earlier.answers.items() if each.objections.binding}
+            self._answered_all_earlier = {
+                p for p, each in earlier.answers.items() if each.objections.binding
+            }
         self._positions = sorted(positions, key=submission.entries.__getitem__)
         self._entries = entries = [submission.entries[p] for p in self._positions]
         bodies = [submission.bodies[p] for p in self._positions]
@@ -134,7 +136,7 @@ class Attempt:
                 return
 
     def on_answer(self, peer: int, answer: Verdict | Rejected) -> Iterator[Settled]:
-        new = _Answer(Objections.of(answer, len(self._entries), peer in self._bound))
+        new = _Answer(Objections.of(answer, len(self._entries), peer in self._answered_all_earlier))
         if isinstance(answer, Rejected):
             new.reason = "".join(c if c.isprintable() else "?" for c in answer.reason)
         else:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from bb_mq.protocol.wire.messages import OrderReport, PendingOrder, Status
+from bb_mq.protocol.wire.messages import Order, OrderReport, PendingOrder, Status
 
 
 class Reports:
@@ -16,6 +16,8 @@ class Reports:
 
     def too_old(self) -> list[int]:
         """The peers that hold up the switchover. One that is starting has yet to have its say."""
+        if sum(not each.too_old for each in self.by_peer.values()) > self._f:
+            return []
         named = Counter(peer for each in self.by_peer.values() for peer in set(each.too_old))
         return [
             peer
@@ -37,6 +39,12 @@ class Reports:
             for order, count in counts.items()
             if count > self._f
         ]
+
+    def is_superseded(self, order: Order) -> bool:
+        """Whether the kinds that are open are those of a later order than this."""
+        given = order.period, order.issued_ms
+        kinds = (each.kinds for each in self.by_peer.values())
+        return sum((each.period, each.issued_ms) > given for each in kinds) > self._f
 
     def ending_operators(self) -> set[bytes]:
         """The operators whose orders to end the election are pending."""

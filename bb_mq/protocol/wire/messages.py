@@ -253,6 +253,14 @@ class Status(Fields, frozen=True, tag="status"):
     checkpoint: Annotated[bytes, Meta(max_length=limits.MAX_NOTE_BYTES)]
 
 
+class OpenKinds(Fields, frozen=True):
+    """The kinds that are open (empty is all), with the period and time of the order for that."""
+
+    period: Number = 0
+    issued_ms: Number = 0
+    only: Kinds = ()
+
+
 class PendingOrder(Fields, frozen=True):
     order: Order
     author: Text  # the name under which this peer lists the operator
@@ -264,6 +272,7 @@ class OrderReport(Fields, frozen=True, tag="order report"):
     pending: Annotated[tuple[PendingOrder, ...], Meta(max_length=limits.MAX_ENDING_ORDERS + 2)]
     operators_to_end: Number
     too_old: Annotated[tuple[PeerIndex, ...], _PerPeer]  # peers not known to have upgraded
+    kinds: OpenKinds = OpenKinds()
 
 
 # Between peers
@@ -313,14 +322,6 @@ class Page(Fields, frozen=True, tag="page"):
     period: Number
     rows: Rows
     rest: Annotated[bytes, Meta(max_length=32)]
-
-
-class OpenKinds(Fields, frozen=True):
-    """The kinds that are open (empty is all), with the period and time of the order for that."""
-
-    period: Number = 0
-    issued_ms: Number = 0
-    only: Kinds = ()
 
 
 class KindsPage(Fields, frozen=True, tag="kinds page"):

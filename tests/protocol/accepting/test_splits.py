@@ -115,20 +115,22 @@ def test_a_refusal_of_a_repeat_does_not_count_while_an_earlier_attempt_may_still
     assert bool(settled) == (2 in answered or period == 2)
 
 
-@pytest.mark.parametrize("told", ["all", "some"])
+@pytest.mark.parametrize("told", ["all", "some", "some, amid noise"])
 @pytest.mark.parametrize("sealed", [False, True])
 def test_a_receipted_item_is_receipted_again_despite_a_stray_lock_and_a_peer_down(told, sealed):
     world = started()
     world.rogue.post([0], [HIGH])
     world.run(1)
-    if told == "some":  # neither the last endorser nor the poster shows peer 0 the certificate
+    if told != "all":  # neither the last endorser nor the poster shows peer 0 the certificate
         world.network.censor = lambda source, target, message: (
             target == 0 and (source == 3 or type(message) is m.Claim)
         )
     assert isinstance(world.post(LOW)[0], Receipt)
     world.hosts[3].crash()
     world.network.heal()
-    world.run(5)
+    for _ in range(40):
+        world.network.send(3, [0] if "noise" in told else [], m.Evidence(1, ()))
+        world.step()
     if sealed:
         for host in world.hosts:
             host.lag_seconds = 100
@@ -149,7 +151,7 @@ def test_a_certificate_does_not_void_a_lock_of_a_later_period():
     world.run(5)
     world.rogue.post([0], [HIGH], period=2)
     world.run(1)
-    slow.peer._live[1].door.evidence(world.endorsements_of(name), {name: 1})
+    slow.peer._live[1].door.evidence(world.endorsements_of(name), {name: 1}, 0)
     world.run(5)
     assert name in slow.peer._live[1].period.batches.listings
     again = world.rogue.post([0], [LOW], period=2)

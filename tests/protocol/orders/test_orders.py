@@ -141,7 +141,8 @@ def test_the_ordinary_case_takes_one_period_and_no_fallback(what):
 
 
 @BOTH_ORDERS
-def test_a_liar_that_answers_first_cannot_veto_an_order_under_an_honest_leader(what):
+@pytest.mark.parametrize("says_final", [False, True])
+def test_a_liar_that_answers_first_cannot_veto_an_order_under_an_honest_leader(what, says_final):
     world = switched(liars=[1])  # peer 3 leads view 1 of period 2
     world.close()
     liar = world.hosts[1]
@@ -156,7 +157,9 @@ def test_a_liar_that_answers_first_cannot_veto_an_order_under_an_honest_leader(w
 
     world.network.censor = censor
     liar.beat(world.everyone)
-    liar.say(world.everyone, m.ViewChange(2, 1, liar.record(2), ()))
+    liar.say(
+        world.everyone, m.ViewChange(2, 1, liar.record(2, final=says_final and "only" in what), ())
+    )
     world.run_until(lambda: len(said(world, m.ViewChange, 2)) == 3)
     world.run(0.5)
     assert not said(world, m.Proposal, 2)

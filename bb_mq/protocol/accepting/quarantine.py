@@ -1,15 +1,15 @@
-"""Keeping one poster's stray batches from spoiling a peer's endorsements of everybody else's.
+"""Keeping one poster's under-endorsed batches from spoiling our endorsements of the others'.
 
 A poster may send batches to us alone. Our endorsements of those use up our quota at the other
 peers (`period/quota.py`), who then turn away each endorsement that names one. So we endorse such a
 poster's batches apart from the rest.
 """
 
-from bb_mq.limits import MAX_STRAY_BATCHES
+from bb_mq.limits import MAX_UNDER_ENDORSED_BATCHES
 from bb_mq.protocol.period.tallies import Tallies
 
 
-class Strays:
+class Quarantine:
     """For one period."""
 
     def __init__(self, threshold: int) -> None:
@@ -17,10 +17,10 @@ class Strays:
         self._recent: dict[bytes, list[bytes]] = {}  # by poster: batches that may lack t endorsers
 
     def add(self, poster: bytes, name: bytes, tallies: Tallies) -> bool:
-        """Note a batch that we are about to endorse. False if its poster has too many strays."""
+        """Note a batch that we are about to endorse. False if its poster has too many of those."""
         recent = self._recent.setdefault(poster, [])
-        if len(recent) >= MAX_STRAY_BATCHES:
+        if len(recent) >= MAX_UNDER_ENDORSED_BATCHES:
             recent[:] = [each for each in recent if len(tallies.endorsers(each)) < self._threshold]
-        if has_room := len(recent) < MAX_STRAY_BATCHES:
+        if has_room := len(recent) < MAX_UNDER_ENDORSED_BATCHES:
             recent.append(name)
         return has_room
