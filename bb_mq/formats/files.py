@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import sys
 import tempfile
 from pathlib import Path
 
@@ -68,7 +69,7 @@ def write_durably(path: Path, data: bytes, mode: int = 0o644) -> None:
             os.fchmod(descriptor, mode)
             file.write(data)
             file.flush()
-            os.fsync(descriptor)
+            sync_file(descriptor)
         os.replace(temporary, path)
     except BaseException:
         Path(temporary).unlink(missing_ok=True)
@@ -76,9 +77,24 @@ def write_durably(path: Path, data: bytes, mode: int = 0o644) -> None:
     sync_folder(path.parent)
 
 
-def sync_folder(folder: Path) -> None:
+def sync_file(descriptor: int) -> None:
+    os.fsync(descriptor)
+    drain_drive(descriptor)
+
+
+def sync_folder(folder: Path, *, drain: bool = True) -> None:
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+        if drain:
+            drain_drive(descriptor)
     finally:
         os.close(descriptor)
+
+
+def drain_drive(descriptor: int) -> None:
+    """On macOS, flush the drive's cache, which `fsync` does not. One call covers every file."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)

@@ -13,11 +13,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from bb_mq.board.writing.disk import evict, sync_file, sync_folder
+from bb_mq.board.writing.disk import evict
+from bb_mq.formats.files import sync_file, sync_folder
 from bb_mq.limits import MIB
 
 _PLACE = struct.Struct(">qI")
-_SPARE_BYTES = 64 * MIB  # never taken, since the store's log may be on the same disk
+_SPARE_BYTES = 64 * MIB  # left to the store's log, which may be on the same disk
 _BODIES, _DAMAGED = ".bodies", ".damaged"
 
 

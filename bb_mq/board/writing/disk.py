@@ -8,7 +8,6 @@ after the next group has been filled. So one commit of the file system's journal
 group. And little data is ever waiting for the disk, where it would delay a store's own syncs.
 """
 
-import fcntl
 import os
 import shutil
 import sys
@@ -18,6 +17,7 @@ from itertools import cycle
 from pathlib import Path
 from typing import NamedTuple
 
+from bb_mq.formats.files import drain_drive, sync_folder
 from bb_mq.limits import MIB
 
 GROUP_FILES = 32  # two groups are open at once, and macOS allows a process 256 files
@@ -102,7 +102,7 @@ class Disk:
             for file in self._started:
                 os.fsync(file.descriptor)
             if self._started:
-                _drain(self._started[-1].descriptor)
+                drain_drive(self._started[-1].descriptor)
             for descriptor, private, path in self._started:
                 evict(descriptor)
                 self._make_folder(path.rpartition("/")[0])
@@ -120,21 +120,6 @@ class Disk:
             self._folders.add(folder)
 
 
-def sync_file(descriptor: int) -> None:
-    os.fsync(descriptor)
-    _drain(descriptor)
-
-
-def sync_folder(folder: Path, *, drain: bool = True) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-        if drain:
-            _drain(descriptor)
-    finally:
-        os.close(descriptor)
-
-
 def evict(descriptor: int) -> None:
     """Start writing what is not on disk yet, and drop from memory what is."""
     if sys.platform == "linux":
@@ -144,9 +129,3 @@ def evict(descriptor: int) -> None:
 def _close(files: list[_File]) -> None:
     while files:
         os.close(files.pop().descriptor)
-
-
-def _drain(descriptor: int) -> None:
-    """On macOS, flush the drive's cache, which `fsync` does not. One call covers every file."""
-    if sys.platform == "darwin":
-        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)

@@ -31,12 +31,12 @@ from bb_mq.board.reading.reader import (
 from bb_mq.board.reading.sources import FolderSource, Missing, Source
 from bb_mq.board.reading.tree import root_of_edge
 from bb_mq.board.writing.body_files import BodyFile, in_chunks, in_files
-from bb_mq.board.writing.disk import Disk, sync_folder
+from bb_mq.board.writing.disk import Disk
 from bb_mq.board.writing.repeats import EntrySequence, unpublished
 from bb_mq.crypto import merkle
 from bb_mq.errors import Error, InputError, Invalid, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint, Head
-from bb_mq.formats.files import check_version
+from bb_mq.formats.files import check_version, sync_folder
 from bb_mq.formats.item import PeriodEnd
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_NOTE_BYTES
