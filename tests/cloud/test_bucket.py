@@ -5,6 +5,7 @@ import os
 import shutil
 from urllib.request import urlopen
 
+import obstore
 import pytest
 
 from bb_mq.board.layout import is_public_path
@@ -63,6 +64,18 @@ def held(server, prefix):
 
 def audited_periods(manifest, url):
     return len(audit(manifest, [Bucket(url)]).periods)
+
+
+def test_a_repair_during_an_upload_is_not_undone(election, server, prefix, url):
+    def repair(path):
+        if path == "checkpoints/3":
+            obstore.delete(Watched(url)._writer, ["bodies/1/0", "checkpoint"])
+
+    upload(election.manifest, election.at[2], Watched(url))
+    with pytest.raises(Unavailable, match="checkpoint went back"):
+        upload(election.manifest, election.at[3], Watched(url, after=repair))
+    upload(election.manifest, election.at[3], Watched(url))
+    assert held(server, prefix) == public_files(election.at[3])
 
 
 def test_a_mirror_has_the_files_and_headers_of_a_web_worker(run, election, server, prefix, url):

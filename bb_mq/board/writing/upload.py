@@ -67,7 +67,7 @@ class BucketWriter:
             checkpoint = board.checkpoint if is_newest else board.checkpoint_of(period)
             self._put_all(_files(board, period, progress))
             self._put(layout.checkpoint_path(period.number), checkpoint.note)
-            self._advance(board, checkpoint)
+            self._advance(board, period, checkpoint)
             yield period.number
 
     def _claim(self) -> bool:
@@ -108,11 +108,15 @@ class BucketWriter:
             theirs.check_extends(board.checkpoint, "the checkpoint that was to be uploaded")
         return held, version
 
-    def _advance(self, board: Board, checkpoint: Checkpoint) -> None:
+    def _advance(self, board: Board, period: Period, checkpoint: Checkpoint) -> None:
         for _ in range(_CHECKPOINT_ATTEMPTS):
             held, version = self._held(board)
-            if held and held.head.size >= checkpoint.head.size:
+            if (size := held.head.size if held else 0) >= checkpoint.head.size:
                 return
+            if size < period.first:  # so earlier periods' files may be gone too
+                raise Unavailable(
+                    f"{self._bucket.name}/{layout.CHECKPOINT} went back during the upload"
+                )
             with errors_about(self._bucket, layout.CHECKPOINT), suppress(Overtaken):
                 self._bucket.put_if(layout.CHECKPOINT, checkpoint.note, version)
                 return
