@@ -44,7 +44,7 @@ class BoardWatch:
                     board = Board.open(manifest, FolderSource(folder))
                 self._indexer = Indexer(manifest, index_folder, board)
         except OSError as error:
-            raise Unavailable(f"cannot write to {index_folder}: {error.strerror}") from None
+            raise Unavailable(f"cannot use {index_folder}: {error.strerror}") from None
 
     @property
     def is_reading(self) -> bool:

@@ -189,7 +189,10 @@ class Store:
 
     def sweep(self, published: int) -> None:
         """Drop the bodies of published periods, and shrink the log now that it is mostly dead."""
-        self.folder.sweep(published)
+        try:
+            self.folder.sweep(published)
+        except OSError as error:  # bodies then go to Redis, which must still be swept
+            _log.error("cannot delete published bodies from %s: %s", self.folder.path, error)
         run, cursor = self.connection.run, b"0"
         while True:
             cursor, keys = run(["SCAN", cursor, "MATCH", _BODIES + b"*", "COUNT", 64])[0]

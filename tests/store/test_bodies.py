@@ -4,6 +4,7 @@ import errno
 import os
 import shutil
 from itertools import count
+from pathlib import Path
 
 import pytest
 
@@ -141,11 +142,26 @@ def test_bodies_that_the_file_does_not_take_stay_in_redis(server, monkeypatch, c
     assert (in_redis(store), store.bodies(1, b"second")) == ([], LARGE[::-1])
 
 
-def test_bodies_never_take_the_last_of_a_disk(server, monkeypatch):
+def test_bodies_files_leave_the_last_of_a_disk_to_the_stores_log(server, monkeypatch):
     store = holding_first(server.settings)
     monkeypatch.setattr(store.folder, "free_bytes", lambda: 2 * len(LARGE))
     store.commit(batch(b"large", LARGE))
     assert (in_redis(store), store.folder.used_bytes()) == ([b"large"], 0)
+
+
+def test_redis_is_swept_although_the_folder_has_become_read_only(server, monkeypatch):
+    def refuse(*_, **__):
+        raise OSError(errno.EROFS, os.strerror(errno.EROFS))
+
+    store = holding_first(server.settings)
+    store.commit(batch(b"first", LARGE))
+    with monkeypatch.context() as read_only:
+        read_only.setattr(os, "write", refuse)
+        read_only.setattr(Path, "unlink", refuse)
+        store.commit(batch(b"second", LARGE))
+        assert in_redis(store) == [b"second"]
+        store.sweep(1)
+    assert in_redis(store) == []
 
 
 def test_a_dropped_period_does_not_come_back_when_bodies_move(server, monkeypatch):

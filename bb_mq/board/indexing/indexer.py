@@ -5,6 +5,7 @@ synced before `head` names them, and are removed only after it has ceased to. So
 leaves a sound index, and perhaps some files that the next start removes.
 """
 
+import errno
 import logging
 import os
 import secrets
@@ -37,6 +38,7 @@ STEP_ENTRIES = 4096
 RUN_ENTRIES = 32 * STEP_ENTRIES
 _RUN_RATIO = 4
 _SECRET_BYTES = 16
+_SHORTAGES = errno.EMFILE, errno.ENFILE, errno.ENOMEM  # which say nothing about the files
 _log = logging.getLogger(__name__)
 
 Steps = Generator[None, None, None]  # may be dropped at any pause, and begun anew
@@ -53,6 +55,8 @@ class Indexer:
             self.index = Index.open(folder, board)
             self._remove_all_but(HEAD, ENTRIES, *(run.path.name for run in self.index.runs))
         except (Damaged, OSError) as error:
+            if isinstance(error, OSError) and error.errno in _SHORTAGES:
+                raise
             if board or (folder / HEAD).exists():
                 _log.warning("building the index from the board: %s", error)
             discard(folder)

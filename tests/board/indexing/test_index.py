@@ -324,3 +324,12 @@ def test_a_running_worker_outlives_its_board_but_not_its_history_or_index(tmp_pa
     publish(DEALER, tmp_path / "board", [])
     with pytest.raises(Damaged, match="head is missing"):
         look_until_idle(watched, peer)
+
+
+def test_a_shortage_of_descriptors_is_not_taken_for_damage(tmp_path, monkeypatch):
+    publish(DEALER, tmp_path / "board", votes(30))
+    contents = caught_up(tmp_path).index.contents
+    with monkeypatch.context() as short, pytest.raises(OSError, match="open files"):
+        short.setattr(Index, "open", Mock(side_effect=OSError(errno.EMFILE, "Too many open files")))
+        caught_up(tmp_path)
+    assert caught_up(tmp_path).index.contents == contents
