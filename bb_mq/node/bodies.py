@@ -15,9 +15,6 @@ from bb_mq.store.bodies import BodyFolder
 from bb_mq.store.store import Store
 from bb_mq.transport.descriptors import is_out_of_descriptors
 
-# Of the room on the disk, what posts may not take is for batches that the others certify while we
-# say "busy", which we must still fetch and publish.
-_POSTS_SHARE = 0.8
 _COPIES_OF_LISTINGS = 3  # in the board's bundles and tiles, and while the store rewrites its log
 _ITEM_BYTES = 512  # checking an item takes about as long as hashing this much
 _log = logging.getLogger(__name__)
@@ -36,9 +33,10 @@ class Bodies:
     def look_after(self, local: LocalPeer, sharers: int, used_bytes: int, most_bytes: int) -> None:
         """Measure the room, and look for damage. The bytes are of the store's memory."""
         try:
-            budget_bytes = disk_budget_bytes(self._store.folder, local, sharers, used_bytes)
+            folder, ratio = self._store.folder, self._peer.context.fetch_ratio
+            budget_bytes = disk_budget_bytes(folder, local, sharers, used_bytes, ratio)
             self._peer.set_budget(budget_bytes, most_bytes - used_bytes)
-            if self._mending is None and (periods := self._store.folder.damaged()):
+            if self._mending is None and (periods := folder.damaged()):
                 self._mending = self._mend(periods)
         except OSError as error:
             if not is_out_of_descriptors(error):
@@ -85,18 +83,24 @@ class Bodies:
         return None
 
 
-def disk_budget_bytes(folder: BodyFolder, local: LocalPeer, sharers: int, memory_bytes: int) -> int:
-    """How many bytes of bodies the live periods may hold, if they are to be published.
+def disk_budget_bytes(
+    folder: BodyFolder, local: LocalPeer, sharers: int, memory_bytes: int, fetch_ratio: float
+) -> int:
+    """How many bytes of bodies may be posted in the live periods, if they are to be published.
 
-    That takes a second copy, and only then frees the first. `sharers` peers run from this
-    deployment, so each needs as much. `memory_bytes` is what the store holds.
+    We may have to fetch `fetch_ratio` times as many. Publishing takes a second copy, and only then
+    frees the first. `sharers` peers run from this deployment, so each needs as much. `memory_bytes`
+    is what the store holds.
     """
     board = local.board if local.board.exists() else local.folder
     kept_bytes = _COPIES_OF_LISTINGS * memory_bytes + 2 * MAX_BATCH_BYTES
     room_bytes = folder.free_bytes() // sharers + folder.used_bytes() - kept_bytes
     if board.stat().st_dev == (folder.path if folder.path.exists() else local.folder).stat().st_dev:
-        room_bytes //= 2
+        # Each posted batch that gets certified uses other honest peers' budgets too, and so leaves
+        # less to fetch. In the worst case none does, and we fetch and copy the most.
+        times = max(2, 1 + 2 * fetch_ratio)
     else:
         room_bytes = min(room_bytes, shutil.disk_usage(board).free // sharers - kept_bytes)
-    budget_bytes = max(0, int(room_bytes * _POSTS_SHARE))
+        times = 1 + fetch_ratio
+    budget_bytes = max(0, int(room_bytes / times))
     return min(budget_bytes, local.store.disk_budget_bytes or budget_bytes)

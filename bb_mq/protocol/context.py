@@ -11,7 +11,7 @@ from bb_mq.limits import MAX_PERIOD_BATCHES
 from bb_mq.protocol.meter import Meter
 from bb_mq.protocol.notary import Notary
 from bb_mq.protocol.outbox import Outbox
-from bb_mq.protocol.room import Room
+from bb_mq.protocol.room import Room, fetch_ratio
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,7 @@ class Context:
         self.heard_at: dict[int, float] = {}
         self.store_full = False
         self.budget = Room(sys.maxsize, sys.maxsize, MAX_PERIOD_BATCHES)  # for all live periods
+        self.fetch_ratio = fetch_ratio(manifest)
 
     def admit(self, access: Access) -> None:
         self.posters = {poster.link_key: poster for poster in access.posters}

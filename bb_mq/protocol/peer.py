@@ -76,7 +76,8 @@ class Peer:
 
     @property
     def open_body_bytes(self) -> int:
-        return sum(live.period.batches.usage.total.body_bytes for live in self._live.values())
+        """Of the batches that were posted to us."""
+        return sum(live.period.batches.usage.counted.body_bytes for live in self._live.values())
 
     def held_batches(self, period: int) -> list[tuple[bytes, Listing]]:
         live = self._live.get(period)
@@ -247,7 +248,8 @@ class Peer:
         live = self._live.get(self._sealing.period) if self._close_when_full else None
         if live is None or not live.period.batches.listings:
             return False
-        return self.context.store_full or live.period.batches.usage.is_half_of(self.context.budget)
+        context, usage = self.context, live.period.batches.usage
+        return context.store_full or usage.is_half_of(context.budget, context.fetch_ratio)
 
     def _has_endorsed(self) -> bool:
         """In the open period."""

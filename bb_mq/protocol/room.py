@@ -1,18 +1,21 @@
 """How much of a peer's room its unpublished periods take, in all and for each poster.
 
 Room is never taken back, so some must be kept for those who have not asked yet. Where several
-posters are listed, one may hold only a few times as much as is still free.
+posters are listed, one may hold only a few times as much as is still free. A peer must also fetch
+what the others certify without it, and so some room is kept for that too.
 """
 
 import struct
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_POSTER_ROOM_RATIO
 from bb_mq.protocol.outbox import Outbox
 from bb_mq.protocol.wire.batch import Listing
 
 _POSTER = b"room of:"
+_FETCHED = b""  # stands for the poster of the batches that came from other peers
 _AMOUNTS = struct.Struct(">3Q")
 _BATCH_MEMORY_BYTES = 2048  # roughly, for a batch's place and endorsements
 
@@ -32,9 +35,22 @@ class Room(NamedTuple):
     def plus(self, other: "Room") -> "Room":
         return Room(self[0] + other[0], self[1] + other[1], self[2] + other[2])
 
+    def reserve(self, ratio: float) -> "Room":
+        """What to keep free for fetching. The budget for bodies already allows for that."""
+        return Room(0, int(ratio * self.memory_bytes), int(ratio * self.batches))
+
+
+def fetch_ratio(manifest: Manifest) -> float:
+    """The most that a peer must fetch, for each unit that posts may take at every honest peer.
+
+    A batch that is certified without us was posted to t - f of the other n - f - 1 honest peers.
+    """
+    faulty = manifest.tolerated
+    return (len(manifest.peers) - faulty - 1) / (manifest.threshold - faulty)
+
 
 class Usage:
-    """Of one period. A batch that was fetched from a peer counts for no poster."""
+    """Of one period."""
 
     def __init__(
         self, outbox: Outbox, period: int, stored: Mapping[bytes, bytes], held: Iterable[Listing]
@@ -49,20 +65,26 @@ class Usage:
             if field.startswith(_POSTER)
         }
 
+    @property
+    def counted(self) -> Room:
+        """Against the budget. Fetched bodies are not, or one poster could make us busy for all."""
+        fetched_bytes = self.by_poster.get(_FETCHED, Room()).body_bytes
+        return self.total._replace(body_bytes=self.total.body_bytes - fetched_bytes)
+
     def add(self, listing: Listing, poster: bytes | None) -> None:
-        room = Room.of(listing)
+        room, poster = Room.of(listing), poster or _FETCHED
         self.total = self.total.plus(room)
-        if poster is not None:
-            self.by_poster[poster] = own = self.by_poster.get(poster, Room()).plus(room)
-            self._outbox.put_later(self._period, _POSTER + poster, _AMOUNTS.pack(*own))
+        self.by_poster[poster] = own = self.by_poster.get(poster, Room()).plus(room)
+        self._outbox.put_later(self._period, _POSTER + poster, _AMOUNTS.pack(*own))
 
-    def is_half_of(self, budget: Room) -> bool:
+    def is_half_of(self, budget: Room, ratio: float) -> bool:
         """If so, it is time to close: the next period can fill the rest while this is published."""
-        return any(2 * used >= most for used, most in zip(self.total, budget, strict=True))
+        needed = self.total.plus(self.total.reserve(ratio))
+        return any(2 * used >= most for used, most in zip(needed, budget, strict=True))
 
 
-def has_had_share(own: Room, total: Room, budget: Room) -> bool:
+def has_had_share(own: Room, total: Room, budget: Room, ratio: float) -> bool:
     return any(
         mine > 0 and mine >= MAX_POSTER_ROOM_RATIO * (most - used)
-        for mine, used, most in zip(own, total, budget, strict=True)
+        for mine, used, most in zip(own, total.plus(own.reserve(ratio)), budget, strict=True)
     )

@@ -48,16 +48,61 @@ def test_the_only_poster_may_take_all_the_room_and_no_more():
     assert flood(world, [90]) == [1] * 4
 
 
-@pytest.mark.parametrize("budget", [(2000, PLENTY), (PLENTY, 20 * 2150)], ids=["disk", "memory"])
-def test_one_poster_leaves_room_for_the_others(budget):
+@pytest.mark.parametrize(
+    ("budget", "batches"), [((2000, PLENTY), 16), ((PLENTY, 20 * 2150), 10)], ids=["disk", "memory"]
+)
+def test_one_poster_leaves_room_for_the_others(budget, batches):
     world = started()
     set_budget(world, *budget)
-    held = [flood(world, [key])[0] for key in range(20)]
-    assert held[-1] in (16, 17)
+    assert [flood(world, [key])[0] for key in range(20)][-1] == batches
     assert reasons(world) == {
         "this poster has used its share of the store until this period is published"
     }
     assert type(world.post(file("other"))[0]) is Receipt
+
+
+def post_to(world, peers, keys):
+    posts = [world.rogue.batch([file(key)], 1, False)[0] for key in keys]
+    send_to(world, peers, posts)
+    return posts
+
+
+def send_to(world, peers, posts):
+    for post in posts:
+        world.rogue.send(peers, post)
+        world.run(0.3)
+
+
+@pytest.mark.parametrize("budget", [(2000, PLENTY), (PLENTY, 20 * 2150)], ids=["disk", "memory"])
+def test_a_poster_cannot_fill_peers_by_making_them_fetch(budget):
+    world = started()
+    set_budget(world, *budget)
+    half_endorsed = post_to(world, [0, 2], range(4)) + post_to(world, [1, 2], range(4, 8))
+    post_to(world, [0, 1], range(8, 24))
+    before = len(world.hosts[0].peer.held_batches(1))
+    send_to(world, [3], half_endorsed)
+    world.run(3)
+    assert len(world.hosts[0].peer.held_batches(1)) == before + 4
+    for host in world.hosts:
+        host.restart()
+    world.wait_for_start()
+    free_bytes = budget[1] - (before + 4) * 2150
+    set_budget(world, budget[0], free_bytes)
+    assert type(world.post(file("other"))[0]) is Receipt
+
+
+def test_a_peer_fetches_no_more_than_it_keeps_room_for():
+    """Peer 3 endorses without limit, as a faulty one may."""
+    world = started()
+    for host in world.hosts:
+        host.admit(replace(world.access, posters=world.access.posters[2:]))
+    set_budget(world, 1000)
+    world.hosts[3].peer.set_budget(PLENTY, PLENTY)
+    post_to(world, [0], range(100, 110))
+    send_to(world, [3], post_to(world, [1, 2], range(15)))
+    world.run(3)
+    peer = world.hosts[0].peer
+    assert len(peer.held_batches(1)) == 10 * (1 + peer.context.fetch_ratio)
 
 
 def test_a_restart_does_not_renew_a_posters_share():

@@ -21,20 +21,23 @@ def peer_in(folder, **settings):
 
 
 @pytest.mark.parametrize("sharers", [1, 4])
-def test_a_full_budget_leaves_room_to_fetch_more_and_to_copy_it_all(tmp_path, monkeypatch, sharers):
+@pytest.mark.parametrize(("ratio", "share"), [(0, 1 / 2), (1, 1 / 3), (4 / 3, 3 / 11)])
+def test_a_full_budget_leaves_room_to_fetch_more_and_to_copy_it_all(
+    tmp_path, monkeypatch, sharers, ratio, share
+):
     local, folder, held_bytes = peer_in(tmp_path), BodyFolder(tmp_path / "bodies"), 0
     monkeypatch.setattr(folder, "used_bytes", lambda: held_bytes)
     monkeypatch.setattr(folder, "free_bytes", lambda: 10_000 * MIB - sharers * held_bytes)
-    while held_bytes < disk_budget_bytes(folder, local, sharers, 10 * MIB):
+    while held_bytes < disk_budget_bytes(folder, local, sharers, 10 * MIB, ratio):
         held_bytes += MIB
-    assert 3800 * MIB < sharers * held_bytes < 4000 * MIB
+    assert 9600 * MIB < sharers * held_bytes / share < 10_000 * MIB
 
 
 def test_the_setting_only_lowers_the_budget(tmp_path, monkeypatch):
     local, folder = peer_in(tmp_path, disk_budget_bytes=100 * MIB), BodyFolder(tmp_path / "bodies")
-    for free_bytes, budget_bytes in ((10_000 * MIB, 100 * MIB), (164 * MIB, 40 * MIB), (MIB, 0)):
+    for free_bytes, budget_bytes in ((10_000 * MIB, 100 * MIB), (184 * MIB, 40 * MIB), (MIB, 0)):
         monkeypatch.setattr(folder, "free_bytes", lambda free_bytes=free_bytes: free_bytes)
-        assert disk_budget_bytes(folder, local, 1, 0) == budget_bytes
+        assert disk_budget_bytes(folder, local, 1, 0, 1) == budget_bytes
 
 
 def test_a_board_on_a_smaller_disk_sets_the_budget(tmp_path):
@@ -44,4 +47,4 @@ def test_a_board_on_a_smaller_disk_sets_the_budget(tmp_path):
         pytest.skip("it takes root, on Linux, to mount a small file system")
     with ExitStack() as undo:
         undo.callback(subprocess.run, ["umount", "--lazy", local.board], check=True)
-        assert disk_budget_bytes(BodyFolder(tmp_path / "bodies"), local, 1, 0) == 8 * MIB
+        assert disk_budget_bytes(BodyFolder(tmp_path / "bodies"), local, 1, 0, 1) == 5 * MIB

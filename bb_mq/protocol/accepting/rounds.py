@@ -298,12 +298,13 @@ class Rounds:
         own, total = self.intake.waiting(poster)
         for live in self._live.values():
             usage = live.period.batches.usage
-            own, total = own.plus(usage.by_poster.get(poster, Room())), total.plus(usage.total)
+            own, total = own.plus(usage.by_poster.get(poster, Room())), total.plus(usage.counted)
         if context.store_full or total.body_bytes >= context.budget.body_bytes:
             return _FULL
         if len(period.tallies) >= MAX_PERIOD_BATCHES:
             return _FULL
-        if len(context.posters) > 1 and has_had_share(own, total, context.budget):
+        is_shared = len(context.posters) > 1
+        if is_shared and has_had_share(own, total, context.budget, context.fetch_ratio):
             return _SHARE_USED
         return None if self.intake.has_room(caller.link_key) else _OVERLOADED
 
