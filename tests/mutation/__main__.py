@@ -12,6 +12,7 @@ from tests.mutation.mutants import shuffled
 from tests.mutation.trials import Project, Results, TrialError
 from tests.support import ROOT
 
+_SECONDS = 60
 # The tests of the simulator itself are left out. They can fail for any change of the source.
 PROTOCOL = Project(
     ROOT,
@@ -30,19 +31,26 @@ PROTOCOL = Project(
 @click.option("--seed", type=int, default=0, help="Which sample to draw.")
 @click.option("--only", default="", metavar="TEXT", help="Only mutants with this in their names.")
 @click.option("--jobs", type=click.IntRange(1), default=os.cpu_count(), help="How many at once.")
-def main(count, seed, only, jobs):
+@click.option(
+    "--seconds",
+    type=click.IntRange(1),
+    default=_SECONDS,
+    help="How long each mutant meets scripted tests, and how long seeds.",
+)
+def main(count, seed, only, jobs, seconds):
     """Plant faults in a copy of the protocol. A run that is stopped resumes where it was."""
     try:
-        mutate(PROTOCOL, ROOT / "build" / "mutation", count, seed, only, jobs)
+        mutate(PROTOCOL, ROOT / "build" / "mutation", count, seed, only, jobs, seconds)
     except TrialError as error:
         raise click.ClickException(str(error)) from None
 
 
-def mutate(project, saved, count, seed=0, only="", jobs=1):
+def mutate(project, saved, count, seed=0, only="", jobs=1, seconds=_SECONDS):
     saved.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory() as scratch:
         project = project.copy_to(Path(mkdtemp(dir=scratch)))  # so that work on it can go on
-        survey, results = project.survey(saved), Results(saved / "results.jsonl", project)
+        survey = project.survey(saved)
+        results = Results(saved / "results.jsonl", project, seconds)
         mutants = [each for each in project.mutants() if only in each.name]
         covered = [each for each in mutants if survey.tests_for(each)]
         sample = shuffled(covered, seed)[:count]
@@ -51,7 +59,7 @@ def mutate(project, saved, count, seed=0, only="", jobs=1):
             copies.put(project.copy_to(Path(mkdtemp(dir=scratch))))
 
         def try_out(mutant):
-            if not results.is_known(mutant, tests := survey.tests_for(mutant)):
+            if not results.is_known(mutant, tests := survey.tests_for(mutant, seconds)):
                 copy = copies.get()
                 try:
                     results.add(mutant, copy.killer_of(mutant, tests))

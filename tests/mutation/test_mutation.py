@@ -3,8 +3,8 @@ import ast
 import pytest
 
 from tests.mutation.__main__ import PROTOCOL, mutate
-from tests.mutation.mutants import shuffled
-from tests.mutation.trials import Project, TrialError
+from tests.mutation.mutants import Mutant, shuffled
+from tests.mutation.trials import Project, Survey, TrialError
 from tests.support import ROOT
 
 CODE = """\
@@ -56,3 +56,10 @@ def test_mutants_of_the_protocol_are_python_and_differ_from_it():
     for mutant in shuffled(mutants, 0)[:50]:
         source = (ROOT / mutant.path).read_bytes()
         assert ast.dump(ast.parse(mutant.planted_in(source))) != ast.dump(ast.parse(source))
+
+
+def test_a_mutant_meets_the_quickest_tests_of_each_suite_that_run_its_line():
+    seconds = {f"tests/{suite}/test.py::{n}": n for suite in "ab" for n in (4, 3, 2, 1)}
+    survey, mutant = Survey(seconds, {"toy.py:7": range(7)}), Mutant("", "toy.py", 7, (0, 0), "")
+    assert list(survey.tests_for(mutant, seconds=3).values()) == [1, 2, 2, 3]
+    assert len(survey.tests_for(mutant)) == 7

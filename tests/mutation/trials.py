@@ -5,14 +5,14 @@ import os
 import shutil
 import subprocess
 import sys
-from collections import defaultdict
+from collections import Counter
 from hashlib import sha256
 from importlib.util import cache_from_source
+from math import inf
 from pathlib import Path
 
 from tests.mutation.mutants import mutants_of
 
-_MAX_CASES = 20  # of one test. Most of the time goes on the seeds that a survivor meets.
 _PYTEST = ["-m", "pytest", "-qx", "--tb=line", "-p", "tests.mutation.plugin"]
 
 
@@ -88,23 +88,28 @@ class Survey:
     def __init__(self, seconds, lines):
         self._tests, self._lines = list(seconds.items()), lines
 
-    def tests_for(self, mutant):
-        """Those that run its statement, with their times, quickest first."""
-        cases = defaultdict(list)
-        for number in sorted(self._lines.get(f"{mutant.path}:{mutant.line}", ())):
-            cases[self._tests[number][0].partition("[")[0]].append(self._tests[number])
-        chosen = [case for each in cases.values() for case in each[:_MAX_CASES]]
-        return dict(sorted(chosen, key=lambda case: case[1]))
+    def tests_for(self, mutant, seconds=inf):
+        """Those that run its statement, with their times, quickest first.
+
+        Each suite (a folder in `tests/`) stops at `seconds`, so the scripts leave time for seeds.
+        """
+        numbers = self._lines.get(f"{mutant.path}:{mutant.line}", ())
+        chosen, spent = {}, Counter()
+        for test, usual in sorted((self._tests[n] for n in numbers), key=lambda each: each[::-1]):
+            if spent[suite := Path(test.partition("::")[0]).parts[:2]] < seconds:
+                spent[suite] += usual
+                chosen[test] = usual
+        return chosen
 
 
 class Results:
     """A catch holds while the mutant's file is unchanged and the test still runs its line.
 
-    A survivor is tried again after any change, since that may be a new test.
+    A survivor is tried again after any change, since that may be a new test, or with more time.
     """
 
-    def __init__(self, file, project):
-        self._file, self._whole = file, project.digest()
+    def __init__(self, file, project, seconds):
+        self._file, self._whole = file, f"{project.digest()} {seconds}"
         self._digests = {path: project.digest(path) for path in {m.path for m in project.mutants()}}
         lines = file.read_text().splitlines() if file.exists() else ()
         self._known = {name: rest for name, *rest in map(json.loads, lines)}
