@@ -3,6 +3,7 @@
 import pytest
 
 from bb_mq import Receipt
+from bb_mq.limits import MAX_ENDORSEMENT_ROWS
 from bb_mq.protocol.wire import messages as m
 from tests.protocol.support import said, started
 from tests.simulator.adversary import FLOOD_LIMITS, FROM_A_PEER, PADDINGS, WAYS_IN
@@ -52,4 +53,12 @@ def test_the_largest_endorsements_do_not_fill_a_store(way, padding):
     for _ in range(8):
         world.adversary.stuff(way, padding)
         world.run(0.25)
+    assert still_works(world)
+
+
+@pytest.mark.parametrize("way", WAYS_IN, ids=lambda kind: kind.__name__)
+def test_nor_do_large_endorsements_of_one_item_each(way):
+    world = busy_world()
+    world.adversary.splinter(way, size=32, filler_rows=MAX_ENDORSEMENT_ROWS - 1)
+    world.run(1.5)
     assert still_works(world)

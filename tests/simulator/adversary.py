@@ -1,5 +1,6 @@
 """The faulty peers and the rogue poster, acting as one: they forge, replay and invent messages."""
 
+from functools import partial
 from typing import get_args
 
 from msgspec.structs import replace
@@ -9,6 +10,7 @@ from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire import messages as m
 from bb_mq.protocol.wire.batch import name_of, post_message, salt_of
 from tests.simulator.forging import STATEMENTS, Forger, as_received
+from tests.simulator.posters import item
 from tests.simulator.reading import body_of
 
 _REQUESTS = get_args(m.Request)
@@ -29,6 +31,7 @@ class Adversary:
         self.forger = Forger(world)
         self._liars = [host for host in world.hosts if host.lies]
         self._peers = [host.index for host in world.honest]
+        self.pieces = {}  # by batch name: the liars' endorsements, each of one item
 
     def meddle(self):
         """Send a few messages of any type, to some peers or posters."""
@@ -74,6 +77,42 @@ class Adversary:
             else:
                 messages.append(signed if way is m.Signed else way(period, (signed,)))
         self._burst(world.rogue if way is m.Claim else liar, messages)
+
+    def splinter(self, way=None, size=None, filler_rows=None):
+        """Leave a batch short of t by the liars' endorsements, and give those one item at a time.
+
+        `filler_rows` of made-up batches make each piece large. The liars also show these pieces
+        whenever they are asked for evidence.
+        """
+        world, rng, period = self._world, self._rng, self._world.open_period()
+        if not self._liars:
+            return
+        way, size = way or rng.choice(WAYS_IN), size or rng.choice([3, 8, 24])
+        filler_rows = rng.choice([0, 0, 1]) if filler_rows is None else filler_rows
+        holders = rng.sample(self._peers, world.t - len(self._liars))
+        items = [item("file", f"piece {world.tick} {number}") for number in range(size)]
+        name = world.rogue.post(holders, items, period)
+
+        def piece(liar, position):
+            body = liar.endorsement(name, 1 << position)
+            filler = [(rng.randbytes(32), _LONGEST_MASK) for _ in range(filler_rows)]
+            return liar.sign(replace(body, rows=(*body.rows, *filler)))
+
+        by_item = [tuple(piece(liar, at) for liar in self._liars) for at in range(size)]
+        self.pieces[name] = [signed for pieces in by_item for signed in pieces]
+
+        def show(position):
+            if way is m.Claim:
+                claim = m.Claim(period, name, masks.pack(1 << position), by_item[position])
+                self.send(world.rogue, holders, claim)
+                return
+            for liar, signed in zip(self._liars, by_item[position], strict=True):
+                self.send(liar, self._peers, signed if way is m.Signed else way(period, (signed,)))
+
+        world.log(f"the liars endorse a batch of {size} in pieces, by {way.__name__}")
+        world.reached["endorsement in pieces"] += 1
+        for position in range(size):
+            world.after(0.25 + position / 32, partial(show, position))
 
     def _burst(self, sender, messages, times=1):
         world, victim = self._world, self._rng.choice(self._peers)

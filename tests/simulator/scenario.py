@@ -103,6 +103,7 @@ def _play(world, aim, floods):
         world.adversary.meddle: rng.choice([0, 0.5, 1.5]),
         world.adversary.flood: 0.5 * floods,
         world.adversary.stuff: 0.2 * floods,
+        world.adversary.splinter: 0.04,
         workload.post: 0.3,
         workload.race: 0.1,
         workload.equivocate: 0.15,

@@ -5,9 +5,11 @@ import pytest
 from bb_mq.protocol.wire import messages as m
 from tests.protocol import test_floods as floods
 from tests.protocol.closing import test_quorums as quorums
+from tests.protocol.orders import test_orders as orders
 from tests.protocol.support import breaks
 from tests.simulator import oracle
 from tests.simulator.adversary import FLOOD_LIMITS
+from tests.simulator.orders import Orders
 from tests.simulator.variants import VARIANTS
 
 SCRIPTS = {
@@ -47,3 +49,26 @@ def test_the_oracle_sees_work_that_is_charged_to_nobody(kind):
 def test_the_oracle_sees_a_store_fill_up(variant, padding):
     with VARIANTS[variant].limited(FLOOD_LIMITS).applied(), breaks(oracle.BOUNDED_STORE):
         floods.test_the_largest_endorsements_do_not_fill_a_store(m.Signed, padding)
+
+
+def test_the_oracle_sees_a_store_fill_up_piece_by_piece():
+    variant = VARIANTS["any-number-of-pieces"].limited(FLOOD_LIMITS)
+    with variant.applied(), breaks(oracle.BOUNDED_STORE):
+        floods.test_nor_do_large_endorsements_of_one_item_each(m.Claim)
+
+
+def test_the_oracle_sees_a_peer_that_has_missed_an_order():
+    def miss_an_order():
+        world = orders.switched()
+        world.close()
+        world.hosts[0].crash()
+        world.close(only=orders.CANCEL)
+        for _ in range(3):
+            world.close()
+        world.hosts[0].start()
+        world.run(5)
+        Orders(world, ambushes=None).demand_one_mind(world.honest)
+
+    miss_an_order()
+    with VARIANTS["kinds-not-passed-on"].applied(), breaks(oracle.ONE_MIND):
+        miss_an_order()

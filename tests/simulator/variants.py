@@ -134,6 +134,9 @@ VARIANTS = {
     "no-meter": edited("meter.Meter.spend", "if self._account:", "if False:", aim="floods"),
     "no-quota": edited("period.quota.Quota.charge", "+= signer not in signers", "+= 0"),
     "padding-taken": edited("period.door.Door._is_first_and_unpadded", "not new.is_padded and "),
+    "any-number-of-pieces": edited(
+        "period.door.Door._fits", "used_bytes < allowance.limit_bytes", "True"
+    ),
     "endorsement-of-another-period": edited(
         "period.door.Door._read", "body.period != self._period.number or ", aim="crown_a_liar"
     ),

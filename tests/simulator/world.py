@@ -117,8 +117,10 @@ class World:
     def endorsements_of(self, name):
         """All that the adversary can show for a batch."""
         heard = self.oracle.overheard[Endorsement, self.oracle.batches[name][0]]
-        forged = [host.sign(host.endorsement(name)) for host in self.hosts if host.lies]
-        return forged + [signed for signed in heard if name in dict(body_of(signed).rows)]
+        honest = [signed for signed in heard if name in dict(body_of(signed).rows)]
+        if pieces := self.adversary.pieces.get(name):
+            return honest + pieces
+        return [host.sign(host.endorsement(name)) for host in self.hosts if host.lies] + honest
 
     # Whole steps of an election
 
