@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 
 from bb_mq.errors import InputError
@@ -18,7 +19,7 @@ from bb_mq.inputs.systems import SYSTEMS, recognise
 from bb_mq.inputs.systems.system import System
 from bb_mq.inputs.tables.records import head_of
 
-_SEARCHED_FILES = 200
+_SEARCHED_FILES = 10_000  # images of ballots may come before the records
 _TRIED_RECORDS = 1000
 
 
@@ -65,13 +66,8 @@ def better_keys(
 def _trial(
     system: System, sources: Sequence[Source], layout: Layout, rules: Rules | None
 ) -> Iterator[Item]:
-    plain = Layout(
-        system=system.name,
-        include=layout.include,
-        encoding=layout.encoding,
-        sheets=layout.sheets,
-        separator=layout.separator,
-    )
+    """The command as it would be once the user had followed the hint."""
+    plain = replace(layout, system=system.name, records=None, raw=False)
     return Reader(Labels(), plain, rules, lambda _: None).items(sources)
 
 

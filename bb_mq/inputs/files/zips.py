@@ -26,6 +26,7 @@ _END = struct.Struct("<4s6xH2L2x")  # mark, and the directory's count, size and 
 _END64 = struct.Struct("<4sQ12x4Q")  # mark, own size, count twice, size and offset
 _LOCATOR = struct.Struct("<4s4xQL")  # mark, offset of the record above, number of disks
 _ENTRY_MARK, _END_MARK, _END64_MARK, _LOCATOR_MARK = b"PK\1\2", b"PK\5\6", b"PK\6\6", b"PK\6\7"
+_END64_START_BYTES = 12  # which its own size leaves out
 _MAX_COMMENT_BYTES = 0xFFFF
 _SIZE_IS_ELSEWHERE = 0xFFFF_FFFF
 _ENCRYPTED, _UTF8 = 0x1, 0x800
@@ -70,16 +71,23 @@ class Zip:
                     yield Member(entry.path, info.compress_size, member_blocks(archive, info))
 
     def _find_directory(self) -> tuple[int, int, int]:
-        self._file.seek(max(0, self._size_bytes - _MAX_COMMENT_BYTES - _END.size - _LOCATOR.size))
+        tail_at = max(0, self._size_bytes - _MAX_COMMENT_BYTES - _END.size - _LOCATOR.size)
+        self._file.seek(tail_at)
         tail = self._file.read()
         at = tail.rfind(_END_MARK, 0, len(tail) - _END.size + len(_END_MARK))
         if at < 0:
             raise zipfile.BadZipFile("it has no directory")
         if at < _LOCATOR.size or not tail.startswith(_LOCATOR_MARK, at - _LOCATOR.size):
-            return _END.unpack_from(tail, at)[1:]
-        self._file.seek(_LOCATOR.unpack_from(tail, at - _LOCATOR.size)[1])
-        mark, *_, count, size, offset = _END64.unpack(self._file.read(_END64.size))
-        if mark != _END64_MARK:
+            _, count, size, offset = _END.unpack_from(tail, at)
+            end = offset + size
+        else:
+            end_at = self._file.seek(_LOCATOR.unpack_from(tail, at - _LOCATOR.size)[1])
+            mark, rest, *_, count, size, offset = _END64.unpack(self._file.read(_END64.size))
+            if mark != _END64_MARK:
+                raise zipfile.BadZipFile("its directory is not where it should be")
+            end = end_at + _END64_START_BYTES + rest + _LOCATOR.size
+        # Of two archives that were joined, the second's offsets may fit the first one's files.
+        if end != tail_at + at:
             raise zipfile.BadZipFile("its directory is not where it should be")
         return count, size, offset
 
@@ -151,9 +159,10 @@ class _Sliced(io.RawIOBase):
         self._file = file
         self._size_bytes = size_bytes
         self._at = 0
+        rest = _END64.size - _END64_START_BYTES
         self._tail = (
             directory
-            + _END64.pack(_END64_MARK, _END64.size - 12, count, count, len(directory), size_bytes)
+            + _END64.pack(_END64_MARK, rest, count, count, len(directory), size_bytes)
             + _LOCATOR.pack(_LOCATOR_MARK, size_bytes + len(directory), 1)
             + _END.pack(_END_MARK, 0xFFFF, _SIZE_IS_ELSEWHERE, _SIZE_IS_ELSEWHERE)
         )

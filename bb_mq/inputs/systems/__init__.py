@@ -19,6 +19,8 @@ SYSTEMS = {
     system.name: system
     for system in (DOMINION, ESS, HART, NIST, ELECTIONGUARD, HELIOS, BELENIOS, VVOTE)
 }
+# Rows that start with a number, as in a file that has lost its header.
+_NUMBERED_ROW = rb'(?:^|[\r\n]|\xbf)[ "=]{0,3}[0-9]{1,20}"?[,;\t|]'
 _OVERLAP_BYTES = 1024  # longer than any trace
 
 
@@ -32,12 +34,12 @@ def recognise(form: Form, head: bytes) -> System | None:
 
 
 def trace_of(system: System, form: Form, head: bytes) -> re.Pattern[bytes]:
-    """Damage can make JSON or XML pass for a table, so their traces count in any file."""
-    traces = [recipe.trace for each, recipe in system.recipes.items() if each is not Form.TABLE]
-    if form is Form.TABLE and (table := system.recipes.get(form)):
-        # Any binary file has something like a numbered row, by chance.
-        traces.append(table.signature if is_binary(head) else table.trace)
-    return re.compile(b"|".join(traces) or b"(?!)", re.IGNORECASE)
+    """Damage can make one form pass for another, so the trace of each counts in any file."""
+    traces = [recipe.trace for recipe in system.recipes.values()]
+    # Any binary file has something like a numbered row, by chance.
+    if form is Form.TABLE and form in system.recipes and not is_binary(head):
+        traces.append(_NUMBERED_ROW)
+    return re.compile(b"|".join(traces), re.IGNORECASE)
 
 
 def shows(trace: re.Pattern[bytes], data: bytes) -> bool:

@@ -15,7 +15,7 @@ from bb_mq.inputs.files.forms import Form
 from bb_mq.inputs.files.scratch import database
 from bb_mq.inputs.files.walk import File
 from bb_mq.inputs.labels import Labels
-from bb_mq.inputs.messages import Fault, PassedOver, faults_of, quoted
+from bb_mq.inputs.messages import Fault, Misfit, PassedOver, faults_of, quoted
 from bb_mq.inputs.systems.system import Recipe, System, member
 from bb_mq.inputs.systems.trackers import tracker
 from bb_mq.limits import MAX_BODY_BYTES
@@ -35,7 +35,7 @@ class _Event(msgspec.Struct):
 
 def _key(_fields: Mapping[str, str], body: bytes) -> str:
     if not _ANSWERS.search(body) or _OF_HELIOS.search(body):
-        raise Fault("expected a ballot of Belenios, which has its 'answers' at the top")
+        raise Misfit("expected a ballot of Belenios, which has its 'answers' at the top")
     if b"\n" in body or b"\r" in body:
         raise Fault(
             "the ballot has been laid out over several lines, so its hash is no longer the "

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from bb_mq.inputs.files.forms import Form
 from bb_mq.inputs.labels import Labels, key_part
-from bb_mq.inputs.messages import Fault
+from bb_mq.inputs.messages import Fault, Misfit
 from bb_mq.inputs.systems.system import Recipe, System, member
 from bb_mq.inputs.systems.trackers import tracker
 
@@ -39,7 +39,7 @@ def _as_the_booth_hashed_it(body: bytes) -> bytes:
         raise Fault("expected Helios's numbers to be written as text") from None
     answers = ballot.get("answers")
     if "signature" in ballot or "credential" in ballot:
-        raise Fault("this ballot is signed, as those of Belenios are and those of Helios are not")
+        raise Misfit("this ballot is signed, as those of Belenios are and those of Helios are not")
     if not isinstance(answers, list) or not all(isinstance(each, dict) for each in answers):
         raise Fault("expected a ballot, which has a 'vote_hash' or, if audited, 'answers'")
     ballot["answers"] = [

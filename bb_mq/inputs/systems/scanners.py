@@ -6,12 +6,10 @@ from collections.abc import Mapping
 from bb_mq.inputs.files.forms import Form
 from bb_mq.inputs.labels import Labels, joined, key_part
 from bb_mq.inputs.messages import Fault, Misfit, quoted
-from bb_mq.inputs.systems.system import Recipe, System, column, element, member
+from bb_mq.inputs.systems.system import Recipe, System, column, element, in_any_form, member
 from bb_mq.inputs.tables.damage import is_date
 from bb_mq.inputs.tables.likeness import is_id
 
-# Rows that start with a number, as in a file that has lost its header.
-_NUMBERED_ROW = rb'|(?:^|[\r\n]|\xbf)[ "=]{0,3}[0-9]{1,20}"?[,;\t|]'
 _NUMBERS = re.compile("[0-9]+")
 _AS_FRACTION = re.compile(r"([0-9]+)\.0+")
 
@@ -89,7 +87,7 @@ DOMINION = System(
                 optional_fields=["TabulatorNum", "TabulatorId", "RecordId", "ImprintedId"],
                 key_rule=_dominion_key,
             ),
-            trace=column("CvrNumber|RecordId|ImprintedId") + _NUMBERED_ROW,
+            trace=in_any_form("CvrNumber|RecordId|ImprintedId"),
             signature=column("TabulatorNum"),
         ),
     },
@@ -100,7 +98,7 @@ ESS = System(
     recipes={
         Form.TABLE: Recipe(
             labels=Labels(key_fields=["Cast Vote Record"], key_rule=_ess_key),
-            trace=column(r"Cast\s*Vote\s*Record|Tabulator CVR") + _NUMBERED_ROW,
+            trace=in_any_form(r"Cast\s*Vote\s*Record|Tabulator CVR"),
             signature=column("Cast Vote Record"),
         )
     },

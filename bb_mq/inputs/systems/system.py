@@ -49,3 +49,10 @@ def column(names: str) -> bytes:
     """A pattern for a table's cell that holds one of these names, and has a neighbour."""
     cell = rb'[ "=]{0,9}(?:%s)[ "]{0,9}' % names.encode()
     return rb"(?:(?:^|[\r\n]|\xbf|\xfe|\xff)%s[,;\t|]|[,;\t|]%s(?:[,;\t|\r\n]|$))" % (cell, cell)
+
+
+def in_any_form(names: str) -> bytes:
+    """A pattern for such a column, also where the table was saved as JSON, XML or HTML."""
+    attribute = rb"""\s(?:%s)=["']""" % names.encode()
+    cell = rb">\s{0,99}(?:%s)\s{0,99}</(?:td|th|data|cell)>" % names.encode()
+    return b"|".join([column(names), member(names), element(names), attribute, cell])

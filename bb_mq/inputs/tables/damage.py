@@ -30,7 +30,12 @@ _MONTH = re.compile(
     "|sty|lut|kwi|cze|lip|sie|wrz|paź|lis|gru|янв|фев|мар|апр|май|июн|июл|авг|сен|окт|ноя|дек"
 )
 _ALSO_WORDS = {"Gen", "Mag", "Set", "Out", "Lip", "Lis"}  # as months, these have no capital
-_DAY_NUMBER = re.compile(r"[1-6][0-9]{4}(\.0+)?")  # a date as days since 1900, from 1927 on
+# Dates that are ordinary ids too: days since 1900 (from 1927 on), 20010207, and 2/7.
+_BARE_DATE = re.compile(
+    r"[1-6][0-9]{4}(\.0+)?|(19|20)[0-9]{2}(0[1-9]|1[0-2])(0[1-9]|[12][0-9]|3[01])"
+    r"|(0?[1-9]|1[0-2])/(0?[1-9]|[12][0-9]|3[01])|(1[3-9]|2[0-9]|3[01])/(0?[1-9]|1[0-2])"
+)
+_HYPHENATED = re.compile(r"[0-9]+-[0-9]+")
 _NAME_OF_DATES = re.compile(
     r"(date(?<!candidate)|day|time|datum|fecha|when|week|month|period|[_ ](at|on)$)"
     r"(?!.*(id|no|number)$)"
@@ -59,7 +64,7 @@ class KeyWatch:
         self._name = name
         self._watching = not dates_allowed and not _NAME_OF_DATES.search(name.lower())
         self._dates: dict[str, tuple[int, str]] = {}  # the first of each shape, and its line
-        self._day_number: tuple[int, str] | None = None
+        self._bare_date: tuple[int, str] | None = None
         self._other_shapes: set[str] = set()
         self._last: _Date | None = None
         self._is_partial = self._is_old = self._steps_by_year = False
@@ -73,8 +78,8 @@ class KeyWatch:
         if not self._watching:
             return
         text = cell.strip()
-        if _DAY_NUMBER.fullmatch(text):
-            self._day_number = self._day_number or (line, text)
+        if _BARE_DATE.fullmatch(text):
+            self._bare_date = self._bare_date or (line, text)
             return
         if text.isdecimal():
             self._other_shapes.add("")
@@ -98,10 +103,10 @@ class KeyWatch:
         suspects = [
             first for shape, first in self._dates.items() if shape not in self._other_shapes
         ]
-        if not (self._other_shapes or self._day_number or self._all_are_damaged()):
+        if not (self._other_shapes or self._bare_date or self._all_are_damaged()):
             return
-        if self._day_number and self._other_shapes and all("-" in s for s in self._other_shapes):
-            suspects.append(self._day_number)
+        if self._bare_date and self._other_shapes and all("-" in s for s in self._other_shapes):
+            suspects.append(self._bare_date)
         if suspects:
             line, text = min(suspects)
             if self._note:
@@ -145,6 +150,8 @@ def _read(text: str) -> tuple[str, _Date | None]:
             fits &= len(last) == 4 or sign == "/" or padded  # 2-7-12 is an id as it stands
             year, rest = _year(last), (first, middle)
         return shape, _Date(year, rest) if fits and year else None
+    if _HYPHENATED.fullmatch(text):
+        return "n-n", None
     if _DAY_AND_MONTH.fullmatch(text):
         return "day and month", _Date(None, ())
     worded = _WORDED.fullmatch(text)

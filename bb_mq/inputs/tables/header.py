@@ -42,7 +42,7 @@ def find_header(
         if first_record_line:
             candidates = [row for row in candidates if row.last_line < first_record_line][-1:]
         if candidates:
-            row = _choose(candidates)
+            row = _choose(candidates, fields)
             above = [other for other in rows if other.line < row.line]
             headers.append(Header(_dialect(head[row.line - 1], each), row, above))
     if not separator:
@@ -106,15 +106,29 @@ def _rows(head: list[str], separator: str) -> list[Row]:
     return [Row(line, last, cells[: MAX_TABLE_COLUMNS + 1]) for line, last, cells in rows]
 
 
-def _choose(candidates: list[Row]) -> Row:
-    """The first, unless a fuller one follows: then it was a title, or there is no telling."""
-    chosen = candidates[0]
+def _choose(candidates: list[Row], fields: Sequence[str]) -> Row:
+    """The first, unless a fuller one follows: then it was a title, or there is no telling.
+
+    Of a stack that has the fields in every row, it is the lowest row.
+    """
+    chosen, above = candidates[0], []
     for row in candidates[1:]:
-        if len(filled(row.cells)) > len(filled(chosen.cells)):
+        if _is_stacked_on(chosen, row, fields):
+            above.append(chosen.cells)
+            chosen = row
+        elif row.cells not in above and len(filled(row.cells)) > len(filled(chosen.cells)):
             if len(filled(chosen.cells)) > 1:
                 raise two_headers(chosen.line, row.line)
             chosen = row
     return chosen
+
+
+def _is_stacked_on(upper: Row, lower: Row, fields: Sequence[str]) -> bool:
+    if lower.line != upper.last_line + 1 or lower.cells == upper.cells:
+        return False
+    return not any(map(str.isdigit, filled(lower.cells))) and all(
+        column_of(field, upper.cells, ()) == column_of(field, lower.cells, ()) for field in fields
+    )
 
 
 def two_headers(first: int, second: int) -> Fault:

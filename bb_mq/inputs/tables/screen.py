@@ -106,7 +106,7 @@ class Screen:
     def _is_header_again(self, cells: list[str], key: str, line: int) -> bool:
         """Files that were joined, and reports in pages, repeat their titles and header."""
         if folded(key) in self._folded_names and self._fields <= set(map(folded, cells)):
-            if _gist(cells) == _gist(self._columns.header.row.cells):
+            if _gist(cells) in self._top_rows:
                 return True
             if not self._layout.lines:
                 raise two_headers(self._columns.header.row.line, line)

@@ -16,11 +16,13 @@ from itertools import pairwise, zip_longest
 
 from bb_mq.inputs.files.text import BYTE_ORDER_MARK
 from bb_mq.inputs.messages import Fault, counted
+from bb_mq.inputs.names import folded
 from bb_mq.inputs.tables.header import STACK_JOINT, Header
 from bb_mq.inputs.tables.likeness import Likeness
 from bb_mq.inputs.tables.rows import Row, cell_at, filled, is_rule, used
 
 _MAX_STACK_ROWS = 16
+_TICKS = {"0", "1", "x", "X"}
 _UNIT = re.compile(r"\(.*\)|\[.*\]")
 # A label, a comment, a version, a date, a time or a page number.
 _OF_A_TITLE = re.compile(
@@ -62,12 +64,16 @@ def find_stack(
     header_is_spaced = f"{header.dialect.separator} " in head[header.row.line - 1]
     for row in reversed(above[-_MAX_STACK_ROWS:]):
         is_apart = row.last_line + 1 < stack[0].line
-        if _filled_columns(row.cells)[0] > margin:
+        if _names_the_keys_too(row, header.row, keys):
+            belongs = True
+        elif _filled_columns(row.cells)[0] > margin:
             belongs = _indented_row_belongs(row, stack, keys, records, is_apart)
         elif not header_is_spaced and _is_prose(head[row.line - 1], header.dialect.separator):
             belongs = False
         else:
-            belongs = _row_at_the_margin_belongs(row, stack, keys, is_apart)
+            belongs = _row_at_the_margin_belongs(row, stack, keys, is_apart) or (
+                not is_apart and _heads_leading_ticks(row.cells, keys, records)
+            )
         if not belongs:
             break
         stack.insert(0, row)
@@ -120,7 +126,9 @@ def _continues_below(
 ) -> bool:
     """ES&S puts candidates under their contests. A ballot that lacks its key must not pass so."""
     columns = _filled_columns(cells)
-    if not records or columns[0] == 0 or any(cell_at(cells, key) for key in keys):
+    if not records or any(cell_at(cells, key) for key in keys):
+        return False
+    if columns[0] == 0 and not (len(columns) > 1 and _heads_leading_ticks(cells, keys, records)):
         return False
     marks = _marks(records, columns)
     if marks is None or any(text.isdigit() for text in filled(cells)):
@@ -131,6 +139,21 @@ def _continues_below(
     if marks and (len(texts) > 1 or len(stack) > 1):
         return True
     return not _unclear(stack, keys, merging=False).isdisjoint(columns)
+
+
+def _names_the_keys_too(row: Row, named: Row, keys: Sequence[int]) -> bool:
+    """Some exporters write a key's name in every row of the stack."""
+    has_names = all(folded(cell_at(row.cells, at)) == folded(named.cells[at]) for at in keys)
+    return bool(keys) and has_names and not set(keys).issuperset(_filled_columns(row.cells))
+
+
+def _heads_leading_ticks(cells: list[str], keys: Sequence[int], records: list[list[str]]) -> bool:
+    """Where the votes come before the key, contests start at the margin, as titles do."""
+    columns, leading = _filled_columns(cells), range(min(keys, default=0))
+    marks = _marks(records, leading)
+    if len(leading) < 2 or columns[-1] not in leading or not marks or not marks <= _TICKS:
+        return False
+    return len(columns) > 1 or not _names_the_file(filled(cells)[0])
 
 
 def _row_at_the_margin_belongs(

@@ -111,11 +111,12 @@ TAR = tarred(FILES)
         (TAR[:515], "not all there"),
         (TAR[:1024] + b"?" + TAR[1025:], "more follows"),
         (TAR + TAR, "more follows"),
+        (zipped({"a": "id\n1\n"}) + zipped({"a": "id\n2\n"}), "not where it should be"),
         (with_link(), "is a link"),
         (nested(5), "limit of 4 levels"),
         (b"7z\xbc\xaf\x27\x1c", "unpack it"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_a_bad_archive_is_refused(data, cause):
     assert cause in refusal(data)

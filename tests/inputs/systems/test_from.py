@@ -137,6 +137,19 @@ def test_a_hint_that_would_lead_to_another_error_is_not_given():
     assert "--records" not in dry_run("--key-field", "x", input=made.MANIFEST, expect=2)[1]
 
 
+def test_a_hint_is_tried_with_the_options_that_will_stay():
+    wrong_total = made.ess_csv(1, 2, total=3)
+    assert "give --from ess" in dry_run("--skip-row", "Total", input=wrong_total, expect=2)[1]
+    assert "--from" not in dry_run("--lines", "6-6", input=made.ess_csv(1, 2), expect=2)[1]
+
+
+def test_a_hint_is_found_behind_the_images_and_under_the_wrong_system():
+    files = {f"A/{n}.png": b"\x89PNG" for n in range(300)} | {"z.xml": made.hart_cvr("g")}
+    assert "give --from hart" in dry_run(input=zipped(files), expect=2)[1]
+    messages = dry_run("--from", "belenios", input=made.helios_cast(1), expect=2)[1]
+    assert "give --from helios" in messages
+
+
 def test_keys_that_no_voter_would_look_for_are_pointed_out():
     cast = made.helios_cast(1)
     assert "--from helios" in dry_run("--key-field", "voter_uuid", input=cast)[1]
@@ -213,6 +226,10 @@ def test_other_options_override_the_system():
         ("dominion json", "more.json", compact(session(3, 1)), "'Sessions' is missing"),
         ("dominion json", "late.json", f'{{"a":"{"x" * 300_000}","Sessions":[{{}}]}}', "missing"),
         ("dominion json", "sheet.xml", made.hart_cvr("g"), "records of hart"),
+        ("dominion json", "more.xml", '<Export><Session RecordId="2"/></Export>', "this is XML"),
+        ("ess csv", "c.xls", "<table><tr><td>Cast Vote Record</td></tr></table>", "this is XML"),
+        ("ess csv", "c.json", '[{"Cast Vote Record":6}]', "this is JSON"),
+        ("ess csv", "c.csv", "{Draft}\n" + made.ess_csv(6), "this is JSON"),
         ("ess csv", "c.csv", "6,B1,Not Reviewed\n", "header has 'Cast Vote Record'"),
         ("ess csv", "c.csv", made.ess_csv(6, total=2), "disagrees"),
         ("ess csv", "c.xlsx", made.workbook({"S": [[6, "B1"]]}), "lacks the header"),
@@ -226,7 +243,7 @@ def test_other_options_override_the_system():
         ("belenios lines", "b.json", json.dumps(json.loads(BALLOTS[0]), indent=1), "no longer"),
         ("belenios events", f"{'0' * 64}.data.json", "{}", "not its hash"),
     ],
-    ids=range(17),
+    ids=range(21),
 )
 def test_no_file_that_may_hold_a_record_is_passed_over(export, name, data, cause):
     system, files, _ = EXPORTS[export]

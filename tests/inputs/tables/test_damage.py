@@ -40,9 +40,9 @@ def table(name, *cells):
     return f"{name},x\n" + "".join(f'"{cell}",a\n' for cell in cells)
 
 
-@pytest.mark.parametrize("date", [*SPELLINGS, "36929", "36929.0"])
+@pytest.mark.parametrize("date", [*SPELLINGS, "36929", "36929.0", "20010207", "2/7", "17/02"])
 def test_an_id_that_became_a_date_stops_the_post(date):
-    for cells in [(date, "2-45-1"), ("2-45-1", date)]:
+    for cells in [(date, "2-45-1"), ("2-45-1", date), ("2-450", date)]:
         message = refusal(table("id", *cells))
         assert f"holds {date!r}, which looks like a date" in message
         assert "--date-keys" in message
@@ -73,6 +73,9 @@ def test_a_column_of_ids_is_watched_whatever_else_its_name_says(name):
         ("id", ["2/7/1", "2/7/12"]),
         ("id", ["MAR-01", "Oak-02", "May-03"]),
         ("id", ["9999", "36929", "A-1"]),
+        ("id", ["2/7", "2/8", "2/45"]),
+        ("id", ["2/7", "2/8"]),
+        ("id", ["20010207", "20010299"]),
         ("id", ["1.2.10", "1.2.11"]),
         ("id", ["2004-11-02T10:11:00Z"]),
         ("id", ["2031-03-03", "special"]),

@@ -26,6 +26,8 @@ def names(text, **options):
         "Title\n\n,Warden,Warden,Levy,Levy\n\n" + BOTTOM,
         "id,Warden,,Levy,\n,Alder,Birch,Yes,No\n",
         "id,Warden,Warden,Levy,Levy\n,Alder,Birch,Yes,No\n",
+        "id,Warden,Warden,Levy,Levy\n" + BOTTOM,
+        "Spring Poll,9.9\nid,Warden,,Levy,\n" + BOTTOM,
         ",Warden,Warden,Levy,Levy\n,Alder,Birch,Yes,No\nid,,,,\n",
         ",Warden,Warden,Levy,Levy\n,Alder,Birch,Yes,No\nid\n",
         "Poll,9.9\n\n,Warden,,Levy,\n\n,Alder,Birch,Yes,No\n\nid\n\n",
@@ -61,6 +63,9 @@ def test_a_title_is_no_part_of_a_name(title):
         ("Contest:,Mayor,Levy\nid,Alder,Yes\n1,1,0\n", "Mayor / Alder"),
         ("Poll,9.9,Mayor,Mayor\nn,id,Alder,Birch\n1,1,1,0\n", "Mayor / Alder"),
         ("Mayor,Mayor,\nAlder,Birch,id\n1,0,1\n", "Mayor / Alder"),
+        ("Mayor,,\nAlder,Birch,id\n1,0,1\n", "Mayor / Birch"),
+        ("Mayor,,id\nAlder,Birch,\n1,0,1\n", "Mayor / Birch"),
+        ("Spring Poll\nMayor,Mayor,\nAlder,Birch,\nD,R,id\n1,0,1\n", "Mayor / Alder / D"),
         ("id,Mayor,Levy\n,Alder,Yes\n1,1,0\n", "Mayor / Alder"),
         ("id,Mayor,,Levy\n,D,R,\n,Alder,Birch,Yes\n1,1,0,1\n", "Mayor / R / Birch"),
     ],
@@ -106,6 +111,11 @@ def test_a_key_field_may_be_named_by_its_stack():
 
 def test_a_ballot_without_its_key_does_not_pass_for_a_row_of_the_header():
     assert "is empty" in refusal("id,Warden,\n,Alder,Birch\n2,Birch,Alder\n")
+
+
+def test_a_stack_with_the_key_in_every_row_may_be_repeated():
+    header = "id,Warden,,Levy,\n" + BOTTOM
+    assert keys(header + MARKS + header + "3,1,0,1,0\n") == ["1", "2", "3"]
 
 
 def test_joined_files_must_have_the_same_stack():
