@@ -140,7 +140,7 @@ class Reader:
         return recognise(form, head)
 
     def _pass_over(self, name: str) -> None:
-        self._passed_over.add(name, "passed over, as it holds no records")
+        self._passed_over.add(name, f"passed over, as it shows no record of {self._layout.system}")
 
     def _refuse_foreign(self, form: Form, head: bytes) -> None:
         if (other := recognise(form, head)) and other is not self._system:

@@ -122,6 +122,16 @@ def test_a_bad_list_of_records_is_refused(text, cause):
     assert cause in refusal(text, records="list")
 
 
+@pytest.mark.parametrize(
+    ("named", "other", "key"), [("early", "mail", "1"), ("mail", "early", "2")]
+)
+def test_a_second_list_of_ballots_is_not_left_out_in_silence(named, other, key):
+    text = '{"early":[{"id":1,"c":"A"}],"names":[{"id":9,"n":"A"},7],"mail":[{"c":"B","id":2}]}'
+    assert keys(text, records=named, notes=(notes := [])) == [key]
+    assert f"passed over the list '{other}'" in notes[0]
+    assert len(notes) == 1
+
+
 def test_paths_reach_into_objects_and_lists():
     record = '{"A": {"b c": [{"d": 1}, {"d": 2}]}, "x.y": 3, "n": null}'
     assert keys(record, key_field="a.BC.1.d, x.y") == ["2/3"]

@@ -13,6 +13,7 @@ from bb_mq.inputs.messages import Fault, Misfit, Note, listed, quoted
 from bb_mq.inputs.names import folded
 
 _REMEMBERED_NAMES = 1000
+_REMEMBERED_LISTS = 100
 
 
 class JsonRecords:
@@ -25,6 +26,7 @@ class JsonRecords:
         self._labels = labels
         self._list_field = list_field
         self._note = note
+        self._other_lists: dict[str, set[str]] = {}  # each with the fields of its first object
 
     @property
     def line(self) -> int:
@@ -36,6 +38,7 @@ class JsonRecords:
         getters += [Field(labels.kind_field).kind_text] if labels.kind_field else []
         getters += [Field(name).optional_text for name in labels.optional_fields]
         has_key, met_return = labels.has_key, False
+        shape: set[str] | None = None
         for first in self._starts():
             if first != b"{":
                 raise self._cursor.unexpected("a record, which is a JSON object")
@@ -49,7 +52,14 @@ class JsonRecords:
             if not met_return and b"\r" in body:
                 met_return = True
                 self._note(f"line {self.line}: a CRLF or CR inside a record stays in its body")
+            shape = shape or set(members[0])
             yield [get(members) for get in getters], body
+        for name, fields in self._other_lists.items():
+            if fields == shape:
+                self._note(
+                    f"passed over the list {quoted(name)}, whose objects have the same fields as "
+                    "the records; if they are ballots too, post them with another --records"
+                )
 
     def _starts(self) -> Iterator[bytes]:
         """Stop the cursor at each record."""
@@ -72,7 +82,7 @@ class JsonRecords:
         for name in self._member_names():
             rest = rests.get(folded(name))
             if rest is None:
-                cursor.skip()
+                self._pass_over(name[:100])
                 if len(names) < _REMEMBERED_NAMES:
                     names.append(name[:100])
                 continue
@@ -87,6 +97,23 @@ class JsonRecords:
                 raise cursor.unexpected(f"a list for {wanted}")
         if not found:
             raise Misfit(f"the field of {wanted} is missing; the fields here are {listed(names)}")
+
+    def _pass_over(self, name: str) -> None:
+        """Skip the value at the cursor. If it is a list, it may be a second one of ballots."""
+        cursor = self._cursor
+        if cursor.peek() != b"[" or len(self._other_lists) == _REMEMBERED_LISTS:
+            cursor.skip()
+            return
+        for at, first in enumerate(cursor.inside(b"]")):
+            if at or first != b"{":
+                cursor.skip()
+                continue
+            fields: set[str] = set()
+            for field in self._member_names():
+                cursor.skip()
+                if len(fields) < _REMEMBERED_NAMES:
+                    fields.add(field[:100])
+            self._other_lists[name] = fields
 
     def _member_names(self) -> Iterator[str]:
         """Stop the cursor at each value of an object."""

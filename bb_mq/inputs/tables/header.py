@@ -42,7 +42,7 @@ def find_header(
         if first_record_line:
             candidates = [row for row in candidates if row.last_line < first_record_line][-1:]
         if candidates:
-            row = _choose(candidates, fields)
+            row = _choose(candidates, rows, fields)
             above = [other for other in rows if other.line < row.line]
             headers.append(Header(_dialect(head[row.line - 1], each), row, above))
     if not separator:
@@ -106,7 +106,7 @@ def _rows(head: list[str], separator: str) -> list[Row]:
     return [Row(line, last, cells[: MAX_TABLE_COLUMNS + 1]) for line, last, cells in rows]
 
 
-def _choose(candidates: list[Row], fields: Sequence[str]) -> Row:
+def _choose(candidates: list[Row], rows: list[Row], fields: Sequence[str]) -> Row:
     """The first, unless a fuller one follows: then it was a title, or there is no telling.
 
     Of a stack that has the fields in every row, it is the lowest row.
@@ -118,7 +118,7 @@ def _choose(candidates: list[Row], fields: Sequence[str]) -> Row:
             chosen = row
         elif row.cells not in above and len(filled(row.cells)) > len(filled(chosen.cells)):
             if len(filled(chosen.cells)) > 1:
-                raise two_headers(chosen.line, row.line)
+                raise _second_header(chosen, row, rows, column_of(fields[0], chosen.cells, ()))
             chosen = row
     return chosen
 
@@ -128,6 +128,28 @@ def _is_stacked_on(upper: Row, lower: Row, fields: Sequence[str]) -> bool:
         return False
     return not any(map(str.isdigit, filled(lower.cells))) and all(
         column_of(field, upper.cells, ()) == column_of(field, lower.cells, ()) for field in fields
+    )
+
+
+def _second_header(first: Row, second: Row, rows: list[Row], key: int | None) -> Fault:
+    records = [
+        row.line
+        for row in rows
+        if first.line < row.line < second.line
+        and len(filled(row.cells)) > 1
+        and cell_at(row.cells, key or 0)
+    ]
+    if records:
+        return another_table(first.last_line + 1, records[-1], second.line)
+    return two_headers(first.line, second.line)
+
+
+def another_table(first: int, last: int, line: int | None = None) -> Fault:
+    """`first` and `last` are the lines of the records so far."""
+    return Fault(
+        "this could be the header of another table, with other columns. Post one table at a time, "
+        f"each with the lines of its records, starting with --lines {first}-{last} --partial",
+        line,
     )
 
 
@@ -168,7 +190,8 @@ def _no_header(
         names = set(map(folded, filled(row.cells)))
         return len(wanted & names), sum(name[:1].isalpha() for name in names)
 
-    best = max((row for rows in tables.values() for row in rows[:_TOP_LINES]), key=likeness)
+    tops = (rows[at:_TOP_LINES] for rows in tables.values() for at in range(_TOP_LINES))
+    best = _foot_of_stack(max(filter(None, tops), key=lambda rows: likeness(rows[0])))
     if not fields:
         return Misfit(no_key_named(_shown(best.cells)), best.line)
     present = set(map(folded, best.cells))
@@ -182,6 +205,15 @@ def _no_header(
         f"has {listed(_shown(best.cells))}",
         best.line,
     )
+
+
+def _foot_of_stack(rows: list[Row]) -> Row:
+    """The first row, unless it leaves the first columns to be named by one just under it."""
+    blank = next((at for at, cell in enumerate(rows[0].cells) if cell.strip()), 0)
+    for row in rows[1:4]:
+        if blank > 1 and all(cell_at(row.cells, at).isalpha() for at in range(2)):
+            return row
+    return rows[0]
 
 
 def _shown(cells: list[str]) -> list[str]:

@@ -17,6 +17,7 @@ class Likeness:
         self._columns = key_columns
         self._id_columns = [at for at in key_columns if _holds_ids(rows, at)]
         self._usual = [cells for cells in rows if not self.has_odd_key(cells)]
+        self._least_usual = min((len(filled(cells)) for cells in self._usual), default=0)
         records = [cells for cells in rows if not self.is_strange(cells)]
         # The last may be a row of sums, in a language that we do not know.
         self._records = records = records[:-1] if len(records) > 2 else records
@@ -35,6 +36,9 @@ class Likeness:
         """Neither the key nor the rest is like a record's, as in `Average,0.75,0.5` or `EOF`."""
         if not self.has_odd_key(cells):
             return False
+        key = cell_at(cells, self._id_columns[0])
+        if (" " in key or key.endswith(":")) and len(filled(cells)) < self._least_usual:
+            return True  # as in `Certified by J. Doe,3/4/2031`
         unseen = [
             sort
             for column, seen in self._sorts.items()

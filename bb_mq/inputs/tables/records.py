@@ -12,7 +12,7 @@ from bb_mq.inputs.layout import Layout
 from bb_mq.inputs.messages import Fault, Note, counted, quoted
 from bb_mq.inputs.tables.columns import Columns
 from bb_mq.inputs.tables.damage import KeyWatch
-from bb_mq.inputs.tables.rows import split_rows
+from bb_mq.inputs.tables.rows import Unended, split_rows
 from bb_mq.inputs.tables.screen import Screen
 from bb_mq.limits import MIB
 
@@ -37,6 +37,7 @@ class TableRecords:
         self._labels = labels
         self._layout = layout
         self._note = note
+        self._is_unended = False
         self._skipped: Counter[str] = Counter()
         self._skipped_lines: dict[str, list[int]] = {}
         self.columns = Columns(self._head, labels, layout)
@@ -64,11 +65,12 @@ class TableRecords:
         names, width, fields = columns.names, columns.width, columns.fields
         names_bytes = len("".join(names[:width]))
         start = columns.stack[-1].last_line
-        text = chain(self._head[start:], self._rest)
+        text = self._lines_after(start)
         for self.line, _, cells in split_rows(text, start + 1, columns.header.dialect, strict=True):
             if skipped := screen.reason_below(cells, self.line):
                 self._skip(skipped)
                 continue
+            screen.measure(cells, is_unended=self._is_unended)
             if len(cells) != width:
                 cells = columns.fitted(cells)
             for watch, column in watches:
@@ -80,6 +82,11 @@ class TableRecords:
             watch.finish()
         screen.finish()
         self._report()
+
+    def _lines_after(self, start: int) -> Iterator[str]:
+        for line in chain(self._head[start:], self._rest):
+            self._is_unended = isinstance(line, Unended)
+            yield line
 
     def _skip(self, reason: str) -> None:
         self._skipped[reason] += 1

@@ -29,6 +29,12 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+class Unended(str):
+    """A file's last line, if it has no line end."""
+
+    __slots__ = ()
+
+
 def filled(cells: Sequence[str]) -> list[str]:
     return [text for cell in cells if (text := cell.strip())]
 
@@ -63,7 +69,7 @@ def split_lines(chunks: Iterator[Chunk]) -> Iterator[str]:
         rest = lines.pop()
         yield from lines
     if rest:
-        yield rest
+        yield Unended(rest)
 
 
 def split_rows(

@@ -7,7 +7,7 @@ from bb_mq.inputs.layout import Layout
 from bb_mq.inputs.messages import Fault, for_shell, quoted
 from bb_mq.inputs.names import folded
 from bb_mq.inputs.tables.columns import FOOTER, Columns
-from bb_mq.inputs.tables.header import SEPARATORS, two_headers
+from bb_mq.inputs.tables.header import SEPARATORS, another_table, two_headers
 from bb_mq.inputs.tables.rows import RULE, Row, cell_at, filled, is_rule, used
 from bb_mq.inputs.tables.stack import is_units
 from bb_mq.inputs.tables.totals import Figures, Label, Tally, count_in_title, figures, find_label
@@ -36,14 +36,18 @@ class Screen:
         top = [*columns.header.above, *columns.stack]
         self._top_rows = {_gist(row.cells) for row in top}
         self._top_starts = {row.cells[0] for row in top}
+        self._stack_spans = {_spans(row.cells) for row in columns.stack[:-1]} - {()}
         self._early_totals: list[tuple[int, list[str], Figures]] = []
         self._starts_with_words = False
         self._tally = Tally()
         self._last: tuple[int, list[str]] | None = None
+        self._full_rows = self._short_rows = self._last_sound_line = 0
 
     def reason_above(self, row: Row) -> str:
         if not self._is_named(row.cells, self._layout.skip_rows) and not self._layout.partial:
             if self._likeness.row_fits(row.cells):
+                if self._layout.lines:
+                    raise _left_out(row.cells)
                 raise Fault(
                     f"the row that starts {quoted(_first(row.cells))} looks like a record, but "
                     f"stands above the header, on line {self._columns.header.row.line}. Move the "
@@ -61,6 +65,9 @@ class Screen:
         lines = self._layout.lines
         if self._is_header_again(cells, key, line):
             return "the header again"
+        is_read = not lines or lines.hold(line)
+        if not key and is_read and self._last and _spans(cells) in self._stack_spans:
+            raise self._another_table()
         try:
             if not (self._layout.keep_rows and self._is_named(cells, self._layout.keep_rows)):
                 if self._is_total(cells, line):
@@ -77,12 +84,29 @@ class Screen:
             self._refuse_to_drop(cells, is_after=line > lines.first)
             return "outside --lines"
         if self._layout.skip_rows and self._is_named(cells, self._layout.skip_rows):
-            return None if self._likeness.key_fits(cells) else "named by --skip-row"
+            is_sums = self._tally.is_sums(cells, self._columns.keys, added=False, least=2)
+            if not self._likeness.key_fits(cells) or (is_sums and self._is_named_whole(cells)):
+                return "named by --skip-row"
         return None
+
+    def measure(self, cells: list[str], *, is_unended: bool) -> None:
+        """A short row is filled with empty cells. In a cut file, that would blank its votes."""
+        if len(cells) >= self._columns.width:
+            self._full_rows += 1
+            return
+        is_cut = is_unended and self._full_rows > 1 and not self._short_rows
+        if is_cut and not self._is_named(cells, self._layout.keep_rows):
+            raise Fault(
+                f"the file ends after {len(cells)} of the row's {self._columns.width} cells: is it "
+                f"cut short? If the row is whole, give {_option('keep', cells)}"
+            )
+        self._short_rows += 1
 
     def count(self, cells: list[str], line: int, size_bytes: int) -> None:
         self._tally.add(cells, size_bytes)
         self._last = line, cells
+        if not self._layout.lines or not self._likeness.has_odd_key(cells):
+            self._last_sound_line = line
 
     def finish(self) -> None:
         for line, cells, stated in self._early_totals:
@@ -93,22 +117,22 @@ class Screen:
         line, cells = self._last
         if self._is_named(cells, self._layout.keep_rows):
             return
-        if self._likeness.is_strange(cells):
-            raise self._refusal(cells, _UNLIKE, line)
         least = 2 if self._likeness.key_fits(cells) else 1
         if self._tally.is_sums(cells, self._columns.keys, added=True, least=least):
-            raise Fault(
-                f"the last row, which starts {quoted(_first(cells))}, {_SUMS}. Remove it; or if "
-                f"it is a record, give {_option('keep', cells)}",
-                line,
-            )
+            raise self._refusal(cells, _SUMS, line)
 
     def _is_header_again(self, cells: list[str], key: str, line: int) -> bool:
         """Files that were joined, and reports in pages, repeat their titles and header."""
         if folded(key) in self._folded_names and self._fields <= set(map(folded, cells)):
             if _gist(cells) in self._top_rows:
                 return True
-            if not self._layout.lines:
+            lines = self._layout.lines
+            is_read = not lines or lines.hold(line)
+            if self._last and is_read and (_spans(cells) or self._likeness.has_odd_key(cells)):
+                if self._is_named(cells, self._layout.keep_rows):
+                    return False
+                raise self._another_table()
+            if not lines:
                 raise two_headers(self._columns.header.row.line, line)
         return (
             cells[0] in self._top_starts
@@ -134,6 +158,9 @@ class Screen:
             self._tally.start_section()
             return True
         if may_be_record and not label.is_plain:
+            unlabelled = [*cells[: label.column], "", *cells[label.column + 1 :]]
+            if self._tally.is_sums(unlabelled, self._columns.keys, added=False, least=2):
+                raise _Doubt(_SUMS)
             return False
         if wrong and not may_be_record:
             if self._layout.partial or self._is_named(cells, self._layout.skip_rows):
@@ -164,8 +191,9 @@ class Screen:
                 raise _Doubt(_SUMS)
             if _POOLED.search(first):
                 raise _Doubt("is redacted, or stands for several ballots")
-            if not self._last and self._likeness.is_strange(cells):
-                raise _Doubt(f"{_UNLIKE}; --header-rows would make it a part of the header")
+            if self._likeness.is_strange(cells):
+                also = "" if self._last else "; --header-rows would make it a part of the header"
+                raise _Doubt(_UNLIKE + also)
         is_words = not (key or self._last or cells[0] or any(map(_HAS_DIGIT, cells)))
         if is_words and not (self._layout.lines or self._layout.skip_rows):
             raise Fault(
@@ -194,11 +222,7 @@ class Screen:
         least = 2 if self._likeness.has_key(cells) else max(2, self._columns.width // 2 + 1)
         is_full = is_after and len(filled(cells)) >= least
         if (is_full or self._likeness.key_fits(cells)) and not self._layout.partial:
-            raise Fault(
-                f"the row that starts {quoted(_first(cells))} looks like a record, and --lines "
-                "would leave it out. Post without --lines; or if only a part of the records is "
-                "meant, add --partial"
-            )
+            raise _left_out(cells)
 
     def _refusal(self, cells: list[str], cause: str, line: int | None = None) -> Fault:
         keep = f", or {_option('keep', cells)} if it is a record"
@@ -208,6 +232,9 @@ class Screen:
             line,
         )
 
+    def _another_table(self) -> Fault:
+        return another_table(self._columns.stack[-1].last_line + 1, self._last_sound_line)
+
     def _wrong_total(self, cells: list[str], wrong: str, line: int | None = None) -> Fault:
         return Fault(
             f"the total {quoted(_first(cells))} disagrees with the records: {wrong}. Is the "
@@ -215,9 +242,19 @@ class Screen:
             line,
         )
 
+    def _is_named_whole(self, cells: list[str]) -> bool:
+        return folded(_first(cells)) in map(folded, self._layout.skip_rows)
+
     @staticmethod
     def _is_named(cells: list[str], starts: Sequence[str]) -> bool:
         return any(folded(_first(cells)).startswith(folded(start)) for start in starts)
+
+
+def _left_out(cells: list[str]) -> Fault:
+    return Fault(
+        f"the row that starts {quoted(_first(cells))} looks like a record, and --lines would leave "
+        "it out. Post without --lines; or if only a part of the records is meant, add --partial"
+    )
 
 
 def _first(cells: list[str]) -> str:
@@ -226,6 +263,13 @@ def _first(cells: list[str]) -> str:
 
 def _option(verb: str, cells: list[str]) -> str:
     return f"--{verb}-row {for_shell(_first(cells))}"
+
+
+def _spans(cells: list[str]) -> tuple[int, ...]:
+    """The columns that a row fills with words, as a header does, and none if it has a number."""
+    if any(map(str.isdigit, filled(cells))):
+        return ()
+    return tuple(at for at, cell in enumerate(cells) if cell.strip())
 
 
 def _gist(cells: list[str]) -> tuple[str, ...]:

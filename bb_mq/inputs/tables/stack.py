@@ -64,7 +64,9 @@ def find_stack(
     header_is_spaced = f"{header.dialect.separator} " in head[header.row.line - 1]
     for row in reversed(above[-_MAX_STACK_ROWS:]):
         is_apart = row.last_line + 1 < stack[0].line
-        if _names_the_keys_too(row, header.row, keys):
+        if likeness.row_fits(row.cells):  # the end of another table
+            belongs = False
+        elif _names_the_keys_too(row, header.row, keys):
             belongs = True
         elif _filled_columns(row.cells)[0] > margin:
             belongs = _indented_row_belongs(row, stack, keys, records, is_apart)
@@ -153,7 +155,8 @@ def _heads_leading_ticks(cells: list[str], keys: Sequence[int], records: list[li
     marks = _marks(records, leading)
     if len(leading) < 2 or columns[-1] not in leading or not marks or not marks <= _TICKS:
         return False
-    return len(columns) > 1 or not _names_the_file(filled(cells)[0])
+    votes_differ = len({tuple(record[: len(leading)]) for record in records}) > 1
+    return len(columns) > 1 or (votes_differ and not _names_the_file(filled(cells)[0]))
 
 
 def _row_at_the_margin_belongs(

@@ -171,9 +171,9 @@ class XmlRecords:
         ):
             return True
         if self._anchored and wanted[-1] != "*":
-            raise Fault(
-                f"this {quoted(name)} looks like a record, but is not at {quoted(self._path)}; "
-                f"--records {local_name(name)} takes it wherever it is"
+            raise Misfit(
+                f"this {quoted(name)} looks like a record, but is not at {quoted(self._path)}",
+                advice=f"--records {local_name(name)} takes it wherever it is",
             )
         self._elsewhere += wanted[-1] != "*"
         return False

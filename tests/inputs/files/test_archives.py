@@ -138,6 +138,21 @@ def test_an_archive_that_is_cut_short_loses_no_record_in_silence(archive, data):
         assert "/in" in str(error)
 
 
+ZIP = zipped(FILES)
+
+
+@settings(max_examples=150)
+@given(st.integers(4, len(ZIP) - 1), st.integers(1, 255))
+def test_a_changed_byte_in_a_zip_is_refused_or_harmless(at, flip):
+    notes = []
+    try:
+        found = keys(ZIP[:at] + bytes([ZIP[at] ^ flip]) + ZIP[at + 1 :], notes=notes)
+    except InputError as error:
+        assert "/in" in str(error)
+    else:  # a changed name may make a file a hidden one
+        assert sorted(found) == ["1", "2", "3"] or "hidden" in "".join(notes)
+
+
 def zip_bomb():
     with (
         zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive,

@@ -148,6 +148,7 @@ def test_a_hint_is_found_behind_the_images_and_under_the_wrong_system():
     assert "give --from hart" in dry_run(input=zipped(files), expect=2)[1]
     messages = dry_run("--from", "belenios", input=made.helios_cast(1), expect=2)[1]
     assert "give --from helios" in messages
+    assert "give --from hart" in dry_run("--from", "nist", input=made.hart_cvr("g"), expect=2)[1]
 
 
 def test_keys_that_no_voter_would_look_for_are_pointed_out():

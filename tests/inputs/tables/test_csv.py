@@ -207,3 +207,32 @@ def test_a_column_with_no_name_is_named_by_its_position():
     assert "'#1', 'Alder'" in refusal(",Alder\nR,1\n", key_field=None)
     assert read(",Alder,Birch\n,-,-\nR_a1,1,2\n", key_field="#1") == [first]
     assert keys("a,,b\n1,2,3\n", key_field="a,#2") == ["1/2"]
+
+
+def test_a_last_row_that_is_cut_short_is_not_filled_with_blank_votes():
+    text = "id,a,b\n1,1,0\n2,0,1\n3,1"
+    assert "is it cut short?" in refusal(text)
+    assert keys(text, keep_row=["3"]) == keys(text + "\n") == ["1", "2", "3"]
+    assert keys("id,a,b\n0,1\n1,1,0\n2,0,1\n3,1") == ["0", "1", "2", "3"]
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("Mayor\nid,Alder,Birch", "\nid,Cole,Dunn"),
+        ("Mayor\nid,Alder,Birch", "Sheriff\nid,Cole,Dunn,Elm"),
+        (",Mayor,Mayor\nid,Yes,No", ",Bond,Bond\nid,Yes,No"),
+    ],
+)
+def test_a_second_table_is_never_read_under_the_first_ones_header(first, second):
+    text = f"{first}\n1,1,0\n2,0,1\n{second}\n3,1,0\n4,0,1\n"
+    assert "--lines 3-4 --partial" in refusal(text)
+    assert keys(text, lines="3-4", partial=True) == ["1", "2"]
+    assert read(text, lines="7-", partial=True) == read(f"{second}\n3,1,0\n4,0,1\n")
+    assert "add --partial" in refusal(text, lines="7-")
+    assert "--lines 3-4 --partial" in refusal(text, lines="3-")
+
+
+def test_the_fields_that_are_offered_are_those_at_the_foot_of_a_stack():
+    text = ",,Alder,Birch,Cole,Dunn\nBatch,Number,D,R,,\n1,1,1,0,0,0\n"
+    assert "the likeliest header has 'Batch', 'Number'" in refusal(text)

@@ -63,7 +63,7 @@ def test_a_title_is_no_part_of_a_name(title):
         ("Contest:,Mayor,Levy\nid,Alder,Yes\n1,1,0\n", "Mayor / Alder"),
         ("Poll,9.9,Mayor,Mayor\nn,id,Alder,Birch\n1,1,1,0\n", "Mayor / Alder"),
         ("Mayor,Mayor,\nAlder,Birch,id\n1,0,1\n", "Mayor / Alder"),
-        ("Mayor,,\nAlder,Birch,id\n1,0,1\n", "Mayor / Birch"),
+        ("Mayor,,\nAlder,Birch,id\n1,0,1\n0,1,2\n", "Mayor / Birch"),
         ("Mayor,,id\nAlder,Birch,\n1,0,1\n", "Mayor / Birch"),
         ("Spring Poll\nMayor,Mayor,\nAlder,Birch,\nD,R,id\n1,0,1\n", "Mayor / Alder / D"),
         ("id,Mayor,Levy\n,Alder,Yes\n1,1,0\n", "Mayor / Alder"),

@@ -52,6 +52,9 @@ def test_a_wrong_count_does_not_pass_for_the_sum_of_its_column():
     [
         TABLE + "Mean,,0.75,0.5",
         TABLE + "EOF",
+        TABLE + "Certified by J. Doe,x,,",
+        TABLE + "Run date:,North,,",
+        TABLE + "Sheriff\n5,S,1,0",
         TABLE + "Razem,,3,2\n5,S,1,0",
         TABLE + "Redacted & Aggregated,N,9,7\n5,S,1,0",
         TABLE.replace("\n", "\nAll,,3,2\n", 1),
@@ -78,9 +81,10 @@ def test_a_labelled_row_of_sums_is_checked_and_skipped(row):
     assert "adds up to 3" in refusal(TABLE + row.replace("3", "7"))
 
 
-@pytest.mark.parametrize("row", [",,3,2", "10,,3,2", "Razem,,3,2"])
+@pytest.mark.parametrize("row", [",,3,2", "10,,3,2", "Razem,,3,2", "4,Total,3,2", "99,Sum,3,2"])
 def test_a_row_of_sums_with_no_known_label_stops_the_post(row):
-    assert "holds the sums" in refusal(TABLE + row)
+    skip = re.search(r"holds the sums.* Give --skip-row (\S+)", refusal(TABLE + row))[1]
+    assert keys(TABLE + row, skip_row=[skip]) == IDS
 
 
 def test_subtotals_count_their_own_sections():
