@@ -8,6 +8,7 @@ import pytest
 from msgspec.structs import replace
 
 from bb_mq import Receipt, limits
+from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.protocol.accepting import clashes
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire import messages as m
@@ -217,6 +218,21 @@ def test_nobody_but_its_poster_can_divert_a_share():
     assert {peer for peer, _ in replies(booth, m.Shared)} == {0, 1, 2}
 
 
+def test_a_poster_that_posts_again_gets_the_share_that_another_was_first_to_ask_for():
+    world = started()
+    booth = RawCaller(world, "booth")
+    post, name = booth.batch([item("vote", "k")], 1)
+    booth.send([0], post)
+    world.run(1)
+    world.hosts[0].restart()  # and so forgets whose batch it is
+    world.run(3)
+    world.rogue.send([0], m.Claim(1, name))
+    world.run(1)
+    booth.send([0, 1, 2], post)
+    world.run(1)
+    assert {peer for peer, _ in replies(booth, m.Shared)} == {0, 1, 2}
+
+
 @pytest.mark.parametrize("what", ["statement", "seal", "order", "accusation", "post"])
 def test_a_flood_of_bad_signatures_gets_a_bounded_number_of_checks(what, monkeypatch):
     world = started(liars=[3])
@@ -233,6 +249,14 @@ def test_a_flood_of_bad_signatures_gets_a_bounded_number_of_checks(what, monkeyp
     world.run(0.5)
     assert 0 < len(checks) < 1200
     assert isinstance(world.post(item("vote", "beside"))[0], Receipt)
+
+
+def test_so_does_a_flood_of_checkpoints_with_many_lines(monkeypatch):
+    world, checks = started(liars=[3]), counted(monkeypatch, Checkpoint, "verify")
+    for number in range(200):
+        world.hosts[3].beat([0], checkpoint=b"%d" % number + b"\n" * 40)
+    world.run(0.25)
+    assert 0 < len(checks) < 25
 
 
 def test_one_posters_strays_do_not_spoil_a_peers_endorsements_of_the_others(monkeypatch):

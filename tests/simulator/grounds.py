@@ -83,6 +83,8 @@ class Grounds:
                     self._may_endorse(host, body.period, *row) for row in body.rows
                 )
             case m.Share():
+                if self._has_sent(host, m.Vote, body.period):
+                    return False  # its record is frozen
                 entries = self._world.oracle.entries_under(body.root)
                 return entries and self._certified_entries(body.period).issuperset(entries)
             case m.Vote(view=view) if view > 0:

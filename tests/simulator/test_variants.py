@@ -9,7 +9,6 @@ from tests.protocol.orders import test_orders as orders
 from tests.protocol.support import breaks
 from tests.simulator import oracle
 from tests.simulator.adversary import FLOOD_LIMITS
-from tests.simulator.orders import Orders
 from tests.simulator.variants import VARIANTS
 
 SCRIPTS = {
@@ -58,17 +57,5 @@ def test_the_oracle_sees_a_store_fill_up_piece_by_piece():
 
 
 def test_the_oracle_sees_a_peer_that_has_missed_an_order():
-    def miss_an_order():
-        world = orders.switched()
-        world.close()
-        world.hosts[0].crash()
-        world.close(only=orders.CANCEL)
-        for _ in range(3):
-            world.close()
-        world.hosts[0].start()
-        world.run(5)
-        Orders(world, ambushes=None).demand_one_mind(world.honest)
-
-    miss_an_order()
     with VARIANTS["kinds-not-passed-on"].applied(), breaks(oracle.ONE_MIND):
-        miss_an_order()
+        orders.test_so_does_one_that_missed_an_order_which_has_since_lapsed()

@@ -67,6 +67,11 @@ def test_an_item_appears_once_however_often_it_is_posted():
     assert items_on(board) == [entry_of(X)]
 
 
+def test_a_repeat_waits_for_its_original_even_if_its_kind_clashes_with_nothing():
+    outcomes = started().post(*[item("file", "k")] * 3)
+    assert kinds(outcomes) == [Receipt] * 3
+
+
 def test_a_clash_costs_the_rest_of_its_batch_nothing_even_with_a_silent_peer():
     world = started(liars=[3])
     for peer, key in enumerate("abc"):
@@ -88,6 +93,16 @@ def test_news_of_a_batch_repeats_its_verdict():
     (_, first), (_, again) = replies(world.rogue, m.Verdict)
     assert first == again
     assert again.refusals == (m.Refusal(1, "clash", False, entry_of(Y), True),)
+
+
+def test_news_of_a_certified_batch_comes_with_its_share():
+    world = started()
+    name = world.rogue.post(world.everyone, [X])
+    world.run(1)
+    world.rogue.replies.clear()
+    world.rogue.send([0], m.Claim(1, name))
+    world.run(1)
+    assert [peer for peer, _ in replies(world.rogue, m.Shared)] == [0]
 
 
 def test_a_split_is_told_without_waiting_for_the_timeout_and_ends_with_its_period():

@@ -7,7 +7,7 @@ import pytest
 from bb_mq import Receipt, Refused
 from bb_mq.protocol.period.schedule import Schedule
 from bb_mq.protocol.wire import messages as m
-from tests.protocol.support import items_on, said, started
+from tests.protocol.support import items_on, replies, said, started
 from tests.simulator.host import FAILED, FAILED_YET_STORED, Store
 from tests.simulator.posters import entry_of, item
 
@@ -51,6 +51,18 @@ def test_posting_goes_on_while_a_period_is_being_published():
     world.run(3)
     (receipt,) = world.post(X)
     assert (receipt.period, world.oracle.checkpoints) == (2, {})
+
+
+def test_a_frozen_peer_gives_no_share_on_an_item_that_its_record_lacks():
+    world = started(liars=[3])
+    name = world.rogue.post([0, 1], [X])
+    world.network.lose_statements(m.Commit, world.everyone)
+    world.operator.order(world.everyone, 1)
+    world.run_until(lambda: len(said(world, m.Vote)) == 3)
+    world.rogue.send([0, 1], m.Claim(1, name, b"\1", tuple(world.endorsements_of(name))))
+    world.run(0.5)
+    assert not said(world, m.Share)
+    assert set(replies(world.rogue, m.Now)) == {(0, m.Now(2)), (1, m.Now(2))}
 
 
 def test_a_silent_leader_is_passed_over():
@@ -131,12 +143,34 @@ def test_a_lost_store_signs_nothing_until_two_more_periods_are_published(lost):
     assert isinstance(world.post(item("vote", "k", "rival"))[0], Refused)
 
 
+def test_a_forged_stamp_does_not_hide_a_rollback():
+    world = started(liars=[3])
+    victim, backup = world.hosts[0], world.hosts[0].store.copy()
+    world.post(X)
+    for signer in (victim.index, world.n):  # the second is nobody
+        world.hosts[3].send([1, 2], m.Signed(signer, 2**62, m.encode(m.Call(1)), b"forged"))
+    world.run(2)
+    victim.replace_store(backup)
+    victim.start()
+    world.run(5)
+    assert state(victim) == "rolled back"
+
+
 def test_the_final_period_holds_every_receipt_and_later_posts_are_refused():
     world = started()
     world.post(X)
     board = world.close(final=True)
     assert (board.final, items_on(board)) == (True, [entry_of(X)])
     assert world.post(item("cancel", "k"))[0].reason == "the election has ended"
+
+
+def test_posts_are_refused_from_the_final_decision_on_however_long_publishing_takes():
+    world = started()
+    for host in world.hosts:
+        host.lag_seconds = 100
+    world.operator.order(world.everyone, 1, final=True)
+    world.run(3)
+    assert isinstance(world.post(X)[0], Refused) and not world.oracle.checkpoints
 
 
 def test_a_final_order_that_reaches_only_two_peers_still_ends_this_very_period():

@@ -10,6 +10,7 @@ from bb_mq.protocol.wire import messages as m
 from bb_mq.protocol.wire.orders import kinds_page_digest, order_message
 from tests.protocol.support import items_on, replies, said, started
 from tests.simulator.host import Host, Store
+from tests.simulator.orders import Orders
 from tests.simulator.posters import RawCaller, item
 from tests.simulator.reading import statements_in
 from tests.simulator.signatures import listed
@@ -130,6 +131,20 @@ def test_what_a_pending_order_would_forbid_gets_busy(what):
     assert isinstance(vote.outcomes[0], Refused)
 
 
+def test_so_does_what_a_pending_order_would_allow_again():
+    world = switched()
+    world.close(only=CANCEL)
+    world.network.lose_statements(m.Commit, world.everyone)
+    world.operator.order(world.everyone, world.open_period(), only=())
+    world.run(2)
+    vote, cancel = (world.poster.submit([item(kind, kind)]) for kind in ("vote", "cancel"))
+    world.run(3)
+    assert vote.outcomes == [None] and isinstance(cancel.outcomes[0], Receipt)
+    world.network.heal()
+    world.run_until(lambda: vote.outcomes[0])
+    assert isinstance(vote.outcomes[0], Receipt)
+
+
 @BOTH_ORDERS
 def test_the_ordinary_case_takes_one_period_and_no_fallback(what):
     world = switched()
@@ -192,6 +207,19 @@ def test_a_peer_that_comes_back_learns_the_decision(what, how):
     world.run(1)
     ((_, verdict),) = replies(world.rogue, m.Verdict)
     assert verdict.refusals[0].cause == ("ended" if "final" in what else "closed")
+
+
+def test_so_does_one_that_missed_an_order_which_has_since_lapsed():
+    world = switched()
+    world.close()
+    world.hosts[0].crash()
+    world.close(only=CANCEL)
+    for _ in range(3):
+        world.close()
+    world.hosts[0].start()
+    world.run(5)
+    Orders(world, ambushes=None).demand_one_mind(world.honest)
+    assert world.hosts[0].peer.status().only == CANCEL
 
 
 def test_a_peer_that_marked_its_record_final_stays_paused_across_a_restart():
@@ -308,6 +336,14 @@ def test_each_order_is_logged_once_with_its_author_and_a_flood_is_not():
         world.rogue.order([0], 2, final=True)
         world.step()
     assert world.hosts[0].logged[1:] == [("", "ignored as not listed")] * limits.MAX_IGNORED_ORDERS
+
+
+def test_a_flood_of_ignored_orders_keeps_no_sound_one_out():
+    world = switched()
+    for _ in range(limits.MAX_IGNORED_ORDERS):
+        world.rogue.order(world.everyone, 1)
+        world.step()
+    assert world.close().period == 1
 
 
 def as_version_1(host, kinds_order=None, final_order=None, only=(), stopped_in=0):
