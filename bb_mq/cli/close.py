@@ -1,6 +1,9 @@
+import os
 import sys
 import time
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
+from typing import TextIO
 
 import click
 
@@ -47,7 +50,8 @@ def close(folder: Path, final: bool, then_only: str | None, then_all: bool, time
                 raise InputError(f"unknown kind {kind[:40]!r}: this board takes {known}")
     if final and any(stream and stream.isatty() for stream in (sys.stdin, sys.stderr)):
         deployment.operator_keys()  # a missing key should not take ten seconds to show
-        _count_down(manifest.origin)
+        with _terminal() as terminal:
+            _count_down(manifest.origin, terminal)
     try:
         period, checkpoint = close_period(
             deployment, final=final, only=only, timeout_seconds=timeout
@@ -63,14 +67,22 @@ def close(folder: Path, final: bool, then_only: str | None, then_all: bool, time
     click.echo(checkpoint.note, nl=False)  # last, since it may fail when the period has ended
 
 
-def _count_down(origin: str) -> None:
+def _terminal() -> AbstractContextManager[TextIO]:
+    """Whoever typed the command must see the countdown, even if its output goes to a file."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        with suppress(OSError):
+            return open(os.ttyname(sys.stdin.fileno()), "w")
+    return nullcontext(sys.stderr)
+
+
+def _count_down(origin: str, terminal: TextIO) -> None:
     """It asks no question, so a script that happens to have a terminal still works."""
     try:
-        click.echo(f"This ends the election on {origin} for good. Ctrl-C aborts.", err=True)
+        click.echo(f"This ends the election on {origin} for good. Ctrl-C aborts.", terminal)
         for left in range(_COUNTDOWN_SECONDS, 0, -1):
-            click.echo(f"\rEnding it in {left} s ", nl=False, err=True)
+            click.echo(f"\rEnding it in {left} s ", terminal, nl=False)
             time.sleep(1)
     except KeyboardInterrupt:
-        click.echo("\nNothing was ordered.", err=True)
+        click.echo("\nNothing was ordered.", terminal)
         raise
-    click.echo("\rEnding it now.     ", err=True)
+    click.echo("\rEnding it now.     ", terminal)

@@ -55,7 +55,7 @@ def mirror(
     """
     manifest = trusted_manifest(folder, manifest_file)
     sources = board_sources(folder, urls + boards)
-    if "://" in target:
+    if "://" in target or target.lower().startswith("s3:"):  # a slip must not make a folder
         before, board = _copy_to_bucket(manifest, sources, Bucket(target, writable=True))
     else:
         before, board = _copy_to_folder(manifest, sources, Path(target))

@@ -42,6 +42,8 @@ def status(folder: Path, as_json: bool, timeout: float | None) -> None:
     health = Health.ask(deployment, timeout)
     peers = [_peer(deployment, health, processes, i) for i in range(len(health.peers))]
     notes = _program_notes(deployment, supervisord, processes) + health.notes()
+    if health.reports and (mismatch := health.reports.weaker_than(deployment.operators_to_end)):
+        notes.append(f"{mismatch}.")
     notes += crowding_notes(peer for peer in deployment.peers if health.peers[peer.index])
     notes += [
         Upload(**peer["publish_to"]).note(peer["name"], peer["published"])

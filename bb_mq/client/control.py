@@ -55,7 +55,7 @@ def close_period(
         reports = _reach(manifest, switchboard, timeout_seconds)
         if sum(status.final for status in _answers(reports)) <= manifest.tolerated:
             if final:
-                _require_switchover(deployment, switchboard, reports)
+                _require_operators_rule(deployment, switchboard, reports)
         elif not final:
             raise Refused("the election has ended, so there is no period to close")
         order = sign_order(manifest, keys, _open_period(manifest, reports), final, only)
@@ -166,8 +166,13 @@ def _reach(manifest: Manifest, switchboard: Switchboard, timeout_seconds: float)
     return reports
 
 
-def _require_switchover(deployment: Deployment, switchboard: Switchboard, reports: Reports) -> None:
-    """Until every peer has upgraded, one order would end the election, whatever is set."""
+def _require_operators_rule(
+    deployment: Deployment, switchboard: Switchboard, reports: Reports
+) -> None:
+    """Refuse where fewer operators would end the election than the settings say.
+
+    That is so until every peer has upgraded, and until the peers have read those settings.
+    """
     needed = max(deployment.operators_to_end, reports.operators_to_end())
     give_up_at = time.monotonic() + _SWITCHOVER_SECONDS + 2 * switchboard.round_trip_seconds()
     while needed > 1 and (too_old := reports.too_old()):
@@ -180,6 +185,8 @@ def _require_switchover(deployment: Deployment, switchboard: Switchboard, report
             )
         time.sleep(_PAUSE_SECONDS)
         reports = _ask(switchboard)
+    if mismatch := reports.weaker_than(deployment.operators_to_end):
+        raise Refused(f"nothing was ordered: {mismatch}")
 
 
 def _ask(switchboard: Switchboard) -> Reports:

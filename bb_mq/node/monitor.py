@@ -78,6 +78,8 @@ class Monitor:
         self._latencies_seconds += output.latencies
         for offence in output.offences:
             self._keep(offence)
+        if output.full_period:
+            _log.info("calling for the end of period %d, by close_when_full", output.full_period)
         for order, author, fate in output.orders:
             _log.info("%s: %s", describe(order, author), fate, extra=fields_of(order, author))
 

@@ -63,6 +63,7 @@ class Output:
     transfers: list[Transfer] = field(default_factory=list)
     offences: list[Offence] = field(default_factory=list)
     orders: list[OrderEvent] = field(default_factory=list)
+    full_period: int = 0  # for the log: the period whose end we call for, as it is filling up
     items: list[tuple[str, int]] = field(default_factory=list)  # for metrics: outcome, how many
     latencies: list[float] = field(default_factory=list)  # for metrics: seconds from post to share
 

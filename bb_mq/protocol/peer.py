@@ -189,7 +189,9 @@ class Peer:
             self._beat()
         orders.follow(sealing.period, publishing.period)
         may_call = signing and publishing.period == sealing.period - 1 and not publishing.final
-        sealing.step(wall, may_call, orders.is_due(sealing.open_seconds) or self._is_filling())
+        if is_filling := may_call and sealing.call is None and self._is_filling():
+            context.outbox.output.full_period = sealing.period
+        sealing.step(wall, may_call, is_filling or orders.is_due(sealing.open_seconds))
         self._follow_seal({})
         build = None
         if signing:

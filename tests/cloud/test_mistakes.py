@@ -34,7 +34,7 @@ def test_a_url_names_a_bucket_and_a_prefix(url, parts):
     "url",
     [
         *("s3://", "s3://ab", "s3://Boards", "s3://abc//d", "s3://abc/../d", "s3://abc/d?e"),
-        *("s3://abc/d\n", "s3://abc/é", "s3://key:hunter2@abc/d", "gs://abc/d"),
+        *("s3://abc/d\n", "s3://abc/é", "s3://key:hunter2@abc/d", "gs://abc/d", "s3:/abc/d"),
     ],
 )
 def test_a_wrong_url_is_refused_and_not_repeated(run, election, url):

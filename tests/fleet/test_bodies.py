@@ -80,4 +80,6 @@ def test_a_peer_at_its_disk_budget_is_busy_unless_it_closes_when_full(tmp_path):
         with connect(fleet, batch_items=5) as client:
             receipts += post_all(client, votes(100, 60_000))
         assert max(receipt.period for receipt in receipts) >= 4
+        logs = (log_of(fleet, f"{peer.name}-peer") for peer in fleet.deployment.peers)
+        assert any("by close_when_full" in line["message"] for log in logs for line in log)
         check_promises(fleet, receipts)

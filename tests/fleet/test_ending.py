@@ -18,7 +18,7 @@ from tests.support import bb_mq, wait_until
 
 
 @contextmanager
-def on_a_terminal(fleet, *arguments):
+def on_a_terminal(fleet, *arguments, output=None):
     """The running command, and a function that reads its terminal up to some words."""
     ours, its = pty.openpty()
     command = [sys.executable, "-m", "bb_mq", "--dir", fleet.folder, *arguments]
@@ -29,7 +29,9 @@ def on_a_terminal(fleet, *arguments):
             shown.extend(os.read(ours, 4096))
         return shown.decode()
 
-    with subprocess.Popen(command, stdin=its, stdout=its, stderr=its) as process:
+    with subprocess.Popen(
+        command, stdin=its, stdout=output or its, stderr=output or its
+    ) as process:
         os.close(its)
         try:
             yield process, read_until
@@ -44,7 +46,8 @@ def orders_logged(fleet, peer="peer1"):
 
 def test_on_a_terminal_a_final_close_counts_down_and_ctrl_c_aborts_it(tmp_path):
     with running_fleet(tmp_path, peers=1) as fleet:
-        with on_a_terminal(fleet, "close", "--final") as (process, read_until):
+        unseen = subprocess.DEVNULL
+        with on_a_terminal(fleet, "close", "--final", output=unseen) as (process, read_until):
             assert fleet.manifest.origin in read_until("in 9 s")
             process.send_signal(signal.SIGINT)
             read_until("Nothing was ordered")
@@ -68,6 +71,8 @@ def test_it_takes_as_many_operators_as_are_set_and_a_lone_order_lapses(tmp_path)
         setting = settings.read_text().replace("# operators_to_end = 1", "operators_to_end = 2")
         settings.write_text(setting)
         fleet.run("operator", "new", "deputy", "--to", deputy)
+        assert "the peers run with 1" in fleet.run("close", "--final", expect=1).stderr
+        assert "the peers run with 1" in fleet.run("status").stdout
         fleet.run("restart")
         wait_until_whole(fleet)
 

@@ -33,6 +33,11 @@ _URL = re.compile(r"s3://([a-z0-9][a-z0-9._-]{2,62})((?:/(?!\.\.?(?:/|$))[\w.-]+
 _ENDPOINT = re.compile(r"https?://([\w-]+(\.[\w-]+)*|\[[0-9a-fA-F:]+\])(:\d{1,5})?[\w./-]*", re.A)
 _ENDPOINT_VARIABLES = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
 _KEY_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY")
+_HINTS = {
+    "InvalidAccessKeyId": ", so check AWS_ACCESS_KEY_ID",
+    "SignatureDoesNotMatch": ", so check AWS_SECRET_ACCESS_KEY",
+    "NoSuchBucket": ", so create the bucket or check its name",
+}
 _Value = TypeVar("_Value")
 
 
@@ -161,7 +166,7 @@ def _plain_errors(verb: str, denied_is_missing: bool = False) -> Iterator[None]:
 
 def _cause(text: str, code: str) -> str:
     if code:
-        return f"the store answered {code}"
+        return f"the store answered {code}{_HINTS.get(code, '')}"
     if match := re.search(r"status(?: code)?: (\d{3})", text, re.A):
         return f"the store answered HTTP {match[1]}"
     if "redirect" in text:

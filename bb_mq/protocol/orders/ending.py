@@ -44,16 +44,19 @@ class Ending:
     def stopped(self) -> bool:
         return self._state.stopped
 
+    @property
+    def pending(self) -> tuple[Order, ...]:
+        """The orders that count. Since the switchover, a revoked operator's does not."""
+        listed, is_done = self._context.operators, self._switchover.is_done
+        orders = () if self.stopped else self.orders
+        return tuple(each for each in orders if each.operator in listed or not is_done)
+
     def is_ordered(self, period: int) -> bool:
         """Whether this period should be the last."""
         if self.stopped or not self._switchover.is_done:
             return self.stopped or bool(self.orders)
-        standing = [
-            order
-            for order in self.orders
-            if period - 1 <= order.period <= period and order.operator in self._context.operators
-        ]
-        return len(standing) >= self.operators_to_end
+        standing = sum(period - 1 <= order.period <= period for order in self.pending)
+        return standing >= self.operators_to_end
 
     def is_news(self, order: Order, settled: int) -> bool:
         """Each period up to `settled` has been decided."""

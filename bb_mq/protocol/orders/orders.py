@@ -83,7 +83,7 @@ class Orders:
             return False
         if not is_news:
             self._ignored += 1
-            self._log(order, "ignored as out of date" if is_listed else "ignored as not listed")
+            self._log(order, "ignored as old or repeated" if is_listed else "ignored as not listed")
             return False
         if closes:
             self._period_order = order
@@ -114,8 +114,7 @@ class Orders:
             if self._period_order and self._period_order.period == self._period
             else None
         )
-        endings = () if self.ending.stopped else self.ending.orders
-        pending = dict.fromkeys(filter(None, (*endings, self.kinds.pending, closing)))
+        pending = dict.fromkeys(filter(None, (*self.ending.pending, self.kinds.pending, closing)))
         return OrderReport(
             tuple(PendingOrder(order, self._author(order)) for order in pending),
             self.ending.operators_to_end,

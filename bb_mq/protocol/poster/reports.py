@@ -30,6 +30,18 @@ class Reports:
         counts = sorted((each.operators_to_end for each in self.by_peer.values()), reverse=True)
         return counts[self._f] if len(counts) > self._f else 1
 
+    def weaker_than(self, operators_to_end: int) -> str | None:
+        """What is wrong, if the peers would obey fewer operators than our own settings name."""
+        if (
+            len(self.by_peer) <= self._f
+            or (in_force := self.operators_to_end()) >= operators_to_end
+        ):
+            return None
+        return (
+            f"operators_to_end is {operators_to_end} here, but the peers run with {in_force}. "
+            "Each organisation must set it, and then run `bb-mq restart`"
+        )
+
     def pending(self) -> list[PendingOrder]:
         """Peers may list an operator under different names. The most usual one is given."""
         held = [{each.order: each for each in r.pending} for r in self.by_peer.values()]

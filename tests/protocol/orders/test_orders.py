@@ -81,7 +81,9 @@ def test_a_withheld_order_holds_for_its_period_and_the_next_and_then_lapses(what
     world.run(10)
     assert is_obeyed(world) == (closes == 1)
     assert {host.published for host in world.honest} == {max(closes, 2)}
-    assert world.hosts[0].logged[-1][1] == ("accepted" if closes == 1 else "ignored as out of date")
+    assert world.hosts[0].logged[-1][1] == (
+        "accepted" if closes == 1 else "ignored as old or repeated"
+    )
 
 
 @BOTH_ORDERS
@@ -300,6 +302,7 @@ def test_a_revoked_operators_order_no_longer_counts():
     world.operator.order(world.everyone, 1, final=True)
     world.run(10)
     assert not is_obeyed(world)
+    assert len(report(world.hosts[0]).pending) == 1
 
 
 @BOTH_ORDERS
