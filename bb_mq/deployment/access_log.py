@@ -13,7 +13,8 @@ from bb_mq.errors import InputError
 
 def append(path: Path, changes: Iterable[dict[str, object]]) -> None:
     """It is synced before the list is saved, so no change is made without its line."""
-    when = {"time": datetime.now(UTC).isoformat(timespec="milliseconds"), **_author()}
+    now = datetime.now(UTC).isoformat(timespec="milliseconds")
+    when = {"time": now, "level": "info", "program": "access", **_author()}
     option = orjson.OPT_APPEND_NEWLINE
     lines = b"".join(orjson.dumps(when | change, option=option) for change in changes)
     try:

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from bb_mq.deployment.create import create
 from bb_mq.protocol.wire.messages import Accusation, Status
-from bb_mq.supervision import health
+from bb_mq.supervision.health import Health
 from tests.deployment.support import cli, status
 
 WELL = Status(
@@ -31,7 +31,7 @@ def folder(tmp_path_factory):
 @pytest.fixture
 def answers(monkeypatch):
     answers = [WELL] * 7
-    monkeypatch.setattr(health, "statuses", lambda *_: answers)
+    monkeypatch.setattr(Health, "ask", lambda deployment, _: Health(deployment.manifest, answers))
     return answers
 
 
