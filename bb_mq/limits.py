@@ -80,6 +80,9 @@ MAX_QUEUED_REQUESTS = 8  # at the peer that receives them
 MAX_UNSENT_REQUESTS = 128
 MAX_QUEUED_REPLIES = 256
 MAX_QUEUED_BROADCASTS = 256
+# What ZeroMQ may hold of one key's messages, whole or unfinished. A full queue is within it.
+MAX_BACKLOG_BYTES = 384 * MIB
+MAX_SUBSCRIPTION_BYTES = 1 * MIB  # ever sent to the broadcast port, since ZeroMQ keeps each
 
 # A wait for a peer grows with the round trip to it, up to this one.
 MAX_ROUND_TRIP_SECONDS = 2.0

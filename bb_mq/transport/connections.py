@@ -7,6 +7,8 @@ A connection is *pending* until its first message shows whose it is. It then get
 closed. If too many are pending, the oldest are closed. Peers and operators have places of their
 own. When the posters' places are full, newcomers are turned away, unless one key has more than its
 share: a key that has fewer then takes a place from it.
+
+Connections are also closed if ZeroMQ holds too much for their key: see `backlog.py`.
 """
 
 import logging
@@ -24,6 +26,7 @@ import zmq
 from zmq.utils.monitor import parse_monitor_message
 
 from bb_mq import limits
+from bb_mq.transport.backlog import borrowed, bytes_read, heap_bytes
 from bb_mq.transport.descriptors import descriptor_limit
 from bb_mq.transport.link import Socket, new_monitor
 
@@ -33,6 +36,8 @@ _DESCRIPTORS_PER_PEER = 24  # our links to it, and its connections to us
 _MIN_POSTERS = 16
 _MIN_PENDING = 2 * limits.MAX_PEERS
 _RECOUNT_SECONDS = 0.1
+_WATCH_SECONDS = 0.25
+_GROWTH_BYTES = 64 * limits.MIB  # of the heap, after which all connections' backlogs are measured
 _NEWS_SECONDS = 60.0  # for how long a closed connection is reported
 _log = logging.getLogger(__name__)
 
@@ -62,7 +67,9 @@ class Occupancy(NamedTuple):
 class Connections:
     """Make it before the listener binds. A thread keeps watch, also while the worker is busy."""
 
-    def __init__(self, listener: Socket, port: int, capacity: Callable[[], Capacity]) -> None:
+    def __init__(
+        self, listener: Socket, port: int, capacity: Callable[[], Capacity], backlog_bytes: int
+    ) -> None:
         self._listener, self._port, self._capacity = listener, port, capacity
         self._monitor = new_monitor(listener, _WATCHED)
         self._lock = threading.Lock()
@@ -70,6 +77,8 @@ class Connections:
         self._reserved: dict[int, bytes] = {}  # link keys, by descriptor
         self._posters: dict[int, bytes] = {}
         self._places: dict[bytes, dict[int, None]] = {}  # the posters' descriptors, by link key
+        self._delivered_bytes: Counter[int] = Counter()
+        self._backlog_bytes, self._least_heap_bytes = backlog_bytes, heap_bytes()
         self._greediest, self._counted_at = b"", -math.inf
         self._turned_away_at = self._logged_at = -math.inf
         self._is_closing = False
@@ -82,10 +91,24 @@ class Connections:
         is_turning_away = time.monotonic() < self._turned_away_at + _NEWS_SECONDS
         return Occupancy(len(self._posters), self._capacity().posters, is_turning_away)
 
-    def on_message(self, descriptor: int, key: bytes, has_reserve: bool) -> bool:
-        """False if the sender has been turned away. Peers and operators have a reserve."""
-        if descriptor in self._posters or descriptor in self._reserved:
-            return True
+    def on_message(self, descriptor: int, key: bytes, has_reserve: bool, size_bytes: int) -> bool:
+        """False if the sender has been turned away. Peers and operators have a reserve.
+
+        `size_bytes` is how much less ZeroMQ now holds.
+        """
+        is_known = descriptor in self._posters or descriptor in self._reserved
+        is_admitted = is_known or self._admit(descriptor, key, has_reserve)
+        self._delivered_bytes[descriptor] += size_bytes
+        return is_admitted
+
+    def close(self) -> None:
+        self._is_closing = True
+        self._listener.monitor(None, 0)  # its last event wakes the thread
+        self._thread.join()
+        self._selector.close()
+        self._monitor.close(linger=0)
+
+    def _admit(self, descriptor: int, key: bytes, has_reserve: bool) -> bool:
         with self._lock:
             self._catch_up()
             if descriptor not in self._pending:  # it has gone already
@@ -101,19 +124,30 @@ class Connections:
                 return False
         return True
 
-    def close(self) -> None:
-        self._is_closing = True
-        self._listener.monitor(None, 0)  # its last event wakes the thread
-        self._thread.join()
-        self._selector.close()
-        self._monitor.close(linger=0)
-
     def _watch(self) -> None:
         while not self._is_closing:
             with self._lock:
                 self._catch_up()
+                if (now_bytes := heap_bytes()) >= self._least_heap_bytes + _GROWTH_BYTES:
+                    self._close_backlogs()
+                    self._least_heap_bytes = now_bytes
+                self._least_heap_bytes = min(self._least_heap_bytes, now_bytes)
             if not self._is_closing:
-                self._selector.select(1)
+                self._selector.select(_WATCH_SECONDS)
+
+    def _close_backlogs(self) -> None:
+        """Each key keeps its connections with the least backlog. Pending ones count as one key."""
+        keys = dict.fromkeys(self._pending, b"") | self._reserved | self._posters
+        backlogs = {each: bytes_read(each) - self._delivered_bytes[each] for each in keys}
+        totals: Counter[bytes] = Counter()
+        for descriptor in sorted(backlogs, key=backlogs.__getitem__):
+            totals[key := keys[descriptor]] += max(0, backlogs[descriptor])
+            if totals[key] > self._backlog_bytes:
+                self._forget(descriptor)
+                _shut_down(descriptor, self._port)
+        for key in (key for key, total in totals.items() if total > self._backlog_bytes):
+            who = f"the link key {key.hex()[:16]}" if key else "callers that have not shown a key"
+            _log.warning("closed connections on port %d: too much unread from %s", self._port, who)
 
     def _catch_up(self) -> None:
         """Take in the monitor's news, and close what is pending beyond the capacity."""
@@ -152,6 +186,7 @@ class Connections:
 
     def _forget(self, descriptor: int) -> None:
         self._pending.pop(descriptor, None)
+        self._delivered_bytes.pop(descriptor, None)
         self._reserved.pop(descriptor, None)
         if (key := self._posters.pop(descriptor, None)) is not None:
             del self._places[key][descriptor]
@@ -182,11 +217,7 @@ def _shut_down(descriptor: int, port: int) -> None:
     It may just have done so by itself, and the number may be something else's by now. So only a
     connection to this port is touched, and at worst another caller has to connect again.
     """
-    with suppress(OSError):
-        connection = socket.socket(fileno=descriptor)
-        try:
-            if connection.family != socket.AF_UNIX and connection.getsockname()[1] == port:
-                connection.getpeername()  # fails for the listener
-                connection.shutdown(socket.SHUT_RDWR)
-        finally:
-            connection.detach()
+    with suppress(OSError), borrowed(descriptor) as connection:
+        if connection.family != socket.AF_UNIX and connection.getsockname()[1] == port:
+            connection.getpeername()  # fails for the listener
+            connection.shutdown(socket.SHUT_RDWR)

@@ -12,6 +12,7 @@ from bb_mq import limits
 from bb_mq.errors import Invalid
 from bb_mq.formats.keys import Keys
 from bb_mq.protocol.wire.messages import Message, decode_message
+from bb_mq.transport.backlog import bytes_on_the_wire, bytes_read
 from bb_mq.transport.locator import locator_of
 
 Socket = zmq.Socket[bytes]
@@ -108,6 +109,8 @@ class Link:
         self._context, self._kind, self._server, self._keys = context, kind, server, keys
         self._tried_at = self._connect_seconds = 0.0
         self._brief_connections = 0  # in a row
+        self._descriptor: int | None = None  # of the TCP connection
+        self._delivered_bytes = 0  # by that connection
         self.endpoint, self.locator = endpoint, locator_of(endpoint)
         if self.locator.is_name:
             self.locator.search()
@@ -119,9 +122,14 @@ class Link:
         """Whether to rebuild the link.
 
         ZeroMQ does not reconnect after an oversize frame or a denial. And it is given only a
-        numeric address, so it cannot notice that a host name has moved.
+        numeric address, so it cannot notice that a host name has moved. A peer that sends
+        a message without end would fill our memory.
         """
         now = time.monotonic()
+        if self._descriptor is not None:
+            backlog_bytes = bytes_read(self._descriptor) - self._delivered_bytes
+            if backlog_bytes > limits.MAX_BACKLOG_BYTES:
+                return True
         if self.is_up or (self._connected_at and now < self._connected_at + _HANDSHAKE_SECONDS):
             return False
         return self._dialled != self.locator.found or now > self._down_since + _REBUILD_SECONDS
@@ -142,16 +150,21 @@ class Link:
     def send(self, data: bytes) -> bool:
         return send(self.socket, data)
 
-    def messages(self) -> Iterator[Message]:
+    def frames(self) -> Iterator[zmq.Frame]:
         for _, frame, count in read(self.socket):
-            if count == 1 and (message := decode(frame)) is not None:
-                yield message
+            self._delivered_bytes += bytes_on_the_wire(len(frame))
+            if count == 1:
+                yield frame
+
+    def messages(self) -> Iterator[Message]:
+        return (message for message in map(decode, self.frames()) if message is not None)
 
     def changes(self) -> Iterator[Change]:
         while is_readable(self.monitor):
-            event = parse_monitor_message(self.monitor.recv_multipart())["event"]
-            now = time.monotonic()
+            news = parse_monitor_message(self.monitor.recv_multipart())
+            event, now = news["event"], time.monotonic()
             if event == zmq.EVENT_CONNECTED:
+                self._descriptor, self._delivered_bytes = news["value"], 0
                 self._connected_at, self._is_refused = now, False
                 self._connect_seconds = now - self._tried_at
             elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
@@ -207,6 +220,7 @@ class Link:
         self.is_up = self._is_refused = False
         self._down_since = self._tried_at = time.monotonic()
         self._connected_at = 0.0  # while there is no TCP connection
+        self._descriptor = None
         if numeric_endpoint:
             self.socket.ipv6 = "[" in numeric_endpoint
             self.socket.connect(numeric_endpoint)
@@ -216,7 +230,7 @@ class Link:
         self._brief_connections = self._brief_connections + 1 if is_brief else 0
         if self.is_up:
             self.is_up, self._down_since = False, now
-        self._connected_at, self._tried_at = 0.0, now
+        self._connected_at, self._tried_at, self._descriptor = 0.0, now, None
         if self._brief_connections > _BRIEF_RETRIES and self._dialled:
             # The peer is turning us away. ZeroMQ would knock ten times a second, so we stop it
             # until the next rebuild.

@@ -18,6 +18,7 @@ from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.protocol.outbox import Caller
 from bb_mq.protocol.wire.messages import Fields, Message, encode
+from bb_mq.transport.backlog import bytes_on_the_wire
 from bb_mq.transport.connections import Capacity, Connections, Occupancy
 from bb_mq.transport.link import (
     READABLE,
@@ -101,10 +102,10 @@ class Network:
                     yield peer, message
         if self._pub in ready:
             for _, subscription, _ in read(self._pub):
-                self._admitted_sender(self._pub, subscription)
+                self._admitted_sender(self._pub, subscription, 0)
         if self._router in ready:
             for route, frame, count in read(self._router):
-                key = self._admitted_sender(self._router, frame)
+                key = self._admitted_sender(self._router, frame, bytes_on_the_wire(len(frame)))
                 if key and count == 2 and (request := decode(frame)) is not None:
                     if echo := echo_of(request):
                         self.reply(Caller(key, route.bytes), echo)
@@ -148,17 +149,24 @@ class Network:
         """An XPUB is a PUB that shows us each subscription, and so whose each connection is."""
         socket = new_socket(self._context, zmq.XPUB, 0)
         socket.sndhwm, socket.xpub_verbose = limits.MAX_QUEUED_BROADCASTS, 1
-        self._listen(socket, endpoint, _PEERS, Capacity.for_broadcasts)
+        self._listen(
+            socket, endpoint, _PEERS, Capacity.for_broadcasts, limits.MAX_SUBSCRIPTION_BYTES
+        )
         return socket
 
     def _listen_for_requests(self, endpoint: str) -> Socket:
         socket = new_socket(self._context, zmq.ROUTER, limits.MAX_REQUEST_BYTES)
         socket.sndhwm = limits.MAX_QUEUED_REPLIES
-        self._listen(socket, endpoint, _EVERYONE, Capacity.for_requests)
+        self._listen(socket, endpoint, _EVERYONE, Capacity.for_requests, limits.MAX_BACKLOG_BYTES)
         return socket
 
     def _listen(
-        self, socket: Socket, endpoint: str, domain: bytes, capacity: Callable[[int], Capacity]
+        self,
+        socket: Socket,
+        endpoint: str,
+        domain: bytes,
+        capacity: Callable[[int], Capacity],
+        backlog_bytes: int,
     ) -> None:
         socket.curve_server, socket.curve_secretkey = 1, self._keys.link_secret
         socket.zap_domain, socket.zap_enforce_domain = domain, 1
@@ -167,21 +175,22 @@ class Network:
         address = address_to_bind(host)
         socket.ipv6 = ":" in address
         self._connections[socket] = Connections(
-            socket, port, partial(capacity, len(self.peer_by_key))
+            socket, port, partial(capacity, len(self.peer_by_key)), backlog_bytes
         )
         try:
             socket.bind(join(address, port))
         except zmq.ZMQError as error:
             raise InputError(f"cannot listen on {endpoint}: {error.strerror}") from None
 
-    def _admitted_sender(self, listener: Socket, frame: zmq.Frame) -> bytes | None:
+    def _admitted_sender(self, listener: Socket, frame: zmq.Frame, size_bytes: int) -> bytes | None:
         """The sender's link key, unless there is no room for its connection."""
         try:
             key, descriptor = bytes.fromhex(str(frame.get("User-Id"))), int(frame.get(_DESCRIPTOR))
         except zmq.ZMQError:  # ZeroMQ's own note that a subscriber has left
             return None
         connections = self._connections[listener]
-        return key if connections.on_message(descriptor, key, key in self._with_reserve) else None
+        has_reserve = key in self._with_reserve
+        return key if connections.on_message(descriptor, key, has_reserve, size_bytes) else None
 
     def _answer_gate(self) -> None:
         for _ in range(limits.MAX_READ_MESSAGES):

@@ -13,7 +13,7 @@ from collections import deque
 
 from bb_mq import limits
 from bb_mq.protocol.wire.messages import FilePart, Message, WantFile, encode
-from bb_mq.transport.link import Link, decode, read
+from bb_mq.transport.link import Link, decode
 
 _PROBE_SECONDS = 2.0
 _SAMPLES = 5  # the shortest counts, since a lost packet or a busy peer only ever adds time
@@ -66,7 +66,7 @@ class Transit:
             self._probe(None)
 
     def read_echoes(self) -> None:
-        for _, frame, _ in read(self.link.socket):
+        for frame in self.link.frames():
             if len(frame) <= _MAX_ECHO_BYTES and isinstance(echo := decode(frame), FilePart):
                 while self._unanswered and self._unanswered[0][0] <= echo.offset:
                     number, sent_at, _ = self._unanswered.popleft()

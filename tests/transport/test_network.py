@@ -1,5 +1,7 @@
 """Real CURVE sockets on loopback: who gets in, and that no input leaves a link dead."""
 
+import math
+import sys
 import time
 from contextlib import ExitStack
 
@@ -13,8 +15,10 @@ from bb_mq.errors import InputError
 from bb_mq.formats.directory import Access, Listed
 from bb_mq.formats.keys import Keys
 from bb_mq.protocol.wire import messages as m
+from bb_mq.transport import connections
 from bb_mq.transport import link as links
 from bb_mq.transport import network as networks
+from bb_mq.transport.backlog import bytes_read
 from bb_mq.transport.link import Link, is_readable, send
 from bb_mq.transport.network import Network
 from tests.support import Dealer
@@ -180,6 +184,68 @@ def test_junk_and_messages_of_many_frames_are_dropped_whole(pair):
     pair.deliver(lambda message: link.send(m.encode(message)), 0)
     pair.check_all_links()
     assert all(isinstance(each, m.Now) for received in pair.received for _, each in received)
+
+
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a socket's bytes")
+
+
+@pytest.fixture
+def _little_backlog(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_BACKLOG_BYTES", limits.MIB)
+    monkeypatch.setattr(limits, "MAX_SUBSCRIPTION_BYTES", 10_000)
+    monkeypatch.setattr(connections, "_GROWTH_BYTES", -math.inf)
+
+
+def is_cut_off(link):
+    return "connected" in list(link.changes()) or not link.is_up
+
+
+@on_linux
+@pytest.mark.usefixtures("_little_backlog")
+@pytest.mark.parametrize("connected", [1, 8], ids=["one connection", "spread over several"])
+def test_a_key_that_makes_zeromq_hold_too_much_is_cut_off(pair, connected):
+    posters = [pair.link(zmq.DEALER, POSTER) for _ in range(connected)]
+    for link in posters:
+        assert pair.admitted(link)
+        pair.deliver(lambda message, link=link: link.send(m.encode(message)), 0)
+        link.socket.send_multipart([bytes(1000)] * (2000 // connected))
+    pair.until(lambda: any(map(is_cut_off, posters)))
+    pair.check_all_links()
+
+
+@on_linux
+@pytest.mark.usefixtures("_little_backlog")
+def test_so_is_a_peer_that_does_it_by_broadcasts_or_by_subscriptions(pair):
+    sub = pair.networks[1]._subs[0]
+    first = sub.socket
+    pair.networks[0]._pub.send_multipart([bytes(1000)] * 2000)
+    pair.until(lambda: sub.socket is not first)
+    link = pair.link(zmq.SUB, DEALER.keys[1])
+    assert pair.admitted(link)
+    for number in range(100):
+        link.socket.subscribe(number.to_bytes(200))
+    pair.until(lambda: is_cut_off(link))
+    pair.check_all_links()
+
+
+@on_linux
+def test_messages_that_have_been_read_leave_no_backlog(pair):
+    link, listener = pair.link(zmq.DEALER, POSTER), pair.networks[0]
+    assert pair.admitted(link)
+    served = listener._connections[listener._router]
+
+    def backlogs(size_bytes):
+        pair.received[0].clear()
+        link.send(m.encode(message := m.FilePart("a", 0, 0, bytes(size_bytes))))
+        caller = pair.until(lambda: [s for s, each in pair.received[0] if each == message])[0]
+        listener.reply(caller, message)
+        pair.until(lambda: list(link.messages()))
+        (descriptor,) = served._posters
+        there = bytes_read(descriptor) - served._delivered_bytes[descriptor]
+        return there, bytes_read(link._descriptor) - link._delivered_bytes
+
+    (handshakes,) = set(map(backlogs, [0, *range(195, 225), 100_000]))
+    assert 0 < min(handshakes) <= max(handshakes) < limits.KIB
 
 
 def test_nobody_waits_for_a_receiver_that_has_stalled_or_gone(pair):
