@@ -6,7 +6,7 @@ from math import inf
 import pytest
 
 from bb_mq import Receipt, Unknown, limits
-from bb_mq.protocol.closing.records import Records
+from bb_mq.protocol.closing.records import Records, page_digest
 from bb_mq.protocol.context import Context
 from bb_mq.protocol.meter import MESSAGE_SECONDS
 from bb_mq.protocol.period.live import Live
@@ -109,6 +109,15 @@ def hand_over(sender, receiver):
         assert receiver.context.outbox.output.sends == [] and len(sizes) < 10_000
     assert receiver.records.union([digest]) == digest
     return max(sizes)
+
+
+@pytest.mark.parametrize("rows", [(), ((bytes(32), b""),), ((bytes(32), b"\0"),)])
+def test_a_liar_cannot_spin_its_record_out_with_pages_that_need_no_evidence(rows):
+    holder, page = Holder(World(), 0), m.Page(1, rows, rest=bytes(32))
+    holder.records.obtain(digest := page_digest(page))
+    holder.records.on_page(page)
+    assert not holder.records.obtain(digest)
+    assert [want for _, want in holder.context.outbox.take().sends] == [m.WantPage(1, digest)]
 
 
 def test_a_record_of_a_million_batches_crosses_in_small_messages():

@@ -112,6 +112,24 @@ def test_a_liar_cannot_get_its_endorsement_into_an_honest_record_in_many_pieces(
         assert hits == [(entries[0], name, 0)]
 
 
+def test_nor_in_a_record_of_its_own_beyond_the_limit_of_the_view(monkeypatch):
+    monkeypatch.setattr("bb_mq.protocol.closing.closing.MAX_EXCESS_BYTES", 64)
+    world = started(liars=[3])
+    liar, leader, size = world.hosts[3], world.hosts[2], 32
+    name = world.rogue.post([0, 1], [item("file", f"k{n}") for n in range(size)])
+    world.network.lose_statements(m.Vote, world.everyone)
+    world.operator.order(world.everyone, 1)
+    world.run_until(lambda: len(said(world, m.Vote)) == 3)
+    world.network.isolate(1)
+    pieces = tuple(liar.sign(liar.endorsement(name, 1 << n, n)) for n in range(size))
+    liar.say([2], m.ViewChange(1, 1, liar.record(1, [(name, masks.full(size))]), ()))
+    for _ in range(24):
+        liar.beat([2])
+        liar.send([2], m.Evidence(1, pieces))
+        world.step()
+    assert 1 < leader.peer._live[1].period.tallies.certified(name).bit_count() < 8
+
+
 @pytest.mark.parametrize("batches", ["malformed", "clashing"])
 def test_posters_get_equal_time_and_not_equal_numbers_of_posts(batches):
     world = started()

@@ -4,10 +4,13 @@ import pytest
 from msgspec.structs import replace
 
 from bb_mq import Receipt, Refused, Unknown
+from bb_mq.crypto import merkle
+from bb_mq.protocol.poster.attempt import Attempt
+from bb_mq.protocol.poster.submitting import prepare
 from bb_mq.protocol.wire import messages as m
 from tests.protocol.support import items_on, replies, said, started
 from tests.simulator.posters import entry_of, item
-from tests.simulator.world import TICK_SECONDS
+from tests.simulator.world import TICK_SECONDS, World
 
 X, Y = item("vote", "k", "x"), item("vote", "k", "y")
 
@@ -41,6 +44,7 @@ def test_bb1_only_what_a_listed_poster_signed_is_published():
     world.rogue.send(world.everyone, replace(post, bodies=b"z"))
     (outcome,) = world.post(item("audit", "k"), poster=world.booth)
     assert outcome.reason == "this poster may not post items of kind audit"
+    assert not outcome.clash
     assert len(replies(world.stranger, m.Rejected)) == 4
     assert len(replies(world.rogue, m.Rejected)) == 8
     assert items_on(world.close()) == []
@@ -72,6 +76,14 @@ def test_a_repeat_waits_for_its_original_even_if_its_kind_clashes_with_nothing()
     assert kinds(outcomes) == [Receipt] * 3
 
 
+def test_an_item_does_not_overtake_an_earlier_rival_whose_outcome_is_unknown():
+    world = started()
+    world.rogue.post([0, 1], [Y])
+    world.run(1)
+    first, second = world.post(X, Y)
+    assert kinds([first, second]) == [Unknown] * 2 and second.reason.startswith("not sent")
+
+
 def test_a_clash_costs_the_rest_of_its_batch_nothing_even_with_a_silent_peer():
     world = started(liars=[3])
     for peer, key in enumerate("abc"):
@@ -79,6 +91,21 @@ def test_a_clash_costs_the_rest_of_its_batch_nothing_even_with_a_silent_peer():
     world.run(1)
     outcomes = world.post(*(item("vote", key) for key in "abcde"))
     assert kinds(outcomes) == [Unknown] * 3 + [Receipt] * 2
+
+
+def test_shares_on_a_whole_batch_after_those_on_a_part_receipt_just_the_rest():
+    world = World(liars=[0, 1, 2])  # so that they sign what they are told to
+    submission, positions = prepare(world.manifest.rules, [item("vote", "a"), X], deadline=0)
+    attempt = Attempt(world.manifest, world.poster.keys, submission, positions, 1, b"nonce", None)
+    for host in world.hosts[:3]:
+        endorsement = host.sign(m.Endorsement(1, 0, ((attempt.name, b"\1"),)))
+        list(attempt.on_answer(host.index, m.Verdict(attempt.name, endorsement, ())))
+    assert attempt.choose_part()
+    for size, key in ((1, "a"), (2, X.key)):
+        root = merkle.root(merkle.leaf_hashes(submission.entries[:size]))
+        shares = [host.sign(host.share(1, size, root)) for host in world.hosts[:3]]
+        ((where, receipts),) = [r for s in shares for r in attempt.on_share(s.signer, s, False)]
+        assert (where, [each.key for each in receipts]) == ([size - 1], [key])
 
 
 def test_news_of_a_batch_repeats_its_verdict():

@@ -72,6 +72,19 @@ def test_a_device_that_retries_alone_waits_only_for_the_publication(vote):
     assert outcome.period == 2 and world.reached["deferred post repeated"]
 
 
+def test_no_stray_lock_is_renewed_while_its_period_is_being_published():
+    world, _ = split()
+    world.network.heal()
+    for host in world.hosts:
+        host.lag_seconds = 20
+    world.operator.order(world.everyone, 1)
+    world.run(1)
+    name = world.rogue.post(world.everyone, [LOW], period=2)
+    world.run(1)
+    assert len(replies(world.rogue, m.Verdict)) == 4
+    assert not any(world.oracle.has_endorsed(peer, name) for peer in world.everyone)
+
+
 def test_a_lower_rival_that_gave_up_holds_the_other_back_for_one_more_period():
     world, _ = split()
     world.network.heal()

@@ -143,6 +143,17 @@ def test_a_lost_store_signs_nothing_until_two_more_periods_are_published(lost):
     assert isinstance(world.post(item("vote", "k", "rival"))[0], Refused)
 
 
+def test_a_peer_that_lost_its_store_is_no_witness_to_anothers_recovery():
+    world = started()
+    world.close()
+    for host in world.hosts[:2]:
+        host.replace_store(Store())
+        host.start()
+    world.hosts[0].peer.recover()
+    world.run(5)
+    assert world.hosts[0].peer.status().rejoins_after == 0
+
+
 def test_a_forged_stamp_does_not_hide_a_rollback():
     world = started(liars=[3])
     victim, backup = world.hosts[0], world.hosts[0].store.copy()

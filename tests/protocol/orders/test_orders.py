@@ -292,6 +292,15 @@ def test_two_operators_must_sign_within_two_periods(closes):
     assert is_obeyed(world) == (closes < 2)
 
 
+def test_one_operators_orders_of_two_periods_count_once():
+    world = switched(operators_to_end=2)
+    world.operator.order(world.everyone, 1, final=True)
+    world.close()
+    world.operator.order(world.everyone, 2, final=True)
+    world.run(10)
+    assert not is_obeyed(world)
+
+
 def test_a_revoked_operators_order_no_longer_counts():
     world = switched(operators_to_end=2)
     deputy = with_second_operator(world)

@@ -8,14 +8,14 @@ from bb_mq import limits
 from bb_mq.protocol.accepting.contests import Contests
 from bb_mq.protocol.accepting.quarantine import Quarantine
 from bb_mq.protocol.context import Context
-from bb_mq.protocol.meter import ROW_SECONDS, Purpose
+from bb_mq.protocol.meter import BYTE_SECONDS, ROW_SECONDS, Purpose
 from bb_mq.protocol.period.quota import Quota
 from bb_mq.protocol.period.sources import SourcePicker
 from bb_mq.protocol.period.tallies import Tallies
 from bb_mq.protocol.room import Room
 from bb_mq.protocol.wire import messages as m
-from tests.protocol.support import started
-from tests.simulator.posters import item
+from tests.protocol.support import replies, started
+from tests.simulator.posters import RawCaller, item
 from tests.simulator.world import World
 
 NAMES = [number.to_bytes(32) for number in range(limits.MAX_PAGE_ROWS)]
@@ -59,6 +59,22 @@ def test_only_the_latest_contests_are_remembered(monkeypatch):
     assert contests.among([1, 2, 3], period=1).keys() == {2, 3}
 
 
+def test_and_of_each_only_the_lowest_rivals():
+    contests, entries = Contests(), NAMES[: limits.MAX_CONTEST_RIVALS + 1]
+    contests.note(0, b"first", period=1)
+    for entry in reversed(entries):
+        contests.note(0, entry, period=2)
+    assert contests.among([0], period=2) == {0: entries[:-1]}
+
+
+def test_evidence_has_no_endorsement_that_adds_nothing():
+    tallies = Tallies(3, 1)
+    for signer, mask in [(0, 0b111), (1, 0b111), (3, 0b001), (3, 0b011), (3, 0b111)]:
+        tallies.add(m.Signed(signer, mask, b"", b""), NAMES[0], mask)
+    evidence, _ = tallies.evidence({NAMES[0]: 0b001})
+    assert [each.signer for each in evidence] == [0, 1, 3]
+
+
 def test_a_source_is_asked_once_and_the_next_only_after_a_timeout(context):
     picker = SourcePicker(context, first=1)
     assert picker.is_free() and picker.choose() == 1 and not picker.is_free()
@@ -82,3 +98,27 @@ def test_work_is_charged_by_the_row(work):
         else:
             live.repair.on_want_batches(3, m.WantBatches(1, (name,)))
     assert not meter.has_room()
+
+
+def test_a_batch_that_nobody_asked_for_is_charged_by_the_byte():
+    peer, size_bytes = started(liars=[3]).hosts[0].peer, limits.MIB
+    live, meter = peer._live[1], peer.context.meter
+    live.period.batches.missing[NAMES[0]] = peer.context.now
+    meter.begin(3, Purpose.ANSWERS, peer.context.now)
+    unwanted = m.Batches(1, (m.RawBatch(NAMES[1], b"", b"", bytes(size_bytes)),))
+    for _ in range(ceil(limits.MAX_WORK_BURST_SECONDS / BYTE_SECONDS / size_bytes)):
+        live.repair.on_batches(unwanted)
+    assert not meter.has_room()
+
+
+def test_an_endorsement_past_its_quota_is_let_in_once_its_batch_arrives(monkeypatch):
+    monkeypatch.setattr("bb_mq.protocol.period.quota.MAX_UNBACKED_ROWS", 1)
+    world = started(liars=[3])
+    booth = RawCaller(world, "booth")
+    world.rogue.post([1], [item("vote", "stray")])  # which uses up peer 1's quota
+    post, _ = booth.batch([item("vote", "k")], 1)
+    for peer in (1, 0, 2):
+        world.run(0.5)
+        booth.send([peer], post)
+    world.run(0.5)
+    assert {peer for peer, _ in replies(booth, m.Shared)} == {0, 1, 2}
