@@ -1,6 +1,9 @@
 """Catching up from other peers' boards, among which the real `Hosts` must choose.
 
 A copy is played out at once on a clock of its own, and takes effect when the world gets that far.
+If it depends on liars alone, it is played anew once an honest source is there: the real `Hosts`
+keeps probing those that were silent or behind.
+
 The files are stand-ins: each period has some short ones and a long one, which hold their own names.
 """
 
@@ -68,11 +71,10 @@ class Catchup:
     def __init__(self, world, host, wanted_size):
         self.rng = random.Random(world.rng.random())
         self.now, self.round_trip_seconds = 0.0, self.rng.choice([0.001, 0.001, 0.004, 0.01])
+        self._world, self._host = world, host
         self._own, self.best = host.publisher.board, None
         sources, honest = [], []
-        for other in world.hosts:
-            if other is host or not other.peer or (other.index, host.index) in world.network.cuts:
-                continue
+        for other in self._reachable():
             trick = self.rng.choice(TRICKS) if other.lies else None
             sources.append(Source(self, other, trick))
             honest += sources[-1:] * (not other.lies)
@@ -80,6 +82,16 @@ class Catchup:
         self.rng.shuffle(sources)
         self._run(world.manifest, sources, wanted_size)
         self._judge(honest, len(sources) - len(honest))
+        self.depends_on_liars = bool(sources) and not self.has_honest_source()
+
+    def has_honest_source(self):
+        """Whether an honest peer could now serve all that this attempt set out to copy."""
+        return any(not each.lies and each.published >= self._newest for each in self._reachable())
+
+    def _reachable(self):
+        host, cuts = self._host, self._world.network.cuts
+        others = (self._world.hosts[index] for index in host.others)
+        return [each for each in others if each.peer and (each.index, host.index) not in cuts]
 
     def _run(self, manifest, sources, wanted_size):
         """As `Writer.copy`, it falls back on an older checkpoint if nobody serves the newest."""

@@ -79,14 +79,23 @@ class Publisher:
     def _start_copy(self, size):
         world = self._world
         self._copy = Catchup(world, self._host, size)
-        self.wake_at = self._copied_at = world.now + self._copy.now
+        self._copied_at = world.now + self._copy.now
+        self._await_copy()
         world.log(f"{self._host.index} copies for {self._copy.now:.2f} s")
+
+    def _await_copy(self):
+        look_seconds = _COPY_RETRY_SECONDS if self._copy.depends_on_liars else inf
+        self.wake_at = min(self._copied_at, self._world.now + look_seconds)
 
     def _finish_copy(self):
         """Whether the next job may start. The real publisher does nothing else during a copy."""
         world = self._world
         if world.now < self._copied_at:
-            self.wake_at = self._copied_at
+            if self._copy.depends_on_liars and self._copy.has_honest_source():
+                world.reached["an honest source came back"] += 1
+                self._copy = None
+                return True
+            self._await_copy()
             return False
         source, self._copy = self._copy.best, None
         if not source:
