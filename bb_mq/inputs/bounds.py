@@ -13,7 +13,7 @@ MAX_HEADER_SEARCH_LINES = 1000
 MAX_UNPACKED_BYTES = 256 * MIB
 MAX_UNPACKED_BYTES_PER_BYTE = 500
 MAX_ARCHIVE_LEVELS = 4
-MAX_ARCHIVE_FILES = 2_000_000
+MAX_ARCHIVE_FILES = 3_000_000  # Belenios writes two for each ballot
 
 # A sheet is held in memory as a full rectangle, so its empty cells cost as much as the others.
 MAX_SHEET_CELLS = 20_000_000

@@ -185,7 +185,7 @@ WIDE = '<row><c r="GR40001"><v>1</v></c></row>'
 LAUGHS = "".join(f'<!ENTITY e{n + 1} "{f"&e{n};" * 10}">' for n in range(12))
 BOMBS = {
     "size": (zip_bomb, "limit of 256 MiB"),
-    "count": (many_files, "limit of 2,000,000 files"),
+    "count": (many_files, "limit of 3,000,000 files"),
     "nesting": (lambda: nested(50), "limit of 4 levels"),
     "encrypted": (encrypted, "is encrypted"),
     "tar header": (long_tar_header, "limit of 64 KiB"),
