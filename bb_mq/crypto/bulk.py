@@ -14,10 +14,9 @@ import stringzilla
 Hasher = Callable[[Sequence[Sequence[bytes]]], list[bytes]]
 
 MIN_MESSAGES = 8
-# In SIMD lanes, every message takes as long as the longest. So bodies go to `hashlib` if the
-# longest is above the first of these bounds, or exceeds the mean by more than the second.
-_MAX_BYTES = 4096
-_MAX_EXCESS_BYTES = 512
+_SHORT_BYTES = 4096  # above this, what a call of `hashlib` costs no longer matters
+_MAX_EXCESS_BYTES = 512  # of the longest short body over the mean
+_MAX_EXCESS_RATIO = 2  # of the longest long body to the mean
 
 
 def hash_rows(*columns: Sequence[bytes]) -> list[bytes]:
@@ -27,11 +26,20 @@ def hash_rows(*columns: Sequence[bytes]) -> list[bytes]:
 
 def hash_bodies(bodies: Sequence[bytes]) -> list[bytes]:
     """The hash of each body. They may have any length."""
-    if len(bodies) >= MIN_MESSAGES and fastest_hasher() is in_lanes:
-        lengths = list(map(len, bodies))
-        if max(lengths) > min(_MAX_BYTES, sum(lengths) // len(bodies) + _MAX_EXCESS_BYTES):
-            return with_hashlib([bodies])
-    return hash_rows(bodies)
+    return hash_rows(bodies) if _suit_a_list(bodies) else with_hashlib([bodies])
+
+
+def _suit_a_list(bodies: Sequence[bytes]) -> bool:
+    """In SIMD lanes every message takes as long as the longest, so lengths must be alike."""
+    if len(bodies) < MIN_MESSAGES:
+        return False
+    lengths = list(map(len, bodies))
+    longest, mean = max(lengths), sum(lengths) // len(bodies)
+    if longest <= _SHORT_BYTES:
+        return fastest_hasher() is not in_lanes or longest <= mean + _MAX_EXCESS_BYTES
+    # On long bodies, only lanes on a processor without SHA instructions beat `hashlib`.
+    has = stringzilla.__capabilities__
+    return "haswell" in has and "goldmont" not in has and longest <= _MAX_EXCESS_RATIO * mean
 
 
 @cache
@@ -44,8 +52,8 @@ def fastest_hasher() -> Hasher:
     # SHA instructions ("goldmont") beat the 8 lanes of AVX2, and lose to the 16 of AVX-512
     # ("skylake").
     hasher = one_by_one if "goldmont" in has and "skylake" not in has else in_lanes
-    noise = bytes(range(251)) * 20
-    messages = [noise[:length] for length in (*range(200), 1000, 1024, _MAX_BYTES, len(noise))]
+    noise = bytes(range(251)) * 280
+    messages = [noise[:length] for length in (*range(200), 1000, 1024, _SHORT_BYTES, len(noise))]
     samples = [messages], [[b"\1"] * len(messages), messages, messages[::-1]]
     return hasher if all(hasher(each) == with_hashlib(each) for each in samples) else with_hashlib
 
