@@ -35,6 +35,10 @@ _REWRITE_OPEN_FROM_BYTES = 256 * MIB  # of the store's log, without waiting for 
 _log = logging.getLogger(__name__)
 
 
+class _Needless(Exception):
+    """A copy is given up, since the peer can now do without it."""
+
+
 class Publisher:
     def __init__(self, deployment: Deployment, local: LocalPeer) -> None:
         self._deployment, self._local, self._manifest = deployment, local, deployment.manifest
@@ -78,6 +82,8 @@ class Publisher:
                     way(job)
             except (StoreLost, InputError):
                 raise
+            except _Needless:
+                return False
             except (Error, OSError) as error:
                 _log.error("cannot %s yet: %s", type(job).__name__.lower(), error)
         if not (done := self._is_done(job)):
@@ -115,10 +121,21 @@ class Publisher:
         _log.info("staged period %d with %d new items", job.period, len(assembly.entries))
 
     def _copy(self, job: Job) -> None:
-        manifest, local = self._manifest, self._local
+        manifest, local, damaged = self._manifest, self._local, self._store.folder.damaged
+        mending = job.period if isinstance(job, Build) and job.period in damaged() else None
+
+        def check_need() -> None:
+            # A liar may be alone in having this period, and send it as slowly as it can. The others
+            # then wait for our signature, so we must build the period as soon as we are able to.
+            stored = self._store.fields(LASTING, [JOB])[0]
+            current = decode_job(stored) if stored else job
+            is_mended = mending is not None and mending not in damaged()
+            if is_mended or (current != job and not isinstance(current, Copy)):
+                raise _Needless
+
         with Switchboard(manifest, self._deployment.read_addresses(), local.keys()) as switchboard:
             sources = [
-                PeerSource(switchboard, index, peer.name)
+                PeerSource(switchboard, index, peer.name, check_need)
                 for index, peer in enumerate(manifest.peers)
                 if index != local.index
             ]

@@ -1,7 +1,7 @@
 """Another peer's board, read over the peers' own links."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from bb_mq.board.reading.sources import Missing, TimeLeft, no_deadline, read_limited
 from bb_mq.errors import Unavailable
@@ -16,10 +16,17 @@ _PART_SECONDS = 2 * MAX_SOURCE_SILENCE_SECONDS
 
 
 class PeerSource:
-    """Another peer's board, as a `Source`."""
+    """Another peer's board, as a `Source`. `before_asking` may raise, to end the reading."""
 
-    def __init__(self, switchboard: Switchboard, peer: int, name: str) -> None:
+    def __init__(
+        self,
+        switchboard: Switchboard,
+        peer: int,
+        name: str,
+        before_asking: Callable[[], None] = lambda: None,
+    ) -> None:
         self._switchboard, self._peer, self.name = switchboard, peer, name
+        self._before_asking = before_asking
 
     def read(self, path: str, limit_bytes: int) -> bytes:
         return read_limited(self.stream(path), limit_bytes)
@@ -44,6 +51,7 @@ class PeerSource:
 
         asked = path, offset
         while (left := deadline - time.monotonic()) > 0:
+            self._before_asking()
             answers = self._switchboard.ask([self._peer], WantFile(*asked), is_answer, left)
             if isinstance(answer := answers.get(self._peer), FilePart):
                 return answer
