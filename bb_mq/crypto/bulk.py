@@ -26,13 +26,13 @@ def hash_rows(*columns: Sequence[bytes]) -> list[bytes]:
 
 def hash_bodies(bodies: Sequence[bytes]) -> list[bytes]:
     """The hash of each body. They may have any length."""
-    return hash_rows(bodies) if _suit_a_list(bodies) else with_hashlib([bodies])
+    if len(bodies) >= MIN_MESSAGES and _suit_a_list(bodies):
+        return hash_rows(bodies)
+    return [sha256(body).digest() for body in bodies]
 
 
 def _suit_a_list(bodies: Sequence[bytes]) -> bool:
     """In SIMD lanes every message takes as long as the longest, so lengths must be alike."""
-    if len(bodies) < MIN_MESSAGES:
-        return False
     lengths = list(map(len, bodies))
     longest, mean = max(lengths), sum(lengths) // len(bodies)
     if longest <= _SHORT_BYTES:

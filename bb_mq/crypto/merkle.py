@@ -15,6 +15,8 @@ def leaf_hash(entry: bytes) -> bytes:
 
 
 def leaf_hashes(entries: Sequence[bytes]) -> list[bytes]:
+    if len(entries) == 1:
+        return [leaf_hash(entries[0])]
     return hash_rows([b"\0"] * len(entries), entries)
 
 

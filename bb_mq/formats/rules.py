@@ -106,8 +106,9 @@ class Rules:
         """
         if not self._plain_labels.fullmatch(labels):
             return False
-        keys = (label.partition("\0")[0] for label in labels.decode().split("\n"))
-        return not self.key_pattern or self._pattern.matches_all(keys)
+        return not self.key_pattern or self._pattern.matches_all(
+            label.partition("\0")[0] for label in labels.decode().split("\n")
+        )
 
     def warning(self) -> str | None:
         """What those who make or run a board should know about its `key_pattern`, if anything."""

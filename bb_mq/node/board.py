@@ -55,9 +55,13 @@ class BoardWatch:
 
     def look(self, peer: Peer) -> bool:
         """Take one short step, so that posts are not held up. True if more is left to do."""
+        pause_seconds = _LOOK_SECONDS if peer.awaits_publisher else _IDLE_LOOK_SECONDS
+        is_due = self._reading is None and time.monotonic() >= self._looked_at + pause_seconds
+        if not (is_due or self._reading or self._tidying):
+            return False
         try:
             with self._naming_damage():
-                self._step(peer)
+                self._step(peer, is_due)
         except (OSError, Unavailable) as error:
             self._reading, self._tidying, self._note = None, None, b""  # all of it is begun anew
             if is_out_of_descriptors(error):  # connections have used them up, for now
@@ -71,9 +75,8 @@ class BoardWatch:
             self._looked_at = time.monotonic() + _IDLE_LOOK_SECONDS
         return bool(self._reading or self._tidying)
 
-    def _step(self, peer: Peer) -> None:
-        pause_seconds = _LOOK_SECONDS if peer.awaits_publisher else _IDLE_LOOK_SECONDS
-        if self._reading is None and time.monotonic() >= self._looked_at + pause_seconds:
+    def _step(self, peer: Peer, is_due: bool) -> None:
+        if is_due:
             self._looked_at = time.monotonic()
             self._look_for_news(peer)
         if self._reading:

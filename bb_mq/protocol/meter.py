@@ -8,7 +8,7 @@ The protocol has no clock to time itself with, so work is reckoned by the estima
 """
 
 from collections.abc import Hashable
-from enum import Enum, auto
+from enum import IntEnum, auto
 
 from bb_mq.limits import MAX_WORK_BURST_SECONDS, MAX_WORK_SHARE
 
@@ -23,7 +23,7 @@ SHARE_SECONDS = 500e-6  # making a threshold share
 PAIRING_SECONDS = 2e-3  # checking a share, or the group's signature
 
 
-class Purpose(Enum):
+class Purpose(IntEnum):
     """Accounts are kept apart, so that a peer that fetches a lot can still vote."""
 
     STATEMENTS = auto()  # and heartbeats
@@ -44,9 +44,12 @@ class Meter:
 
     def begin(self, sender: Hashable, purpose: Purpose, now: float) -> bool:
         """Charge this account for all that follows. False if it is overdrawn."""
-        self._account, self._now = (sender, purpose), now
-        self._paid_at[self._account] = max(self._paid_at.get(self._account, now), now)
-        return self.has_room()
+        self._account = account = sender, purpose
+        self._now = now
+        if self._paid_at.get(account, now) > now:
+            return self.has_room()
+        self._paid_at[account] = now
+        return True
 
     def end(self) -> None:
         """What follows is our own work, and is charged to nobody."""

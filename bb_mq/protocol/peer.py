@@ -6,6 +6,8 @@ crash, or a write of unknown outcome, the shell makes a new `Peer` from what the
 
 from typing import Any
 
+from msgspec.structs import replace
+
 from bb_mq.errors import Invalid
 from bb_mq.formats.checkpoint import Checkpoint, Head
 from bb_mq.formats.directory import Access
@@ -101,8 +103,8 @@ class Peer:
         held_bytes = sum(
             each.period.batches.usage.total.memory_bytes for each in self._live.values()
         )
-        self.context.budget = self.context.budget._replace(
-            body_bytes=body_bytes, memory_bytes=held_bytes + free_memory_bytes
+        self.context.budget = replace(
+            self.context.budget, body_bytes=body_bytes, memory_bytes=held_bytes + free_memory_bytes
         )
 
     def on_bodies_lost(self, period: int, name: bytes) -> bool:

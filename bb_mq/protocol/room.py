@@ -7,7 +7,9 @@ what the others certify without it, and so some room is kept for that too.
 
 import struct
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+
+from msgspec import Struct
+from msgspec.structs import astuple
 
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_POSTER_ROOM_RATIO
@@ -20,7 +22,7 @@ _AMOUNTS = struct.Struct(">3Q")
 _BATCH_MEMORY_BYTES = 2048  # roughly, for a batch's place and endorsements
 
 
-class Room(NamedTuple):
+class Room(Struct, frozen=True, gc=False):
     """An amount of each thing that can run out."""
 
     body_bytes: int = 0
@@ -33,7 +35,11 @@ class Room(NamedTuple):
         return cls(listing.body_bytes(), memory_bytes, 1)
 
     def plus(self, other: "Room") -> "Room":
-        return Room(self[0] + other[0], self[1] + other[1], self[2] + other[2])
+        return Room(
+            self.body_bytes + other.body_bytes,
+            self.memory_bytes + other.memory_bytes,
+            self.batches + other.batches,
+        )
 
     def reserve(self, ratio: float) -> "Room":
         """What to keep free for fetching. The budget for bodies already allows for that."""
@@ -68,23 +74,26 @@ class Usage:
     @property
     def counted(self) -> Room:
         """Against the budget. Fetched bodies are not, or one poster could make us busy for all."""
-        fetched_bytes = self.by_poster.get(_FETCHED, Room()).body_bytes
-        return self.total._replace(body_bytes=self.total.body_bytes - fetched_bytes)
+        fetched = self.by_poster.get(_FETCHED)
+        return self.total.plus(Room(-fetched.body_bytes)) if fetched else self.total
 
     def add(self, listing: Listing, poster: bytes | None) -> None:
         room, poster = Room.of(listing), poster or _FETCHED
         self.total = self.total.plus(room)
         self.by_poster[poster] = own = self.by_poster.get(poster, Room()).plus(room)
-        self._outbox.put_later(self._period, _POSTER + poster, _AMOUNTS.pack(*own))
+        self._outbox.put_later(self._period, _POSTER + poster, _AMOUNTS.pack(*astuple(own)))
 
     def is_half_of(self, budget: Room, ratio: float) -> bool:
         """If so, it is time to close: the next period can fill the rest while this is published."""
         needed = self.total.plus(self.total.reserve(ratio))
-        return any(2 * used >= most for used, most in zip(needed, budget, strict=True))
+        return any(
+            2 * used >= most for used, most in zip(astuple(needed), astuple(budget), strict=True)
+        )
 
 
 def has_had_share(own: Room, total: Room, budget: Room, ratio: float) -> bool:
-    return any(
-        mine > 0 and mine >= MAX_POSTER_ROOM_RATIO * (most - used)
-        for mine, used, most in zip(own, total.plus(own.reserve(ratio)), budget, strict=True)
-    )
+    needed = total.plus(own.reserve(ratio))
+    for mine, used, most in zip(astuple(own), astuple(needed), astuple(budget), strict=True):
+        if mine > 0 and mine >= MAX_POSTER_ROOM_RATIO * (most - used):
+            return True
+    return False

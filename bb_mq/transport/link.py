@@ -157,7 +157,7 @@ class Link:
                 yield frame
 
     def messages(self) -> Iterator[Message]:
-        return (message for message in map(decode, self.frames()) if message is not None)
+        return filter(None, map(decode, self.frames()))
 
     def changes(self) -> Iterator[Change]:
         while is_readable(self.monitor):

@@ -34,8 +34,9 @@ class Contests:
 
     def among(self, hashes: list[int], period: int) -> dict[int, list[bytes]]:
         """Those of these keys that are contested, each with the rivals that may go first."""
-        contested = self._by_key.keys() & hashes if self._by_key else ()
-        return {key: self._by_key[key].current(period) for key in contested}
+        if not self._by_key:
+            return {}
+        return {key: self._by_key[key].current(period) for key in self._by_key.keys() & hashes}
 
     def note(self, key_hash: int, entry: bytes, period: int) -> None:
         """This entry has been posted under a contested key, or has just made its key contested."""

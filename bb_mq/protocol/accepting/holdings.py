@@ -32,9 +32,9 @@ class Holdings:
         """
         firsts, published = self._published.find(entries)
         held: dict[int, list[Held]] = {}
-        in_order = sorted(firsts)
-        for key, entry in zip(key_hashes(in_order), in_order, strict=True):
-            held.setdefault(key, []).append(Held(entry))
+        if in_order := sorted(firsts):
+            for key, entry in zip(key_hashes(in_order), in_order, strict=True):
+                held.setdefault(key, []).append(Held(entry))
         found = {number: each.period.locks.find(hashes) for number, each in self._live.items()}
         for number, locked in found.items():
             certified = self._live[number].period.tallies.certified

@@ -205,12 +205,13 @@ class Rounds:
         for position in judgement.contenders:
             self._contests.note(lookup[0][position], batch.entries[position], live.period.number)
             live.repair.has_seen_contest = True
-        left_out = [*judgement.deferred, *(each.position for each in judgement.refusals)]
-        mask = masks.full(len(batch.entries)) & ~masks.mask_of(left_out)
+        mask = masks.full(len(batch.entries))
+        if judgement.deferred or judgement.refusals:
+            left_out = [*judgement.deferred, *(each.position for each in judgement.refusals)]
+            mask &= ~masks.mask_of(left_out)
+            self._leaves.append((batch.name, batch.leaves))
         live.period.add_batch(batch, mask, lookup, waiting.caller.link_key)
         count("endorsed", mask.bit_count())
-        if left_out:
-            self._leaves.append((batch.name, batch.leaves))
         return _Judged(waiting, mask, judgement.refusals)
 
     def _broadcast_endorsement(self, period: Period, group: Sequence[_Judged]) -> None:

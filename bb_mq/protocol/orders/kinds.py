@@ -72,7 +72,7 @@ class Kinds:
 
     @property
     def pending(self) -> Order | None:
-        order = self.order
+        order = self._state.order
         return order if order and is_later(order, self._state.in_force) else None
 
     def ordered(self, period: int) -> OpenKinds | None:

@@ -46,6 +46,9 @@ class Orders:
         if period != self._period:
             self._ignored = 0
         self._period, self._settled = period, max(published, period - 2)
+        if not (self.ending.orders or self.ending.stopped or self.kinds.pending):
+            self._waiting_since = None
+            return
         self.kinds.apply_undecided(period)
         for part in (self.ending, self.kinds):
             for order in part.drop_lapsed(self._settled):

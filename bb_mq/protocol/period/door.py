@@ -102,7 +102,7 @@ class Door:
         if body.period != self._period.number or signed.signer >= self._context.n:
             return None
         rows = masks.by_name(body.rows)
-        is_padded = len(rows) < len(body.rows) or any(m.endswith(b"\0") for _, m in body.rows)
+        is_padded = len(rows) < len(body.rows) or b"\0" in [mask[-1:] for _, mask in body.rows]
         return _Candidate(signed, body, rows, is_padded)
 
     def _verify(self, new: _Candidate) -> bool:
@@ -128,7 +128,7 @@ class Door:
         elif not self._is_within_quota(new):
             self._early.setdefault(signer, deque(maxlen=MAX_EARLY_ENDORSEMENTS)).append(new)
         elif self._verify(new):
-            self._let_in(new)
+            self._let_in(new, is_ordinary=True)
 
     def _take_needed(
         self, statements: Iterable[Signed], wanted: Mapping[bytes, int], allowance: _Allowance
@@ -145,15 +145,15 @@ class Door:
         gained = self._would_certify(candidates, lacking)
         for new in candidates:
             if self._adds_to(new, gained) and self._fits(new, allowance):
-                if not self._is_ordinary(new):
+                if not (is_ordinary := self._is_ordinary(new)):
                     signed = new.signed
                     self._excess_bytes[allowance.account, signed.signer] += len(signed.payload)
                     meter.spend(len(new.rows.keys() & gained) * LOCK_SECONDS)
-                self._let_in(new, gained)
+                self._let_in(new, is_ordinary, gained)
 
-    def _let_in(self, new: _Candidate, certifies: Container[bytes] = ()) -> None:
+    def _let_in(self, new: _Candidate, is_ordinary: bool, certifies: Container[bytes] = ()) -> None:
         signed = new.signed
-        if self._is_ordinary(new):  # there is one for each batch and signer, so it is free
+        if is_ordinary:  # there is one for each batch and signer, so it is free
             checking_seconds = SIGNATURE_SECONDS + len(signed.payload) * BYTE_SECONDS
             self._context.meter.refund(_reading_seconds(new.body) + checking_seconds)
         self._period.keep(Verified(signed.signer, new.body, signed), certifies)
@@ -171,8 +171,8 @@ class Door:
 
     def _is_first_and_unpadded(self, new: _Candidate) -> bool:
         """An honest peer does not pad, and endorses each batch once."""
-        signer, endorsers = new.signed.signer, self._period.tallies.endorsers
-        return not new.is_padded and all(signer not in endorsers(name) for name in new.rows)
+        tallies = filter(None, map(self._period.tallies.get, new.rows))
+        return not new.is_padded and not [t for t in tallies if new.signed.signer in t.endorsed]
 
     def _is_within_quota(self, new: _Candidate) -> bool:
         period = self._period
@@ -181,10 +181,10 @@ class Door:
     def _is_late(self, new: _Candidate) -> bool:
         """With all peers up, n - t endorsements of each batch come too late to matter."""
         period = self._period
-        return new.body.number == period.numbering.received[new.signed.signer] and all(
-            (certified := period.tallies.certified(name)) and not mask & ~certified
-            for name, mask in new.rows.items()
-        )
+        for name, mask in new.rows.items():
+            if not (certified := period.tallies.certified(name)) or mask & ~certified:
+                return False
+        return new.body.number == period.numbering.received[new.signed.signer]
 
     def _fits(self, new: _Candidate, allowance: _Allowance) -> bool:
         used_bytes = self._excess_bytes[allowance.account, new.signed.signer]

@@ -95,14 +95,12 @@ class Period:
         self.numbering.add(signed, endorsement.body.number)
         has_room = self.quota.has_room(signed.signer)
         for name, mask in masks.by_name(endorsement.body.rows).items():
-            if not (has_room or name in exempt or self.is_backed(name)):
-                continue
             listing = self.batches.listings.get(name)
+            if not (listing or has_room or name in exempt or self.is_backed(name)):
+                continue
             certified = self.tallies.add(signed, name, mask)
-            if self.is_backed(name):
-                self.quota.refund(name)
-            else:
-                self.quota.charge(signed.signer, name)
+            if not listing:
+                self._charge_unless_backed(signed.signer, name)
             if listing and signed.signer == context.me:
                 self.locks.add(name, listing, mask)
             if certified and listing:
@@ -111,6 +109,12 @@ class Period:
                     self.completed.append(name)
             elif certified:
                 self.batches.missing.setdefault(name, context.now)
+
+    def _charge_unless_backed(self, signer: int, name: bytes) -> None:
+        if self.is_backed(name):
+            self.quota.refund(name)
+        else:
+            self.quota.charge(signer, name)
 
     def _load(self, stored: Mapping[bytes, bytes]) -> None:
         endorsements = [

@@ -40,11 +40,11 @@ class Tallies(dict[bytes, Tally]):
             return 0
         endorsed[signed.signer] = endorsed.get(signed.signer, 0) | mask
         tally.support.append((signed, mask))
-        if mask & ~before:
+        if mask & ~before and len(endorsed) > self._tolerated:
             tally.certified = masks.in_at_least(self._threshold, endorsed.values())
             if reduce(or_, endorsed.values()) == tally.certified:
                 self._incomplete.pop(name, None)
-            elif len(endorsed) > self._tolerated:
+            else:
                 self._incomplete[name] = None
         return tally.certified & ~before
 

@@ -22,6 +22,8 @@ def in_at_least(count: int, masks: Collection[int]) -> int:
     """The items that `count` or more of `masks` hold."""
     if len(masks) < count:
         return 0
+    if (least := min(masks, default=0)) == max(masks, default=1):  # as nearly always
+        return least
     reached = [-1] + [0] * count  # reached[k]: the items in at least k of the masks so far
     for mask in masks:
         for k in range(count, 0, -1):
@@ -33,7 +35,7 @@ def by_name(rows: Iterable[tuple[bytes, bytes]]) -> dict[bytes, int]:
     """Unpack the rows of a message. Those that name the same batch are merged."""
     merged: dict[bytes, int] = {}
     for name, packed in rows:
-        merged[name] = merged.get(name, 0) | unpack(packed)
+        merged[name] = merged.get(name, 0) | int.from_bytes(packed, "little")
     return merged
 
 

@@ -1,8 +1,9 @@
 """The signature on a peer's statement, which peers and posters check alike."""
 
-from dataclasses import dataclass
 from hashlib import sha256
 from typing import Any, Generic, TypeVar
+
+from msgspec import Struct
 
 from bb_mq.errors import Invalid
 from bb_mq.formats.manifest import Manifest
@@ -13,8 +14,7 @@ S_co = TypeVar("S_co", bound=Statement, covariant=True)
 _TAG = tag("statement")
 
 
-@dataclass(frozen=True, slots=True)
-class Verified(Generic[S_co]):
+class Verified(Struct, Generic[S_co], frozen=True):
     """A statement whose signature has been checked. Nothing checks it again."""
 
     signer: int
