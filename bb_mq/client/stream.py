@@ -13,8 +13,8 @@ from bb_mq.limits import MIB
 
 _BATCH_BYTES = 4 * MIB  # a larger body goes alone
 _WINDOW_BATCHES = 64
-_WINDOW_ITEMS = 6144
-_WINDOW_BYTES = 12 * MIB
+_WINDOW_ITEMS = 12288
+_WINDOW_BYTES = 20 * MIB
 
 
 class _Future(Protocol):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from io import BytesIO
-from itertools import islice
+from itertools import chain, islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,15 @@ class _Record(NamedTuple):
     is_certified: NDArray[np.bool_]
 
 
+class _Window(NamedTuple):
+    """Some items in log order, and the runs of bytes that hold their bodies."""
+
+    items: Numbers
+    spans: list[list[int]]  # for each run: its batch, and its start and end in that batch's bodies
+    runs: Numbers  # for each item, the run that it is in
+    lengths: Numbers  # of each item's body
+
+
 class Assembly:
     """`entries` are the record's items that are not on the board yet, sorted and distinct."""
 
@@ -56,10 +65,15 @@ class Assembly:
 
     def bodies(self) -> Iterator[Iterator[bytes]]:
         """The bodies in log order, in chunks. Use up each chunk before asking for the next."""
-        for items in self._pieces(self._items, _WINDOW_BYTES):
-            window = self._window(items)
-            yield from (islice(window, len(chunk)) for chunk in self._pieces(items, _CHUNK_BYTES))
-            del window  # free it before the next window is loaded
+        windows = map(self._window, self._pieces(self._items, _WINDOW_BYTES))
+        for window, following in pairwise(chain(windows, [None])):
+            assert window is not None
+            bodies = self._load(window)
+            if following:
+                self._prefetch(following)
+            for chunk in self._pieces(window.items, _CHUNK_BYTES):
+                yield islice(bodies, len(chunk))
+            del bodies  # free them before the next window is loaded
 
     def _read_record(self, digest: bytes) -> _Record:
         entries, entry_lengths, body_lengths = BytesIO(), BytesIO(), BytesIO()
@@ -92,14 +106,14 @@ class Assembly:
             yield items[:count]
             items = items[count:]
 
-    def _window(self, items: Numbers) -> Iterator[bytes]:
-        """Load the bodies of `items` from the store, and return them in that order.
+    def _window(self, wanted: Numbers) -> _Window:
+        """Work out what to read for these items.
 
         Bodies that are adjacent in a batch form a run, which is fetched as one range of bytes.
         Batches are sorted like the log, so this mostly takes one run from each batch.
         """
-        order = items.argsort()
-        items = items[order]
+        order = wanted.argsort()
+        items = wanted[order]
         batch = self._batch_bounds.searchsorted(items, "right") - 1
         base = self._body_bounds[self._batch_bounds[batch]]
         start, end = self._body_bounds[items] - base, self._body_bounds[items + 1] - base
@@ -107,10 +121,20 @@ class Assembly:
         opens[1:] = (batch[1:] != batch[:-1]) | (start[1:] != end[:-1])
         firsts = np.flatnonzero(opens)
         spans = np.stack([batch[firsts], start[firsts], np.maximum.reduceat(end, firsts)], 1)
-        runs = np.fromiter(map(BytesIO, self._read_runs(spans.tolist())), object, len(firsts))
         run, length = np.empty_like(order), np.empty_like(order)
         run[order], length[order] = opens.cumsum() - 1, end - start
-        return map(BytesIO.read, runs[run].tolist(), length.data)
+        return _Window(wanted, spans.tolist(), run, length)
+
+    def _load(self, window: _Window) -> Iterator[bytes]:
+        runs = np.fromiter(map(BytesIO, self._read_runs(window.spans)), object, len(window.spans))
+        return map(BytesIO.read, runs[window.runs].tolist(), window.lengths.data)
+
+    def _prefetch(self, window: _Window) -> None:
+        places = ((self._batches[batch][1], start, end) for batch, start, end in window.spans)
+        self._store.folder.prefetch(
+            self._period,
+            [(at.offset + start, end - start) for at, start, end in places if at.is_in_file],
+        )
 
     def _read_runs(self, spans: list[list[int]]) -> list[bytes]:
         runs: list[bytes] = []

@@ -8,6 +8,7 @@ import errno
 import os
 import shutil
 import struct
+import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -19,6 +20,7 @@ from bb_mq.limits import MIB
 
 _PLACE = struct.Struct(">qI")
 _SPARE_BYTES = 64 * MIB  # left to the store's log, which may be on the same disk
+_PREFETCH_BYTES = MIB // 2  # Linux heeds only so much of one request
 _BODIES, _DAMAGED = ".bodies", ".damaged"
 
 
@@ -81,6 +83,15 @@ class BodyFolder:
             return [_read(descriptor, *span) for span in spans]
         finally:
             os.close(descriptor)
+
+    def prefetch(self, period: int, spans: Iterable[tuple[int, int]]) -> None:
+        """Have the kernel start reading these, so that the disk works while we do."""
+        if sys.platform == "linux":
+            with suppress(OSError), self._file(period).open("rb", buffering=0) as file:
+                for offset, size_bytes in spans:
+                    for at in range(offset, offset + size_bytes, _PREFETCH_BYTES):
+                        step_bytes = min(_PREFETCH_BYTES, offset + size_bytes - at)
+                        os.posix_fadvise(file.fileno(), at, step_bytes, os.POSIX_FADV_WILLNEED)
 
     def size_bytes(self, period: int) -> int:
         try:
