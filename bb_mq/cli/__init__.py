@@ -32,6 +32,7 @@ _SECTIONS = {
         "audit": ("audit", "Check the whole board."),
         "export": ("export", "Print the verified board, for a tally."),
         "mirror": ("mirror", "Make or update a verified copy of the board."),
+        "evidence": ("evidence", "Check the evidence against a peer."),
     },
     "Operate a peer": {
         "ceremony": ("ceremony", "Make a board's keys among independent organisations."),

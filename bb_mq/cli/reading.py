@@ -17,18 +17,19 @@ from bb_mq.formats.manifest import Manifest
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
+manifest_option = click.option(
+    "--manifest",
+    "manifest_file",
+    metavar="FILE",
+    type=click.Path(path_type=Path, readable=False),
+    help="The manifest that you trust. [default: the deployment's]",
+)
+
 
 def reading_options(
     board_help: str = "Repeat it to ask several. [default: the deployment's own peers]",
 ) -> Callable[[_Command], _Command]:
     """Gives a command the parameters `folder`, `manifest_file` and `boards`."""
-    manifest_option = click.option(
-        "--manifest",
-        "manifest_file",
-        metavar="FILE",
-        type=click.Path(path_type=Path, readable=False),
-        help="The manifest that you trust. [default: the deployment's]",
-    )
     board_option = click.option(
         "--board",
         "boards",
