@@ -75,6 +75,14 @@ def edge(size: int) -> list[tuple[int, int]]:
     return [divmod(size >> shift, WIDTH) for shift in range(0, size.bit_length(), TILE_HEIGHT)]
 
 
+def parse_tile_path(path: str) -> tuple[int, int, int]:
+    """The level, number and width in a tile's public path. A bundle counts as level 0."""
+    _, level, name = path.split("/", 2)
+    number, _, width = name.partition(".p/")
+    digits = number.replace("x", "").replace("/", "")
+    return 0 if level == "entries" else int(level), int(digits), int(width or WIDTH)
+
+
 def parse_tile(data: bytes, width: int) -> list[bytes]:
     if len(data) != width * HASH_BYTES:
         raise Invalid(f"has {len(data)} bytes, where {width} hashes take {width * HASH_BYTES}")

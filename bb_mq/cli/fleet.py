@@ -30,8 +30,8 @@ def up(folder: Path, timeout: float) -> None:
     with _interrupted_by_sigterm():
         health = supervise.up(deployment, timeout)
     for peer in deployment.peers:
-        if advice := health.advice(peer.index):
-            click.echo(f"warning: {advice}", err=True)
+        for fault in health.faults(peer.index):
+            click.echo(f"warning: {fault}", err=True)
     click.echo(f"{health.summary()}\nThe board's page is at {deployment.web.url}", err=True)
 
 
@@ -71,7 +71,7 @@ def restart(names: tuple[str, ...], folder: Path, timeout: float) -> None:
         click.echo("warning: every peer must sign, so posts wait while one restarts.", err=True)
     for peer in peers:
         health = supervise.restart_peer(deployment, peer, timeout)
-        click.echo(f"Restarted {peer.name}. {health.advice(peer.index) or ''}".strip(), err=True)
+        click.echo(" ".join([f"Restarted {peer.name}.", *health.faults(peer.index)]), err=True)
     if "web" in names:
         supervise.restart_web(deployment, timeout)
         click.echo("Restarted the web worker.", err=True)

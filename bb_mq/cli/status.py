@@ -9,6 +9,7 @@ import click
 from bb_mq.cli.options import folder_option, timeout_option
 from bb_mq.deployment import Deployment
 from bb_mq.errors import Unavailable
+from bb_mq.supervision import states
 from bb_mq.supervision.crowding import crowding_notes
 from bb_mq.supervision.health import Health
 from bb_mq.supervision.logs import last_message
@@ -80,12 +81,18 @@ def _peer(
     programs = programs_of(local) if local else []
     pids = {program.job: _pid(processes, program.name) for program in programs}
     upload = Upload.of(deployment, local) if local else None
-    fields = {name: getattr(answer, name, None) for name in _REPORTED}
+    loaded = answer if answer and answer.period else None  # or else it knows only its state
+    fields = {name: getattr(loaded, name, None) for name in _REPORTED}
+    faults = health.faults(index)
+    if answer is None:
+        faults += [_stopped(deployment, p.name) for p in programs if processes and not pids[p.job]]
     return {
         "name": health.name(index),
         "up": answer is not None,
         "state": health.state(index),
+        "faults": faults,
         **fields,
+        "period": loaded and states.period_of(loaded),
         "only": None if fields["only"] is None else sorted(fields["only"]),
         "lag": health.lag(index),
         "hears": health.heard_by(index),
@@ -109,12 +116,12 @@ def _program_notes(
         if supervisord.anything_runs():
             return ["supervisord is gone, so nothing is restarted. `bb-mq up` replaces it."]
         return ["This deployment is down. Start it with `bb-mq up`."]
-    return [
-        f"{name} is not running; `bb-mq up` starts it. "
-        f"Its log ends: {last_message(deployment.logs / f'{name}.log')}"
-        for name, process in processes.items()
-        if not process.pid
-    ]
+    return [_stopped(deployment, name) for name, process in processes.items() if not process.pid]
+
+
+def _stopped(deployment: Deployment, program: str) -> str:
+    last = last_message(deployment.logs / f"{program}.log")
+    return f"{program} is not running; `bb-mq up` starts it. Its log ends: {last}"
 
 
 def _table(peers: list[dict[str, Any]]) -> list[str]:

@@ -3,7 +3,7 @@
     manifest.json, addresses.json   public, and the same for everybody
     poster.key, operator.key        this folder's own, if it has them
     settings.toml, access.json      only where peers run, like all below
-    peers/NAME/                     peer.key, board/, index/, store/, bodies/, evidence/
+    peers/NAME/                     peer.key, board/, index/, store/, bodies/, evidence/, commits
     logs/, run/                     `up` makes them anew if they are missing
 
 No stored file holds the folder's own path, so it can be moved while it is down.
@@ -71,6 +71,15 @@ class LocalPeer:
     @property
     def upload_metrics(self) -> Path:
         return self.run / "upload.prom"
+
+    @property
+    def pulse(self) -> Path:
+        return self.run / "publisher.json"
+
+    @property
+    def suspects(self) -> Path:
+        """Names the files of `board` that may be damaged."""
+        return self.run / "suspects"
 
     @property
     def evidence(self) -> Path:

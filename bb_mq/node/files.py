@@ -5,7 +5,8 @@ from pathlib import Path
 
 from bb_mq.board import layout
 from bb_mq.limits import KIB, MAX_FILE_PART_BYTES, MAX_SOURCE_SILENCE_SECONDS
-from bb_mq.protocol.wire.messages import FilePart, WantFile
+from bb_mq.protocol.meter import BYTE_SECONDS, FILE_SECONDS, Meter, Purpose
+from bb_mq.protocol.wire.messages import Busy, FilePart, WantFile
 
 _FIRST_PART_BYTES = 64 * KIB
 _MIN_PART_BYTES = 16 * KIB
@@ -23,6 +24,13 @@ class FileServer:
         self._folder = folder
         # For each peer: the request that would go on from its last part; that part's size and time.
         self._last: dict[int, tuple[WantFile, int, float]] = {}
+
+    def answer(self, peer: int, want: WantFile, meter: Meter, now: float) -> FilePart | Busy:
+        if not meter.begin(peer, Purpose.FILES, now):
+            return Busy(bytes(32), "too many files are asked for")
+        part = self.part_for(peer, want, now)
+        meter.spend(FILE_SECONDS + len(part.data) * BYTE_SECONDS)
+        return part
 
     def part_for(self, peer: int, want: WantFile, now: float) -> FilePart:
         limit_bytes = _FIRST_PART_BYTES

@@ -2,9 +2,10 @@
 
 import logging
 import time
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from pathlib import Path
 
-import orjson
 from prometheus_client import (
     CollectorRegistry,
     Counter,
@@ -19,16 +20,19 @@ from bb_mq.deployment import LocalPeer
 from bb_mq.formats.directory import Access
 from bb_mq.formats.files import write_durably
 from bb_mq.formats.manifest import Manifest
+from bb_mq.node.fitness import Fitness
+from bb_mq.protocol.evidence import encode_evidence
 from bb_mq.protocol.outbox import Offence, Output
-from bb_mq.protocol.wire.messages import Status
+from bb_mq.protocol.wire.messages import HealthReport, Status
+from bb_mq.supervision import states
 from bb_mq.supervision.orders import describe, fields_of
+from bb_mq.supervision.suspects import Suspects
 from bb_mq.transport.connections import Occupancy
 
-EVIDENCE_VERSION = 1
 _METRICS_SECONDS = 2.0  # between writes of the metrics, unless the status changes
 _BUCKETS_SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 _GAUGES = {
-    "period": "The open period",
+    "period": "The open period, or the last once the election has ended",
     "published_period": "The last period on this peer's board",
     "lag_periods": "Periods that have ended and are not on this peer's board yet",
     "view": "The view of the period being closed; above 0 in a fallback",
@@ -37,7 +41,11 @@ _GAUGES = {
     "store_memory_budget_bytes": "Store memory from which posts are answered with busy",
     "open_body_bytes": "Bodies of the periods that are not published yet",
     "open_body_budget_bytes": "Open bodies from which posts are answered with busy",
-    "signing": "1 if this peer signs",
+    "signing": "1 if this peer can store, sign and publish",
+    "ended": "1 once the final period is on this peer's board",
+    "disk_used_ratio": "How full the fullest of this peer's disks is",
+    "damaged_files": "Files of this peer's board that wait to be mended",
+    "scrubbed_timestamp_seconds": "When the whole board was last checked; 0 if not since the start",
     "peers_heard": "Other peers heard in the last seconds",
     "accused_peers": "Peers against which this one holds evidence",
     "poster_connections": "Connections that posters have to this peer",
@@ -55,6 +63,7 @@ class Monitor:
         self._registry = registry = CollectorRegistry()
         self._started, self._written_at = time.time(), 0.0
         self._logged: dict[str, object] = {}
+        self._logged_health = HealthReport((), ())
         items = Counter("bb_mq_items", "Items, by outcome", ["peer", "outcome"], registry=registry)
         self._items = {
             o: items.labels(local.name, o) for o in ("endorsed", "refused", "busy", "shared")
@@ -77,7 +86,12 @@ class Monitor:
             self._outcomes[outcome] += count
         self._latencies_seconds += output.latencies
         for offence in output.offences:
-            self._keep(offence)
+            name, path = self._manifest.peers[offence.peer].name, self._path_of(offence)
+            _log.error(
+                "caught %s: %s", name, offence.offence, extra={"accused": name, "evidence": path}
+            )
+        if output.offences:
+            self.keep_evidence(output.offences)
         if output.full_period:
             _log.info("calling for the end of period %d, by close_when_full", output.full_period)
         for order, author, fate in output.orders:
@@ -98,17 +112,29 @@ class Monitor:
                     }
                     _log.info("%s the %s %s", verb, role, each.name, extra=fields)
 
+    def keep_evidence(self, offences: Iterable[Offence]) -> None:
+        """The store has the evidence, so a file of it that is lost or damaged is written again."""
+        for offence in offences:
+            path, data = self._path_of(offence), encode_evidence(self._manifest, offence)
+            with suppress(OSError):  # a disk that cannot be written to is reported as such
+                if not path.is_file() or path.read_bytes() != data:
+                    path.parent.mkdir(exist_ok=True)
+                    write_durably(path, data)
+
     def report(
-        self, status: Status, memory: tuple[int, int], bodies: tuple[int, int], occupancy: Occupancy
+        self, status: Status, fitness: Fitness, occupancy: Occupancy, figures: Mapping[str, float]
     ) -> None:
-        """`memory` and `bodies` are each the bytes in use, and their budget."""
+        """`figures` are more gauges, by name."""
+        self._log_health(fitness.report)
+        period = states.period_of(status)
         news: dict[str, object] = {
-            name: getattr(status, name) for name in ("state", "period", "published", "view", "busy")
+            name: getattr(status, name) for name in ("state", "published", "view", "busy")
         }
-        news["hears"] = [self._manifest.peers[peer].name for peer in status.hears]
+        news |= {"period": period, "hears": [self._manifest.peers[p].name for p in status.hears]}
         if news != self._logged:
             self._logged = news
-            _log.info("%s in period %d", status.state, status.period, extra=news)
+            if status.period:
+                _log.info("%s in period %d", status.state, period, extra=news)
         elif time.monotonic() < self._written_at + _METRICS_SECONDS:
             return
         self._written_at = time.monotonic()
@@ -122,24 +148,29 @@ class Monitor:
         checkpoint_at = self._started
         with suppress(OSError):
             checkpoint_at = (self._local.board / CHECKPOINT).stat().st_mtime
+        hears_enough = len(status.hears) + 1 >= self._manifest.threshold
         values = {
-            "period": status.period,
-            "published_period": status.published,
-            "lag_periods": max(0, status.period - 1 - status.published),
-            "view": status.view or 0,
+            **figures,
             "seconds_since_checkpoint": time.time() - checkpoint_at,
-            "store_memory_bytes": memory[0],
-            "store_memory_budget_bytes": memory[1],
-            "open_body_bytes": bodies[0],
-            "open_body_budget_bytes": bodies[1],
-            "signing": status.state == "signing",
+            "signing": status.state == states.SIGNING and hears_enough,
+            "disk_used_ratio": max((disk.used_share for disk in fitness.disks), default=0),
+            "damaged_files": len(Suspects(self._local.suspects).paths()),
+            "scrubbed_timestamp_seconds": fitness.beat.scrubbed_at,
             "peers_heard": len(status.hears),
-            "accused_peers": len({accusation.peer for accusation in status.accused}),
             "poster_connections": occupancy.posters,
             "poster_connections_limit": occupancy.capacity,
             "turning_away": occupancy.is_turning_away,
             "updated_timestamp_seconds": time.time(),
         }
+        if status.period:  # or else the store is not loaded, and the last figures stand
+            values |= {
+                "period": period,
+                "published_period": status.published,
+                "lag_periods": max(0, period - 1 - status.published),
+                "view": status.view or 0,
+                "ended": status.final,
+                "accused_peers": len({accusation.peer for accusation in status.accused}),
+            }
         for name, value in values.items():
             self._gauges[name].set(value)
         # On a full disk the metrics' timestamp stops, which is what alerts the operator.
@@ -152,30 +183,16 @@ class Monitor:
         )
         return family.labels(self._local.name)
 
-    def _keep(self, offence: Offence) -> None:
+    def _log_health(self, report: HealthReport) -> None:
+        before, self._logged_health, name = self._logged_health, report, self._local.name
+        for fault in report.faults:
+            if fault not in before.faults:
+                level = logging.INFO if fault.startswith("is starting") else logging.ERROR
+                _log.log(level, "%s %s", name, fault)
+        for warning in report.warnings:
+            if warning not in before.warnings:
+                _log.warning("%s %s", name, warning)
+
+    def _path_of(self, offence: Offence) -> Path:
         name = self._manifest.peers[offence.peer].name
-        path = self._local.evidence / f"{name}-{offence.offence.replace(' ', '-')}.json"
-        _log.error(
-            "caught %s: %s", name, offence.offence, extra={"accused": name, "evidence": path}
-        )
-        fields = {
-            "version": EVIDENCE_VERSION,
-            "board": self._manifest.board_id.hex(),
-            "accused": name,
-            "offence": offence.offence,
-            "statements": [
-                {
-                    "signer": each.signer,
-                    "stamp": each.stamp,
-                    "payload": each.payload.hex(),
-                    "signature": each.signature.hex(),
-                }
-                for each in offence.statements
-            ],
-        }
-        try:
-            write_durably(path, orjson.dumps(fields, option=orjson.OPT_INDENT_2))
-        except OSError as error:
-            _log.error(
-                "cannot write %s, but the store keeps the evidence: %s", path, error.strerror
-            )
+        return self._local.evidence / f"{name}-{offence.offence.replace(' ', '-')}.json"

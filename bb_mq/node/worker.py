@@ -4,96 +4,122 @@ import logging
 import secrets
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 from bb_mq.board.indexing.indexer import discard
 from bb_mq.board.indexing.runs import Damaged
 from bb_mq.deployment import Deployment, LocalPeer
-from bb_mq.errors import InputError
+from bb_mq.errors import Invalid
 from bb_mq.formats.files import sync_folder
-from bb_mq.node.board import BoardWatch
+from bb_mq.node.board import BoardWatch, Unusable
 from bb_mq.node.bodies import Bodies
-from bb_mq.node.files import FileServer
-from bb_mq.node.monitor import Monitor
+from bb_mq.node.fitness import Fault, cannot_write, protocol_faults
+from bb_mq.node.shell import Shell
 from bb_mq.node.timing import timing_for
-from bb_mq.protocol.meter import BYTE_SECONDS, FILE_SECONDS, Purpose
-from bb_mq.protocol.outbox import Caller, Output
+from bb_mq.protocol.outbox import Output
 from bb_mq.protocol.peer import Peer
-from bb_mq.protocol.wire import messages as m
+from bb_mq.protocol.wire.messages import Batches
 from bb_mq.store.connection import Connection, StoreLost
 from bb_mq.store.store import Store
-from bb_mq.supervision.lifecycle import open_store, release_memory
-from bb_mq.transport.network import Network
+from bb_mq.store.tables import RolledBack, StoreDamaged
+from bb_mq.supervision import states
+from bb_mq.supervision.lifecycle import DiskFull, open_store, release_memory
+from bb_mq.supervision.logs import cannot_load
+from bb_mq.supervision.programs import Program
 
 _CHORES_SECONDS = 0.5
 _RELOAD_PAUSE_SECONDS = 0.2
+_BRIEF_OUTAGE_SECONDS = 1.0  # for so long, messages are left in their queues
 _log = logging.getLogger(__name__)
 
 
+class _Stopping(Exception):
+    """Ends a wait."""
+
+
 class Worker:
-    def __init__(self, deployment: Deployment, local: LocalPeer) -> None:
+    def __init__(
+        self, deployment: Deployment, local: LocalPeer, stopping: Callable[[], bool]
+    ) -> None:
         self._deployment, self._local, self._keys = deployment, local, local.keys()
-        self._manifest = manifest = deployment.manifest
-        self._access, self._addresses = deployment.access(), deployment.addresses
-        self._store = Store(Connection(local.store), local.bodies, manifest.board_id, local.name)
-        self._monitor = Monitor(manifest, local)
-        self._files = FileServer(local.board)
+        self._manifest, self._stopping = deployment.manifest, stopping
+        board_id = self._manifest.board_id
+        self._store = Store(Connection(local.store), local.bodies, board_id, local.name)
+        self._store_log = Program("store", local).log(deployment)
         # Bind the ports before taking over the store. A second worker that is started by mistake
         # then fails here, and does not lock the first one out.
-        self._network = Network(manifest, local.index, self._keys, local.bind, self._addresses)
-        self._complaint = ""
+        self._shell = Shell(deployment, local, self._keys)
+        self._away_since: float | None = None  # since when we have failed to serve
 
-    def run(self, stopping: Callable[[], bool]) -> None:
+    def run(self) -> None:
         try:
-            while not stopping():
-                try:
-                    open_store(self._store, stopping)
-                    self._serve(stopping)
-                except StoreLost as error:
-                    # The last write may or may not be stored, so forget all and ask the store.
-                    _log.error("reloading, and signing nothing until then: %s", error)
-                    time.sleep(_RELOAD_PAUSE_SECONDS)
-                except Damaged as error:
-                    # It may have struck in the middle of a turn, of which nothing has been sent.
-                    _log.error("signing nothing until the index is built again: %s", error)
-                    discard(self._local.index_folder)
+            with suppress(_Stopping):
+                while not self._stopping():
+                    self._serve_or_wait()
         finally:
-            self._network.close()
+            self._shell.network.close()
 
-    def _serve(self, stopping: Callable[[], bool]) -> None:
-        board = BoardWatch(self._manifest, self._local.board, self._local.index_folder)
-        peer = self._load(board)
+    def _serve_or_wait(self) -> None:
+        try:
+            open_store(self._store, self._local, self._await_store)
+            try:
+                self._serve()
+            except StoreDamaged as error:
+                self._await_recovery(error)
+        except StoreLost as error:
+            # The last write may or may not be stored, so forget all and ask the store.
+            if self._away_since is None:
+                _log.error("reloading, and signing nothing until then: %s", error)
+            self._await_store(error, _RELOAD_PAUSE_SECONDS)
+        except Damaged as error:
+            # It may have struck in the middle of a turn, of which nothing has been sent.
+            _log.error("signing nothing until the index is built again: %s", error)
+            discard(self._local.index_folder)
+        except Unusable as error:
+            self._wait(error.fault, _CHORES_SECONDS)
+
+    # Serving
+
+    def _serve(self) -> None:
+        shell, board = self._shell, BoardWatch(self._manifest, self._local)
+        shell.peer = peer = self._load(board)
         self._bodies = Bodies(self._store, peer)
-        self._network.on_stranger = lambda: self._follow_settings(peer)
-        while board.look(peer) and board.is_reading and not stopping():
+        while board.look(peer) and board.is_reading and not self._stopping():
             pass
-        chores_at = 0.0
-        while not stopping():
-            if time.monotonic() >= chores_at:
-                self._do_chores(peer)
+        chores_at, steady_at = 0.0, time.monotonic() + _BRIEF_OUTAGE_SECONDS
+        while not self._stopping():
+            if (now := time.monotonic()) >= chores_at:
+                self._do_chores(peer, board)
                 chores_at = time.monotonic() + _CHORES_SECONDS
+                if now >= steady_at:
+                    self._away_since = None
             has_work = board.look(peer) | self._bodies.step()
             wait_seconds = 0 if has_work else peer.deadline() - time.monotonic()
-            for sender, message in self._network.receive(wait_seconds):
-                self._deliver(peer, sender, message)
+            for sender, message in shell.network.receive(wait_seconds):
+                shell.deliver(sender, message, peer)
             self._carry_out(peer.turn(time.monotonic(), time.time()))
 
     def _load(self, board: BoardWatch) -> Peer:
-        local = self._local
-        new_store = local.new_store_permit.exists()
-        peer = Peer(
-            self._manifest,
-            local.index,
-            self._keys,
-            self._store.take_over(),
-            published=board,
-            now=time.monotonic(),
-            nonce=secrets.token_bytes(16),
-            new_store=new_store,
-            schedule=self._deployment.schedule,
-            operators_to_end=self._deployment.operators_to_end,
-            close_when_full=self._deployment.close_when_full,
-        )
-        if new_store:
+        local, self._shell.peer = self._local, None
+        stored, has_permit = self._store.take_over(), local.new_store_permit.exists()
+        was_used = self._store.is_replacement or local.recover_request.exists()
+        try:
+            peer = Peer(
+                self._manifest,
+                local.index,
+                self._keys,
+                stored,
+                published=board,
+                now=time.monotonic(),
+                nonce=secrets.token_bytes(16),
+                new_store=has_permit and not was_used,
+                schedule=self._deployment.schedule,
+                operators_to_end=self._deployment.operators_to_end,
+                close_when_full=self._deployment.close_when_full,
+            )
+        except Invalid as error:  # a store of the first release had no checksums
+            raise StoreDamaged(str(error)) from None
+        if has_permit:
             # A crash here leaves the permit to start with an empty store, which is safe: nothing
             # has been signed yet.
             if writes := peer.context.outbox.take().writes:
@@ -102,74 +128,87 @@ class Worker:
             sync_folder(local.folder)
         return peer
 
-    def _deliver(self, peer: Peer, sender: int | Caller, message: m.Message) -> None:
-        now = time.monotonic()
-        if isinstance(sender, int):
-            if isinstance(message, m.Broadcast):
-                peer.on_peer(sender, message, now)
-        elif isinstance(message, m.Request):
-            peer.on_request(sender, message, now)
-        elif (other := self._network.peer_by_key.get(sender.link_key)) in peer.context.others:
-            if isinstance(message, m.PeerMessage):
-                peer.on_peer(other, message, now)
-            elif isinstance(message, m.WantFile):
-                self._serve_file(peer, sender, other, message)
-
-    def _serve_file(self, peer: Peer, caller: Caller, other: int, want: m.WantFile) -> None:
-        meter = peer.context.meter
-        if meter.begin(other, Purpose.FILES, time.monotonic()):
-            part = self._files.part_for(other, want, time.monotonic())
-            meter.spend(FILE_SECONDS + len(part.data) * BYTE_SECONDS)
-            self._network.reply(caller, part)
-        else:
-            self._network.reply(caller, m.Busy(bytes(32), "too many files are asked for"))
-
     def _carry_out(self, output: Output) -> None:
+        shell, network = self._shell, self._shell.network
         if output.writes:
             started = time.monotonic()
             self._store.commit(output.writes)
-            self._monitor.commits_seconds.append(time.monotonic() - started)
+            shell.monitor.commits_seconds.append(time.monotonic() - started)
         # A crash here loses only messages, and each is repeated or asked for again.
         for broadcast in output.broadcasts:
-            self._network.broadcast(broadcast)
+            network.broadcast(broadcast)
         for caller, reply in output.replies:
-            self._network.reply(caller, reply)
+            shell.reply(caller, reply)
         for other, message in output.sends:
-            self._network.send(other, message)
+            network.send(other, message)
         for transfer in output.transfers:
             batches = self._bodies.for_transfer(transfer)
-            self._network.send(transfer.peer, m.Batches(transfer.period, batches))
-        self._monitor.record(output)
+            network.send(transfer.peer, Batches(transfer.period, batches))
+        shell.monitor.record(output)
         if output.writes and output.writes.drops:
             release_memory()
 
-    def _follow_settings(self, peer: Peer) -> None:
-        try:
-            if (access := self._deployment.access()) is not self._access:
-                self._monitor.note_access(self._access, access)
-                self._access = access
-            self._addresses = self._deployment.read_addresses()
-            self._complaint = ""
-        except InputError as error:
-            if self._complaint != str(error):
-                _log.error("carrying on with the earlier settings: %s", error)
-            self._complaint = str(error)
-        peer.admit(self._access)
-        self._network.admit(self._access)
-
-    def _do_chores(self, peer: Peer) -> None:
-        self._follow_settings(peer)
-        self._network.maintain(self._addresses)
-        round_trips_seconds = self._network.round_trips_seconds()
+    def _do_chores(self, peer: Peer, board: BoardWatch) -> None:
+        shell, local = self._shell, self._local
+        shell.maintain()
+        round_trips_seconds = shell.network.round_trips_seconds()
         peer.context.timing = timing_for(round_trips_seconds, self._manifest.threshold)
-        if self._local.recover_request.exists():
+        if local.recover_request.exists():
+            self._store.forget_predecessor()
             peer.recover()
             self._carry_out(peer.turn(time.monotonic(), time.time()))
-            self._local.recover_request.unlink(missing_ok=True)
+            local.recover_request.unlink(missing_ok=True)
+        self._store.probe()
         used_bytes, budget_bytes = self._store.memory()
         peer.set_store_full(used_bytes >= budget_bytes)
-        self._bodies.look_after(self._local, len(self._deployment.peers), used_bytes, budget_bytes)
-        bodies = peer.open_body_bytes, peer.context.budget.body_bytes
-        self._monitor.report(
-            peer.status(), (used_bytes, budget_bytes), bodies, self._network.occupancy()
-        )
+        self._bodies.look_after(local, len(self._deployment.peers), used_bytes, budget_bytes)
+        shell.monitor.keep_evidence(peer.context.notary.offences.values())
+        faults = [
+            *filter(None, [board.fault]),
+            *protocol_faults(peer, local, board.differing_period),
+        ]
+        figures = {
+            "store_memory_bytes": used_bytes,
+            "store_memory_budget_bytes": budget_bytes,
+            "open_body_bytes": peer.open_body_bytes,
+            "open_body_budget_bytes": peer.context.budget.body_bytes,
+        }
+        shell.examine(peer.status(), faults, figures)
+
+    # Waiting
+
+    def _await_store(self, reason: StoreLost, seconds: float) -> None:
+        if isinstance(reason, DiskFull):
+            fault = cannot_write(str(reason))
+        elif (
+            self._local.store_folder
+            and "loading" not in str(reason)
+            and cannot_load(self._store_log)
+        ):
+            advice = states.recover_advice(self._local.name)
+            fault = Fault(states.DAMAGED_STORE, f"has a store whose files are damaged. {advice}")
+        else:
+            fault = Fault(states.NO_STORE, f"signs nothing, since {reason}. Check the store.")
+        self._wait(fault, seconds)
+
+    def _await_recovery(self, damage: StoreDamaged) -> None:
+        """Leave the store as it is, until the operator replaces it or runs `recover`."""
+        state, what = states.DAMAGED_STORE, "is damaged"
+        if isinstance(damage, RolledBack):
+            state, what = states.ROLLED_BACK, "was rolled back"
+        advice = states.recover_advice(self._local.name)
+        fault = Fault(state, f"has a store that {what} ({damage}), and does not sign. {advice}")
+        while not self._local.recover_request.exists():
+            self._wait(fault, _CHORES_SECONDS)
+            self._store.connection.run(["PING"])
+        self._store.wipe()
+
+    def _wait(self, fault: Fault, seconds: float) -> None:
+        if self._stopping():
+            raise _Stopping
+        now, self._shell.peer = time.monotonic(), None
+        self._away_since = self._away_since or now
+        if now < self._away_since + _BRIEF_OUTAGE_SECONDS:
+            time.sleep(seconds)
+        else:
+            self._shell.stand_by(fault, seconds)

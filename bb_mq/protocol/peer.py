@@ -14,6 +14,7 @@ from bb_mq.formats.directory import Access
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import receipt_message
+from bb_mq.limits import MAX_PERIOD_BATCHES
 from bb_mq.protocol.accepting.holdings import Published
 from bb_mq.protocol.accepting.rounds import Rounds
 from bb_mq.protocol.closing.closing import Closing
@@ -75,6 +76,15 @@ class Peer:
     @property
     def awaits_publisher(self) -> bool:
         return self._publishing.is_waiting
+
+    @property
+    def last_signed(self) -> m.Cosignature | None:
+        """Our signature on the last period that we have built ourselves."""
+        return self._publishing.last_signed
+
+    @property
+    def is_outvoted(self) -> bool:
+        return self._publishing.is_outvoted
 
     @property
     def open_body_bytes(self) -> int:
@@ -234,7 +244,7 @@ class Peer:
             published=published,
             view=self._closing.agreement.view if self._closing else None,
             final=final,
-            busy=self.context.store_full or self.open_body_bytes >= self.context.budget.body_bytes,
+            busy=self._is_full(),
             only=self._orders.kinds.only or None,
             rejoins_after=self._recovery.rejoins_after,
             hears=tuple(self.context.heard()),
@@ -246,6 +256,12 @@ class Peer:
         if not self._recovery.is_intact:
             return self._recovery.state.value
         return CATCHING_UP if self._publishing.period < self._publishing.released else None
+
+    def _is_full(self) -> bool:
+        context, live = self.context, self._live.get(self._sealing.period)
+        if live and len(live.period.tallies) >= MAX_PERIOD_BATCHES:
+            return True
+        return context.store_full or self.open_body_bytes >= context.budget.body_bytes
 
     def _is_filling(self) -> bool:
         """Whether `close_when_full` says to end the open period. It never ends an empty one."""

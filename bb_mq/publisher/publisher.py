@@ -1,148 +1,165 @@
-"""The publisher: it does the job that the peer worker leaves in the store, and signs nothing.
+"""The publisher's loop: first the peer worker's job, then mending, and in idle time the scrub.
 
-Whether a job is done is read from the board's folder, so a crash at any point only repeats work.
+It signs nothing. What it cannot do, it tells the worker through its pulse.
 """
 
 import logging
+import math
 import time
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
-from bb_mq.board.writing.body_files import WrongBody
 from bb_mq.board.writing.disk import evict
-from bb_mq.board.writing.writer import Writer, staged
 from bb_mq.deployment import Deployment, LocalPeer
-from bb_mq.errors import Error, InputError, Unavailable
-from bb_mq.formats.checkpoint import Checkpoint
+from bb_mq.errors import Error
 from bb_mq.limits import MIB
-from bb_mq.protocol.closing.publishing import JOB, RELEASED, Build, Copy, Install, Job, decode_job
+from bb_mq.protocol.closing.publishing import RELEASED, Build, Job
 from bb_mq.protocol.outbox import LASTING
-from bb_mq.publisher.assembly import Assembly
+from bb_mq.publisher.board import OwnBoard
+from bb_mq.publisher.jobs import Jobs, Needless
+from bb_mq.publisher.scrub import Scrub
 from bb_mq.store.connection import Connection, StoreLost
 from bb_mq.store.store import Store
+from bb_mq.store.tables import StoreDamaged
+from bb_mq.supervision.disks import explain
 from bb_mq.supervision.lifecycle import open_store, release_memory
-from bb_mq.transport.peer_source import PeerSource
-from bb_mq.transport.switchboard import Switchboard
+from bb_mq.supervision.pulse import Pulse
 
 _POLL_SECONDS = 0.05
 _IDLE_POLL_SECONDS = 0.25
 _ALERT_SECONDS = 5.0  # how long to poll quickly after a job, since an install follows each build
-_EVICTION_SECONDS = 1.0
-_RETRY_SECONDS = 1.0
+_CHORES_SECONDS = _RETRY_SECONDS = 1.0
+_PATIENCE_SECONDS = 3.0  # with a job that fails for want of something that the others may send
+_SCRUB_SHARE = 0.1  # of the idle time
 _REWRITE_OPEN_FROM_BYTES = 256 * MIB  # of the store's log, without waiting for a publication
 _log = logging.getLogger(__name__)
 
 
-class _Needless(Exception):
-    """A copy is given up, since the peer can now do without it."""
-
-
 class Publisher:
     def __init__(self, deployment: Deployment, local: LocalPeer) -> None:
-        self._deployment, self._local, self._manifest = deployment, local, deployment.manifest
-        board_id = self._manifest.board_id
-        self._store = Store(Connection(local.store), local.bodies, board_id, local.name)
-        self._writer = Writer(self._manifest, local.board, local.index_folder)
+        manifest, self._local = deployment.manifest, local
+        self._pulse = Pulse(local.pulse)
+        self._store = Store(Connection(local.store), local.bodies, manifest.board_id, local.name)
+        self._board = OwnBoard(deployment, local, self._pulse.beat)
+        self._jobs = Jobs(manifest, local, self._store, self._board, self._pulse.beat)
+        self._scrub = Scrub(manifest, local.board, self._board.suspects)
+        self._job: Job | None = None  # the last that was tried
+        self._is_done = False
+        self._failing_since: float | None = None
+        self._store_failing_since: float | None = None
+        self._mend_at = self._looked_at = self._alert_until = -math.inf
+        self._complaint = ""
 
     def run(self) -> NoReturn:
+        self._pulse.beat()
         while True:
             try:
-                open_store(self._store, lambda: False)
+                open_store(self._store, self._local, self._await_store)
                 self._serve()
             except StoreLost as error:
-                _log.error("%s", error)
-                time.sleep(_POLL_SECONDS)
+                self._complain(str(error))
+                self._await_store(error, _POLL_SECONDS)
+            except StoreDamaged as error:
+                fault = f"cannot publish, since its store is damaged ({error})."
+                self._pulse.say(store_fault=f"{fault} Run `bb-mq restart`, which checks all of it.")
+                self._idle(_RETRY_SECONDS)
+
+    def _await_store(self, reason: StoreLost, seconds: float) -> None:
+        self._note_store_fault(f"cannot publish: for its publisher, {reason}. Check the store.")
+        self._idle(seconds)
+
+    def _note_store_fault(self, fault: str) -> None:
+        """Report one only if it lasts."""
+        now = time.monotonic()
+        self._store_failing_since = (self._store_failing_since or now) if fault else None
+        if now >= (self._store_failing_since or -math.inf) + _PATIENCE_SECONDS:
+            self._pulse.say(store_fault=fault)
 
     def _serve(self) -> NoReturn:
-        done = swept = None
-        alert_until = evict_at = 0.0
+        swept, chores_at = None, 0.0
         while True:
-            job, released = self._store.fields(LASTING, [JOB, RELEASED])
-            if job and job != done and self._attempt(decode_job(job)):
-                done, alert_until = job, time.monotonic() + _ALERT_SECONDS
-                release_memory()
-            if released and released != swept:
+            job = self._jobs.current()
+            if job != self._job:
+                self._job, self._is_done, self._failing_since = job, False, None
+                self._pulse.say(is_through=False)
+            if job and not self._is_done:
+                self._work(job)
+            if not job or self._is_done:
+                self._pulse.say(job_fault="", is_through=True)
+            if (released := self._store.fields(LASTING, [RELEASED])[0]) and released != swept:
                 self._store.sweep(int.from_bytes(released))
                 swept = released
             now = time.monotonic()
-            if now >= evict_at:
-                self._store.shrink_log(_REWRITE_OPEN_FROM_BYTES)
-                if self._local.store_folder:
-                    _uncache_logs(self._local.store_folder)
-                evict_at = now + _EVICTION_SECONDS
-            time.sleep(_POLL_SECONDS if now < alert_until else _IDLE_POLL_SECONDS)
+            if now >= chores_at:
+                self._look_after_log()
+                # A staged period may be damaged while it waits for the others' signatures.
+                self._is_done &= not isinstance(job, Build)
+                chores_at = now + _CHORES_SECONDS
+            self._idle(_POLL_SECONDS if now < self._alert_until else _IDLE_POLL_SECONDS)
 
-    def _attempt(self, job: Job) -> bool:
-        """Do the job from our own store, or else copy the board from other peers. True if done."""
-        for way in (self._do, self._copy):
-            try:
-                if not self._is_done(job):
-                    way(job)
-            except (StoreLost, InputError):
-                raise
-            except _Needless:
-                return False
-            except (Error, OSError) as error:
-                _log.error("cannot %s yet: %s", type(job).__name__.lower(), error)
-        if not (done := self._is_done(job)):
-            time.sleep(_RETRY_SECONDS)
-        return done
-
-    def _is_done(self, job: Job) -> bool:
-        match job:
-            case Build():
-                waiting = staged(self._local.board)
-                return max(self._writer.period, waiting[0] if waiting else 0) >= job.period
-            case Install():
-                return self._writer.size >= Checkpoint.verify(self._manifest, job.note).head.size
-            case Copy():
-                return self._writer.size >= job.size
-
-    def _do(self, job: Job) -> None:
-        match job:
-            case Build():
-                self._build(job)
-            case Install():
-                self._writer.install(Checkpoint.verify(self._manifest, job.note))
-                _log.info("published period %d", self._writer.period)
-
-    def _build(self, job: Build) -> None:
-        folder = self._store.folder
-        if job.period in folder.damaged():
-            raise Unavailable(f"the peer is mending the bodies of period {job.period}")
-        assembly = Assembly(self._store, self._writer, job)
+    def _work(self, job: Job) -> None:
         try:
-            self._writer.stage(job.period, assembly.entries, assembly.bodies(), job.final)
-        except WrongBody:
-            folder.mark_damaged(job.period)
-            raise
-        _log.info("staged period %d with %d new items", job.period, len(assembly.entries))
+            failure = self._jobs.attempt(job)
+        except Needless:
+            return
+        if failure is None:
+            self._is_done, self._failing_since, self._complaint = True, None, ""
+            self._alert_until = time.monotonic() + _ALERT_SECONDS
+            release_memory()
+        else:
+            self._report(job, failure)
+            self._idle(_RETRY_SECONDS)
 
-    def _copy(self, job: Job) -> None:
-        manifest, local, damaged = self._manifest, self._local, self._store.folder.damaged
-        mending = job.period if isinstance(job, Build) and job.period in damaged() else None
+    def _report(self, job: Job, failure: Error | OSError) -> None:
+        self._complain(f"cannot {type(job).__name__.lower()} yet: {failure}")
+        self._failing_since = self._failing_since or time.monotonic()
+        if isinstance(failure, OSError):
+            self._pulse.say(job_fault=f"cannot publish: {explain(failure, self._local.board)}")
+        elif time.monotonic() >= self._failing_since + _PATIENCE_SECONDS:
+            advice = "It keeps trying. Check that the other peers are up."
+            self._pulse.say(job_fault=f"cannot publish: {failure}. {advice}")
 
-        def check_need() -> None:
-            # A liar may be alone in having this period, and send it as slowly as it can. The others
-            # then wait for our signature, so we must build the period as soon as we are able to.
-            stored = self._store.fields(LASTING, [JOB])[0]
-            current = decode_job(stored) if stored else job
-            is_mended = mending is not None and mending not in damaged()
-            if is_mended or (current != job and not isinstance(current, Copy)):
-                raise _Needless
+    def _idle(self, seconds: float) -> None:
+        """Look after the board, which needs no store, and take at least about so long."""
+        self._pulse.beat()
+        if not self._board.suspects.paths():
+            self._pulse.say(board_fault="")
+        elif time.monotonic() >= self._mend_at:
+            with suppress(Needless):
+                self._pulse.say(board_fault=self._board.mend_suspects(self._give_way))
+            self._mend_at = time.monotonic() + _RETRY_SECONDS
+            self._is_done = False  # the board may have lost periods, which the job then copies
+        self._scrub.step(seconds * _SCRUB_SHARE)
+        self._pulse.say(scrubbed_at=self._scrub.finished_at)
+        time.sleep(seconds * (1 - _SCRUB_SHARE))
 
-        with Switchboard(manifest, self._deployment.read_addresses(), local.keys()) as switchboard:
-            sources = [
-                PeerSource(switchboard, index, peer.name, check_need)
-                for index, peer in enumerate(manifest.peers)
-                if index != local.index
-            ]
-            if sources:
-                size = job.size if isinstance(job, Copy) else self._writer.size + 1
-                self._writer.copy(sources, partial(_log.warning, "%s"), wanted_size=size)
-                _log.info("copied the board up to period %d", self._writer.period)
+    def _give_way(self) -> None:
+        """A close must not wait for the mending of an old file."""
+        self._pulse.beat()
+        if time.monotonic() >= self._looked_at + _IDLE_POLL_SECONDS:
+            self._looked_at = time.monotonic()
+            with suppress(StoreLost, StoreDamaged):
+                if self._jobs.is_displaced(self._job):
+                    raise Needless
+
+    def _look_after_log(self) -> None:
+        self._store.shrink_log(_REWRITE_OPEN_FROM_BYTES)
+        fault = ""
+        if folder := self._local.store_folder:
+            _uncache_logs(folder)
+            if self._store.restore_log(folder):
+                self._complain(f"part of the store's log in {folder} is lost; writing it anew")
+                fault = (
+                    f"has lost its store's log in {folder}, and cannot write it anew. "
+                    "Run `bb-mq restart`, and then `bb-mq recover`."
+                )
+        self._note_store_fault(fault)
+
+    def _complain(self, text: str) -> None:
+        if text != self._complaint:
+            self._complaint = text
+            _log.error("%s", text)
 
 
 def _uncache_logs(store_folder: Path) -> None:

@@ -16,11 +16,12 @@ from prometheus_client import CollectorRegistry, Gauge, write_to_textfile
 from bb_mq.board import layout
 from bb_mq.board.reading.bucket import Bucket
 from bb_mq.board.reading.reader import Board
-from bb_mq.board.reading.sources import FolderSource
+from bb_mq.board.reading.sources import Missing
 from bb_mq.board.writing.upload import BucketWriter
 from bb_mq.deployment import LocalPeer
-from bb_mq.errors import Error, InputError
+from bb_mq.errors import Error, InputError, Invalid
 from bb_mq.formats.manifest import Manifest
+from bb_mq.supervision.suspects import Suspects, WatchedFolder
 
 _POLL_SECONDS = 0.25
 _FIRST_RETRY_SECONDS = 1.0
@@ -37,6 +38,7 @@ class Uploader:
             raise InputError(f"{local.name} has no publish_to")
         self._manifest, self._local = manifest, local
         self._writer = BucketWriter(manifest, Bucket(local.publish_to, writable=True), pages)
+        self._source = WatchedFolder(local.board, Suspects(local.suspects))
         self._registry = CollectorRegistry()
         self._period_gauge = self._gauge("uploaded_period", "The newest period in the bucket.")
         self._failing_gauge = self._gauge("upload_failing", "1 if the last upload failed.")
@@ -55,6 +57,8 @@ class Uploader:
                     retry_seconds = _FIRST_RETRY_SECONDS
                 time.sleep(_POLL_SECONDS)
             except (Error, OSError) as error:
+                if isinstance(error, Invalid | Missing):
+                    self._source.suspect_recent()
                 self._failed(str(error))
                 time.sleep(retry_seconds)
                 retry_seconds, due = min(2 * retry_seconds, _LAST_RETRY_SECONDS), -inf
@@ -68,7 +72,7 @@ class Uploader:
     def _upload(self, is_published: bool) -> None:
         self._writer.prepare()
         if is_published:
-            board = Board.open(self._manifest, FolderSource(self._local.board))
+            board = Board.open(self._manifest, self._source)
             for period in self._writer.copy(board):
                 if period != self._period:
                     self._reached(period)

@@ -1,12 +1,11 @@
-"""One connection to a store. No command is ever retried without the caller knowing.
+"""One connection to a store. No command is ever retried without the caller knowing."""
 
-redis-py connects and logs in. Commands and replies then go straight through hiredis, since a lone
-post waits for two commits, and redis-py's layers would add their cost to each reply.
-"""
-
-import socket
-from collections.abc import Callable, Sequence
+import re
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
+from urllib.parse import urlsplit
 
 import hiredis
 import redis
@@ -26,7 +25,7 @@ _DURABLE = {
     "no-appendfsync-on-rewrite": "no",
     "maxmemory-policy": "noeviction",
 }
-_ERRORS = {"NOAUTH": redis.AuthenticationError, "LOADING": redis.BusyLoadingError}
+_IN_CLUSTER = "the store runs in cluster mode; a peer needs one plain server"
 _MIN_MAJOR_VERSION = 7
 _JOIN_BYTES = _READ_BYTES = 1 << 18
 
@@ -35,54 +34,57 @@ class StoreLost(Unavailable):
     """The store did not confirm a command, which it may or may not have carried out."""
 
 
-class _Declined(StoreLost):
+class Declined(StoreLost):
     """The store answered with an error."""
 
 
 class Connection:
-    def __init__(self, settings: StoreSettings) -> None:
+    def __init__(self, settings: StoreSettings, **options: Any) -> None:
+        """`options` are for redis-py's connection."""
         self.settings = settings
-        options: dict[str, Any] = {"password": settings.password} if settings.password else {}
+        if settings.password:
+            options["password"] = settings.password
         if settings.url.startswith("rediss:"):
             files = (settings.ca_file, settings.cert_file, settings.key_file)
             names = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
             options |= {name: str(file) for name, file in zip(names, files, strict=True) if file}
             options |= {"ssl_cert_reqs": "required", "ssl_check_hostname": True}
         try:
+            url = urlsplit(settings.url)
+            if url.scheme != "unix" and not re.fullmatch("/?[0-9]*", url.path):
+                raise ValueError("its database is not a number")  # redis-py would use database 0
             pool = redis.ConnectionPool.from_url(
                 settings.url,
                 protocol=2,
                 retry=Retry(NoBackoff(), 0),
                 socket_timeout=_REPLY_TIMEOUT_SECONDS,
                 socket_connect_timeout=5,
+                socket_read_size=_READ_BYTES,
                 **options,
             )
             self._redis: Any = pool.make_connection()
         except (ValueError, TypeError) as error:
             raise InputError(f"the store's URL is not usable: {error}") from None
         self._is_open = False
-        self._socket: socket.socket | None = None
-        self._reader = hiredis.Reader()
-        self._buffer = bytearray(_READ_BYTES)
 
-    def open(self, on_wait: Callable[[BaseException | None], None]) -> None:
+    def open(
+        self,
+        on_wait: Callable[[BaseException | None], None],
+        sleep: Callable[[float], None] = time.sleep,
+    ) -> None:
         """Wait for as long as the store is away or loading. `on_wait` may raise to give up."""
-        for attempt in tenacity.Retrying(
+        tenacity.Retrying(
             retry=tenacity.retry_if_exception_type(StoreLost),
             wait=tenacity.wait_exponential(multiplier=0.02, max=0.5),
             stop=tenacity.stop_never,
+            sleep=sleep,
             before_sleep=lambda state: on_wait(
                 state.outcome.exception() if state.outcome else None
             ),
-        ):
-            with attempt:
-                self.close()
-                self._is_open = True
-                # Unlike PING, EXISTS fails while the store is loading.
-                self.run(["PING"], ["EXISTS", "bb-mq:identity"])
+        )(self._open_once)
 
     def close(self) -> None:
-        self._is_open, self._socket = False, None
+        self._is_open = False
         self._redis.disconnect()
 
     def run(self, *commands: Command) -> list[Any]:
@@ -91,77 +93,105 @@ class Connection:
         if not self._is_open:
             raise StoreLost("the connection to the store is closed")
         try:
-            return self._exchange(self._socket or self._connect(), commands)
-        except redis.AuthenticationError as error:
-            self.close()
-            raise InputError(f"the store refuses the password: {error}") from None
-        except redis.ResponseError as error:
-            self.close()
-            raise _Declined(f"the store answers: {error}") from None
-        except (redis.RedisError, hiredis.ProtocolError, OSError) as error:
-            self.close()
-            if "CERTIFICATE_VERIFY_FAILED" in str(error):
-                raise InputError(f"the store's TLS certificate is not trusted: {error}") from None
-            raise StoreLost(f"the store does not answer: {error}") from None
-        except BaseException:
-            # A reply may be unread, and the next command would take it for its own.
-            self.close()
-            raise
+            self._redis.send_packed_command(_packed(commands), False)
+            replies = [self._redis.read_response() for _ in commands]
+            for reply in replies:  # an error inside a transaction comes in the reply to EXEC
+                for each in reply if type(reply) is list else ():
+                    if isinstance(each, Exception):
+                        raise each
+        except BaseException as error:
+            raise self._closed_by(error) from None
+        return replies
 
     def attempt(self, command: Command) -> Any:
         """The reply, or None if the store declines: hosted ones forbid some commands."""
+        if not self._is_open:
+            raise StoreLost("the connection to the store is closed")
         try:
-            return self.run(command)[0]
-        except _Declined:
-            self._is_open = True
+            self._redis.send_packed_command(_packed([command]), False)
+            return self._redis.read_response()
+        except redis.ResponseError:
             return None
+        except BaseException as error:
+            raise self._closed_by(error) from None
 
     def info(self, section: str) -> dict[str, str]:
         lines = self.run(["INFO", section])[0].decode().splitlines()
         return dict(line.split(":", 1) for line in lines if ":" in line)
 
+    def scan(self, *filters: str | bytes) -> Iterator[bytes]:
+        """The keys that pass SCAN's `filters`, some perhaps twice."""
+        cursor = b""
+        while cursor != b"0":
+            cursor, keys = self.run(["SCAN", cursor or 0, *filters, "COUNT", 256])[0]
+            yield from keys
+
     def check_durable(self) -> None:
-        version = self.info("server").get("redis_version", "0")
-        if int(version.partition(".")[0]) < _MIN_MAJOR_VERSION:
-            raise InputError(f"the store is Redis {version}; a peer needs 7.0 or later, or Valkey")
-        reply = self.attempt(["CONFIG", "GET", *_DURABLE]) or []
+        """What INFO shows counts, also where CONFIG is forbidden and the operator vouches."""
+        info, reply = self.info("default"), self.attempt(["CONFIG", "GET", *_DURABLE]) or []
         found = {
             name.decode(): value.decode()
             for name, value in zip(reply[::2], reply[1::2], strict=True)
         }
+        if info.get("aof_enabled") == "0":
+            found["appendonly"] = "no"
+        if policy := info.get("maxmemory_policy"):
+            found["maxmemory-policy"] = policy
         for name, needed in _DURABLE.items():
-            if name not in found and not self.settings.assume_durable:
-                raise InputError(
-                    f"the store will not show its setting {name}, so it may not be durable. If you "
-                    "know that it syncs every write and evicts nothing, set assume_durable = true"
-                )
             if found.get(name, needed) != needed:
                 raise InputError(
                     f"the store is not durable: its {name} is {found[name]}, and must be {needed}"
                 )
+        if (hidden := sorted(_DURABLE.keys() - found.keys())) and not self.settings.assume_durable:
+            raise InputError(
+                f"the store will not show its setting {hidden[0]}, so it may not be durable. If "
+                "you know that it syncs every write, set store_assume_durable = true"
+            )
 
-    def _connect(self) -> socket.socket:
-        self._redis.connect()
-        connected: socket.socket = self._redis._sock
-        self._socket, self._reader = connected, hiredis.Reader()
-        return connected
+    def _open_once(self) -> None:
+        self.close()
+        self._is_open = True
+        with _naming_refusals():
+            info = self.info("default")
+        version = info.get("redis_version", "0")
+        if int(version.partition(".")[0]) < _MIN_MAJOR_VERSION:
+            raise InputError(f"the store is Redis {version}; a peer needs 7.0 or later, or Valkey")
+        if info.get("cluster_enabled") == "1":
+            raise InputError(_IN_CLUSTER)
+        if info.get("role", "master") != "master":
+            raise InputError("the store is a read-only replica; a peer needs a server of its own")
+        self.run(["EXISTS", "bb-mq:identity"])  # unlike INFO, this fails while the store is loading
 
-    def _exchange(self, connected: socket.socket, commands: Sequence[Command]) -> list[Any]:
-        for part in _packed(commands):
-            connected.sendall(part)
-        replies: list[Any] = []
-        while len(replies) < len(commands):
-            if (reply := self._reader.gets()) is not False:
-                replies.append(reply)
-                # The reply to EXEC is a list of replies.
-                for each in reply if type(reply) is list else (reply,):
-                    if type(each) is hiredis.ReplyError:
-                        raise _ERRORS.get(str(each).partition(" ")[0], redis.ResponseError)(each)
-            elif count := connected.recv_into(self._buffer):
-                self._reader.feed(self._buffer, 0, count)  # type: ignore[arg-type]
-            else:
-                raise ConnectionError("it has closed the connection")
-        return replies
+    def _closed_by(self, error: BaseException) -> BaseException:
+        """Close, since a reply may be unread. Returns what to raise."""
+        self.close()
+        if isinstance(error, redis.AuthenticationError):
+            return InputError(f"the store refuses the password: {error}")
+        if isinstance(error, redis.ResponseError):
+            return Declined(f"the store answers: {error}")
+        if not isinstance(error, redis.RedisError | hiredis.ProtocolError | OSError):
+            return error
+        if "CERTIFICATE_VERIFY_FAILED" in str(error):
+            return InputError(f"the store's TLS certificate is not trusted: {error}")
+        return StoreLost(f"the store does not answer: {error}")
+
+
+@contextmanager
+def _naming_refusals() -> Iterator[None]:
+    """For the first command, which also selects the database. Waiting would not help with these."""
+    try:
+        yield
+    except Declined as error:
+        said = str(error).lower()
+        if "cluster" in said:
+            raise InputError(_IN_CLUSTER) from None
+        if "db index" in said:
+            raise InputError("the store has no database of the number in its URL") from None
+        if "'info'" in said:
+            raise InputError(
+                "the store forbids INFO, which a peer needs to check it and to measure its memory"
+            ) from None
+        raise
 
 
 def _packed(commands: Sequence[Command]) -> list[bytes]:

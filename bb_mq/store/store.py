@@ -2,8 +2,10 @@
 
 bb-mq:identity             the format's version, the board and the peer
 bb-mq:fence                the one worker that may write
+bb-mq:commits              how many there have been, to compare with `mark.py`
+bb-mq:replaced             there if it has taken a lost store's place, until the peer recovers
 bb-mq:tables               the numbers of the tables
-bb-mq:state:N              a hash: period N's state, or with N = 0 what outlives the periods
+bb-mq:state:N:N            a hash: period N's state, or with N = 0 what outlives the periods
 bb-mq:bodies:N:NAME        the bodies of one batch, until they move out to period N's file
 
 A large commit first syncs its bodies to the file, and then commits their places to Redis. A small
@@ -16,6 +18,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 import orjson
@@ -25,18 +28,38 @@ from bb_mq.formats.files import check_version
 from bb_mq.limits import KIB, MAX_TURN_BYTES, MIB
 from bb_mq.protocol.outbox import Tables, Writes
 from bb_mq.store.bodies import BodyFolder, Place
-from bb_mq.store.connection import Command, Connection, StoreLost
-from bb_mq.store.tables import PLACE, checked, key_of, migration, set_fields, version_1_key_of
+from bb_mq.store.connection import Command, Connection, Declined, StoreLost
+from bb_mq.store.mark import CommitMark
+from bb_mq.store.tables import (
+    PLACE,
+    TABLES,
+    RolledBack,
+    StoreDamaged,
+    checked,
+    checked_numbers,
+    key_of,
+    migration,
+    set_fields,
+    stored_name,
+    strays,
+    version_1_key_of,
+)
 
 VERSION = 2
-_IDENTITY, _FENCE, _TABLES = b"bb-mq:identity", b"bb-mq:fence", b"bb-mq:tables"
-_BODIES = b"bb-mq:bodies:"
+_IDENTITY, _FENCE = b"bb-mq:identity", b"bb-mq:fence"
+_COMMITS, _PROBE, _BODIES = b"bb-mq:commits", b"bb-mq:probe", b"bb-mq:bodies:"
+_REPLACED = b"bb-mq:replaced"
 _WATCH_FENCE: tuple[Command, ...] = (["WATCH", _FENCE], ["GET", _FENCE])
+_MULTI: Command = ["MULTI"]
+_END_OF_COMMIT: tuple[Command, ...] = (["INCR", _COMMITS], ["EXEC"], *_WATCH_FENCE)
 _LARGE_COMMIT_BYTES = 128 * KIB  # of bodies
 # Bodies move out of Redis once there are this many bytes or batches, or after this long.
 _MOVE_BYTES, _MOVE_BATCHES, _MOVE_SECONDS = 2 * MIB, 512, 5.0
+_IDLE_SECONDS = 5.0  # after which an empty commit shows that the store still takes them
 _REWRITE_FROM_BYTES = _TRIM_FROM_BYTES = 32 << 20
+_SWEEP_KEYS = 64
 _HEADROOM = 0.8  # of the server's own maxmemory: closing a period needs some room too
+_IF_OURS = "If it is this peer's, it is damaged: remove it, and run `bb-mq up` and `bb-mq recover`"
 _log = logging.getLogger(__name__)
 
 _Places = dict[tuple[int, bytes], Place]  # by period and batch name
@@ -56,6 +79,10 @@ class Store:
 
     def __init__(self, connection: Connection, folder: Path, board_id: bytes, peer: str) -> None:
         self.connection, self.folder = connection, BodyFolder(folder)
+        self.failed_bytes = 0  # of a commit that the store did not survive, until it takes as much
+        self.is_replacement = False  # for a store that the peer had used
+        self._mark = CommitMark(folder.with_name("commits"))
+        self._committed_at = 0.0
         self._identity = {"version": VERSION, "board": board_id.hex(), "peer": peer}
         self._worker = secrets.token_hex(8)
         self._generation = 0
@@ -71,13 +98,17 @@ class Store:
         try:
             identity = dict(orjson.loads(stored))
         except (ValueError, TypeError):
-            raise InputError("the store holds something else under bb-mq:identity") from None
+            raise InputError(
+                f"the store holds something else under bb-mq:identity. {_IF_OURS}"
+            ) from None
         check_version(identity.get("version"), VERSION, "the store")
         if identity.get("board") != self._identity["board"]:
-            raise InputError("the store belongs to another board; each peer needs its own")
+            raise InputError(
+                f"the store belongs to another board; each peer needs its own. {_IF_OURS}"
+            )
         if identity.get("peer") != self._identity["peer"]:
             raise InputError(
-                f"the store belongs to {identity.get('peer')}; each peer needs its own"
+                f"the store belongs to {identity.get('peer')}; each peer needs its own. {_IF_OURS}"
             )
 
     def take_over(self) -> Tables:
@@ -99,7 +130,13 @@ class Store:
         # Raise the version before anything is migrated, so that no older release opens it.
         upgrade: Command = ["SET", _IDENTITY, orjson.dumps(self._identity)]
         self._check_fence(run(upgrade, *_WATCH_FENCE)[-1])
-        self._numbers = set(map(int, run(["SMEMBERS", _TABLES])[0]))
+        if self.failed_bytes:
+            # A store whose disk is nearly full takes small commits, and dies of large ones.
+            self.connection.attempt(["SET", _PROBE, bytes(self.failed_bytes)])
+            run(["DEL", _PROBE])
+            self.failed_bytes = 0
+        self._numbers = checked_numbers(self.connection)
+        self._check_commits()
         self._in_redis, self._in_redis_bytes = {}, 0
         # Table 0 is migrated last, so the publisher finds no job before all that the job needs.
         return {number: self._load(number) for number in sorted(self._numbers, reverse=True)}
@@ -108,7 +145,7 @@ class Store:
         """All or nothing."""
         commands: list[Command] = []
         for number in writes.drops:
-            commands += [["UNLINK", key_of(number)], ["SREM", _TABLES, number]]
+            commands += [["UNLINK", key_of(number)], ["SREM", TABLES, number]]
             self._forget([batch for batch in self._in_redis if batch[0] == number])
         self._numbers.difference_update(writes.drops)
         is_large = sum(len(bodies) for _, _, bodies in writes.bodies) >= _LARGE_COMMIT_BYTES
@@ -122,6 +159,23 @@ class Store:
                 puts.setdefault(period, {})[PLACE + name] = Place.in_redis(len(bodies)).encode()
                 self._note_in_redis(period, name, len(bodies))
         self._transact(commands, puts)
+
+    def probe(self) -> None:
+        """Raise `StoreLost` unless the store has lately taken a commit, or takes one now."""
+        if time.monotonic() >= self._committed_at + _IDLE_SECONDS:
+            self._transact([], {})
+
+    def forget_predecessor(self) -> None:
+        """The peer recovers, so commits are counted from this store on."""
+        if self.is_replacement:
+            self._mark.start(0)
+            self._transact([["DEL", _REPLACED]], {})
+            self.is_replacement = False
+
+    def wipe(self) -> None:
+        """Empty a store whose `take_over` has found it damaged."""
+        ours = set(self.connection.scan("MATCH", b"bb-mq:*")) - {_IDENTITY, _FENCE}
+        self._transact([["UNLINK", TABLES, *ours, *strays(self.connection)]], {})
 
     def move_out(self) -> bool:
         """Move some bodies from Redis to their files, if it is time. True if it was."""
@@ -152,9 +206,10 @@ class Store:
         return int(info["used_memory"]), budget
 
     def fields(self, table: int, names: Sequence[bytes]) -> list[bytes | None]:
+        names = [stored_name(table, name) for name in names]
         values = self.connection.run(["HMGET", key_of(table), *names])[0]
         return [
-            None if value is None else checked(table, name, value)
+            None if value is None else checked(table, name, value)[1]
             for name, value in zip(names, values, strict=True)
         ]
 
@@ -193,13 +248,11 @@ class Store:
             self.folder.sweep(published)
         except OSError as error:  # bodies then go to Redis, which must still be swept
             _log.error("cannot delete published bodies from %s: %s", self.folder.path, error)
-        run, cursor = self.connection.run, b"0"
-        while True:
-            cursor, keys = run(["SCAN", cursor, "MATCH", _BODIES + b"*", "COUNT", 64])[0]
-            if old := [key for key in keys if int(key.split(b":")[2]) <= published]:
-                run(["DEL", *old])
-            if cursor == b"0":
-                break
+        keys = self.connection.scan("MATCH", _BODIES + b"*")
+        while some := list(islice(keys, _SWEEP_KEYS)):
+            periods = ((key, key.split(b":")[2]) for key in some)
+            if old := [key for key, n in periods if not n.isdigit() or int(n) <= published]:
+                self.connection.run(["DEL", *old])
         memory = self.connection.info("memory")
         idle_bytes = int(memory.get("used_memory_rss", 0)) - int(memory["used_memory"])
         if memory.get("mem_allocator") == "libc" and idle_bytes > _TRIM_FROM_BYTES:
@@ -214,13 +267,43 @@ class Store:
         if log_bytes > from_bytes and log_bytes > 2 * self.memory()[0]:
             self.connection.attempt(["BGREWRITEAOF"])
 
+    def restore_log(self, folder: Path) -> bool:
+        """Whether part of the log in `folder` is lost. If so, it is written anew from memory."""
+        info, log = self.connection.info("persistence"), folder / "appendonlydir"
+        if info["aof_rewrite_in_progress"] != "0":
+            return False
+        with suppress(OSError):  # the store is replacing the files
+            found_bytes = sum(path.stat().st_size for path in log.glob("*.aof.*.*.*"))
+            has_parts = all(any(log.glob(part)) for part in ("*.manifest", "*.base.*", "*.incr.*"))
+            if not has_parts or found_bytes < int(info.get("aof_current_size", 0)):
+                self.connection.attempt(["BGREWRITEAOF"])
+                return True
+        return False
+
+    def _check_commits(self) -> None:
+        """An empty store passes, and leaves the mark alone: the real one may yet come back."""
+        stored, replaced = self.connection.run(["MGET", _COMMITS, _REPLACED])[0]
+        if not (stored or b"0").isdigit():
+            raise StoreDamaged("its count of commits is no number")
+        count, confirmed = int(stored or 0), self._mark.read()
+        self.is_replacement = bool(replaced or (confirmed and not self._numbers))
+        if self.is_replacement:
+            self.connection.run(["SET", _REPLACED, 1])
+        elif count < confirmed:
+            raise RolledBack(f"it has {count} of the {confirmed} commits that it confirmed")
+        else:
+            self._mark.start(count)
+
     def _load(self, number: int) -> dict[bytes, bytes]:
         """The table's fields, but for the places, which the protocol knows nothing of."""
-        for commands in migration(number, self._hash(version_1_key_of(number))):
+        old = self._hash(version_1_key_of(number))
+        if old and any(value is not None for value in self.fields(number, list(old))):
+            raise StoreDamaged(f"table {number} holds a field in two versions")
+        for commands in migration(number, old):
             self._transact(commands, {})
         fields, end = {}, 0
-        for name, stored in self._hash(key_of(number)).items():
-            value = checked(number, name, stored)
+        for raw in self._hash(key_of(number)).items():
+            name, value = checked(number, *raw)
             if not name.startswith(PLACE):
                 fields[name] = value
             elif (place := Place.decode(value)).is_in_file:
@@ -239,13 +322,22 @@ class Store:
     def _transact(self, commands: list[Command], puts: Tables) -> None:
         """EXEC ends a WATCH, so the same round trip watches the fence again."""
         if new := puts.keys() - self._numbers:
-            commands.append(["SADD", _TABLES, *new])
+            commands.append(["SADD", TABLES, *new])
             self._numbers |= new
         commands += [set_fields(number, fields) for number, fields in puts.items()]
-        *_, done, _, fence = self.connection.run(["MULTI"], *commands, ["EXEC"], *_WATCH_FENCE)
+        try:
+            *_, done, _, fence = self.connection.run(_MULTI, *commands, *_END_OF_COMMIT)
+        except StoreLost as error:
+            if not isinstance(error, Declined):
+                parts = (part for command in commands for part in command)
+                self.failed_bytes = sum(len(part) for part in parts if isinstance(part, bytes))
+            raise
         self._check_fence(fence)
         if done is None:
             raise StoreLost("the store dropped a transaction")
+        if not self.is_replacement:
+            self._mark.advance(done[-1])
+        self._committed_at = time.monotonic()
 
     def _append(self, batches: Sequence[tuple[int, bytes, bytes]]) -> _Places:
         """Sync bodies to their files. If that fails there are no places, and Redis keeps them."""
@@ -290,5 +382,8 @@ class Store:
 
     @staticmethod
     def _holder(fence: bytes | None) -> tuple[int, str]:
-        generation, worker, _ = (fence or b"0 nobody 0").decode().split()
-        return int(generation), worker
+        try:
+            generation, worker, _ = (fence or b"").decode().split()
+            return int(generation), worker
+        except ValueError:  # there is none yet, or it is damaged
+            return 0, "nobody"

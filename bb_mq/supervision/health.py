@@ -1,19 +1,23 @@
 """How a board's peers are, as far as one deployment can see."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
 
 from bb_mq.deployment.addresses import Endpoint
 from bb_mq.deployment.layout import Deployment
+from bb_mq.errors import InputError
 from bb_mq.formats.directory import Address
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.protocol.poster.reports import Reports
-from bb_mq.protocol.wire.messages import Status
+from bb_mq.protocol.wire.messages import HealthReport, Status
+from bb_mq.supervision import states
 from bb_mq.supervision.logs import printable
 from bb_mq.supervision.orders import order_notes
 from bb_mq.transport.switchboard import Switchboard
 
-LOST_STORE = ("empty store", "rolled back")
 _MAX_TEXT_CHARACTERS = 100
 
 
@@ -24,6 +28,7 @@ class Health:
     manifest: Manifest
     peers: list[Status | None]
     reports: Reports | None = None
+    health_reports: Mapping[int, HealthReport] = field(default_factory=dict)
 
     @classmethod
     def ask(cls, deployment: Deployment, timeout_seconds: float | None = None) -> "Health":
@@ -33,27 +38,51 @@ class Health:
                 peers = switchboard.survey()
             else:
                 peers = switchboard.statuses(timeout_seconds)
-            return cls(deployment.manifest, peers, switchboard.with_reports(peers))
+            reports = switchboard.with_reports(peers)
+            return cls(deployment.manifest, peers, reports, switchboard.health_reports)
 
     def name(self, index: int) -> str:
         return self.manifest.peers[index].name
 
     def state(self, index: int) -> str:
-        status = self.peers[index]
-        return printable(status.state[:_MAX_TEXT_CHARACTERS]) if status else "no answer"
+        return self._states[index]
 
-    def in_state(self, *states: str) -> set[int]:
-        return {index for index in range(len(self.peers)) if self.state(index) in states}
+    @cached_property
+    def _states(self) -> list[str]:
+        """Each peer's own word, but for two things that it may not know to be faults."""
+        found = list(map(_state_of, self.peers))
+        signing, needed = (
+            {i for i, s in enumerate(found) if s == states.SIGNING},
+            self.manifest.threshold,
+        )
+        for index in signing if len(signing) >= needed else ():
+            if (status := self.peers[index]) and len(signing & {index, *status.hears}) < needed:
+                found[index] = states.CUT_OFF
+        return found
+
+    def in_state(self, *wanted: str) -> set[int]:
+        return {index for index, state in enumerate(self._states) if state in wanted}
+
+    @property
+    def able(self) -> set[int]:
+        """The peers that can store, sign and publish."""
+        return self.in_state(states.SIGNING)
 
     @property
     def spare(self) -> int:
         """How many more peers can fail before the board stops. Negative if it has."""
-        return len(self.in_state("signing")) - self.manifest.threshold
+        return len(self.able) - self.manifest.threshold
+
+    @property
+    def may_still_work(self) -> bool:
+        """Whether enough peers may be signing, if those with lesser faults are counted too."""
+        limping = self.in_state(states.FAILING, states.MENDING)
+        return len(self.able | limping) >= self.manifest.threshold
 
     def lag(self, index: int) -> int | None:
         """In published periods, behind the newest that an honest peer must have reached."""
         status = self.peers[index]
-        if status is None:
+        if status is None or not status.period:
             return None
         published = sorted((peer.published for peer in self.peers if peer), reverse=True)
         newest = published[min(self.manifest.tolerated, len(published) - 1)]
@@ -73,36 +102,51 @@ class Health:
             if 0 <= accusation.peer < len(self.peers)
         ]
 
-    def advice(self, index: int) -> str | None:
-        """Why a peer that answers does not sign, and what to do about it."""
-        status, name = self.peers[index], self.name(index)
-        if status is None or status.state == "signing":
-            return None
-        recover = f"and does not sign. Run `bb-mq recover {name}` where it runs."
+    def faults(self, index: int) -> list[str]:
+        """Why a peer counts as failed, and what to do: a sentence or two for each cause."""
+        status, name, state = self.peers[index], self.name(index), self.state(index)
+        if status is None:
+            return [f"{name} does not answer. Run `bb-mq status` on its host."]
+        if state == states.SIGNING:
+            return []
+        report = self.health_reports.get(index)
+        texts = list(map(printable, report.faults)) if report else []
+        # These two it has from its protocol, which sends no words.
+        if not texts or (status.period and state in (*states.LOST_STORE, states.RECOVERING)):
+            texts.insert(0, self._meaning(index, status))
+        return [f"{name} {text}" for text in texts]
+
+    def _meaning(self, index: int, status: Status) -> str:
+        state, heard = self.state(index), len(self.heard_by(index))
+        recover = f"and does not sign. {states.recover_advice(self.name(index))}"
         rejoins = f"period {status.rejoins_after}" if status.rejoins_after else "a later period"
         return {
-            "starting": f"{name} is starting: it signs once it hears "
-            f"{self.manifest.threshold - 1} other peers, and hears {len(self.heard_by(index))}.",
-            "empty store": f"{name} has an empty store, {recover}",
-            "rolled back": f"{name} has a store that was rolled back, {recover}",
-            "recovering": f"{name} is recovering: it signs again once {rejoins} is published.",
-            "catching up": f"{name} is copying the periods that it missed, and then signs again.",
-        }.get(status.state)
+            states.STARTING: f"is starting: it signs once it hears {self.manifest.threshold - 1} "
+            f"other peers, and hears {heard}.",
+            states.EMPTY_STORE: f"has an empty store, {recover}",
+            states.ROLLED_BACK: f"has a store that was rolled back, {recover}",
+            states.RECOVERING: f"is recovering: it signs again once {rejoins} is published.",
+            states.CATCHING_UP: "is copying the periods that it missed, and then signs again.",
+            states.BUSY: "answers every post with 'busy'. Close the period.",
+            states.CUT_OFF: "hears too few of the peers that sign. Check addresses and firewalls.",
+        }.get(state, f"says that it is {state!r}. Run `bb-mq status` on its host.")
 
     def notes(self) -> list[str]:
-        """All that a person on call should know, a sentence each."""
+        """All that a person on call should know of the peers that answer, a sentence each."""
         notes: list[str] = []
         for index, status in enumerate(self.peers):
             if status is None:
                 continue
             name, heard = self.name(index), self.heard_by(index)
-            notes += filter(None, [self.advice(index)])
-            if status.busy:
-                notes.append(f"{name} answers posts with 'busy'. If that lasts, close the period.")
+            notes += self.faults(index)
+            if report := self.health_reports.get(index):
+                notes += [f"{name} {printable(warning)}" for warning in report.warnings]
             if status.view:
                 notes.append(f"{name} is closing a period by the fallback, in view {status.view}.")
-            others = [self.name(i) for i in sorted(self.in_state("signing") - {index})]
-            if status.state == "signing" and (unheard := [n for n in others if n not in heard]):
+            others = [self.name(i) for i in sorted(self.able - {index})]
+            if status.state == states.SIGNING and (
+                unheard := [n for n in others if n not in heard]
+            ):
                 notes.append(f"{name} does not hear {', '.join(unheard)}.")
             notes += [f"{name} accuses {who}: {why}." for who, why in self.accused_by(index)]
         answers = [status for status in self.peers if status]
@@ -115,9 +159,11 @@ class Health:
         return notes + (order_notes(self.manifest, self.reports) if self.reports else [])
 
     def summary(self) -> str:
-        signing, needed = len(self.in_state("signing")), self.manifest.threshold
+        signing, needed = len(self.able), self.manifest.threshold
         counts = f"{signing} of {len(self.peers)} peers can sign, and it takes {needed}"
         if self.spare < 0:
+            if signing + len(self.in_state(states.BUSY, states.FAILING, states.MENDING)) >= needed:
+                return f"{counts}: the board counts as stopped until these faults are cured."
             return f"{counts}: the board can neither receipt nor publish."
         more = {0: "no more failures", 1: "1 more failure"}.get(self.spare)
         return f"{counts}: the board can take {more or f'{self.spare} more failures'}."
@@ -132,9 +178,21 @@ def switchboard_arguments(deployment: Deployment) -> tuple[Manifest, list[Addres
     return deployment.manifest, addresses, _any_keys(deployment)
 
 
+def _state_of(status: Status | None) -> str:
+    if status is None:
+        return states.NO_ANSWER
+    if status.state == states.SIGNING and status.busy and not status.final:
+        return states.BUSY  # a peer of the first release does not say so itself
+    return printable(status.state[:_MAX_TEXT_CHARACTERS])
+
+
 def _any_keys(deployment: Deployment) -> Keys:
-    if deployment.peers:
-        return deployment.peers[0].keys()
+    """A damaged key file must not hide the other peers' health."""
+    for peer in deployment.peers:
+        with suppress(InputError):
+            return peer.keys()
     if deployment.key_file("operator").exists():
         return deployment.operator_keys()
+    if deployment.peers and not deployment.key_file("poster").exists():
+        return deployment.peers[0].keys()
     return deployment.poster_keys()

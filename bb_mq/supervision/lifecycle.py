@@ -8,9 +8,12 @@ from contextlib import suppress
 
 from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.errors import Error, InputError
+from bb_mq.store.connection import StoreLost
 from bb_mq.store.store import Store
+from bb_mq.supervision.disks import Usage
 from bb_mq.supervision.logs import start_logging
 
+_DISK_POLL_SECONDS = 0.25
 _log = logging.getLogger(__name__)
 
 
@@ -30,19 +33,32 @@ def run_program(program: str, main: Callable[[Deployment, LocalPeer], None]) -> 
     _log.info("stopped")
 
 
-def open_store(store: Store, stopping: Callable[[], bool]) -> None:
-    told: set[str] = set()
+class DiskFull(StoreLost):
+    """The embedded store's disk cannot be written to. The store would exit at the first write."""
+
+
+def open_store(store: Store, local: LocalPeer, wait: Callable[[StoreLost, float], None]) -> None:
+    """`wait` is given the reason for each pause, and must spend that many seconds or raise."""
+    reason = StoreLost()
 
     def on_wait(error: BaseException | None) -> None:
-        if stopping():
-            sys.exit(0)
-        if str(error) not in told:
-            told.add(str(error))
-            _log.warning("waiting: %s", error)
+        nonlocal reason
+        reason = _disk_trouble(store, local) or StoreLost(str(error))
 
-    store.connection.open(on_wait)
+    while trouble := _disk_trouble(store, local):
+        wait(trouble, _DISK_POLL_SECONDS)
+    store.connection.open(on_wait, lambda seconds: wait(reason, seconds))
+    if trouble := _disk_trouble(store, local):
+        raise trouble
     store.connection.check_durable()
     store.check_identity()
+
+
+def _disk_trouble(store: Store, local: LocalPeer) -> DiskFull | None:
+    with suppress(OSError):
+        if local.store_folder and (why := Usage.of(local.store_folder).trouble(store.failed_bytes)):
+            return DiskFull(why)
+    return None
 
 
 def release_memory() -> None:

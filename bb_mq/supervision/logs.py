@@ -3,13 +3,21 @@
 import json
 import logging
 import os
+import re
 import sys
 from datetime import UTC, datetime
 from itertools import groupby
 from pathlib import Path
 
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message"}
-_TAIL_BYTES = 8192
+_TAIL_BYTES = 16_384
+_LOADED = "Ready to accept connections"
+# How Valkey says that it cannot load its files. It then advises a tool that cuts the log short.
+_UNLOADABLE = re.compile(
+    r"reading the append only file|check-aof|AOF MANIFEST FILE ERROR|AOF file \S+ doesn't exist"
+    r"|obtain the AOF file|Error reading the RDB base file|RDB checksum|RDB ERROR|error in RDB"
+    r"|is not the last file"
+)
 
 
 def start_logging(program: str) -> None:
@@ -23,19 +31,32 @@ def start_logging(program: str) -> None:
 
 def last_message(log: Path) -> str:
     """What a program said last, as one printable line."""
-    try:
-        with log.open("rb") as file:
-            file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
-            lines = file.read().decode(errors="replace").strip().splitlines()
-    except OSError:
-        lines = []
-    if not lines:
+    if not (lines := _tail(log)):
         return "it has logged nothing"
     try:
         words = str(json.loads(lines[-1])["message"])
     except (ValueError, KeyError, TypeError):
+        if cannot_load(log):
+            return "the store's files are damaged. Do not repair them: run `bb-mq recover`"
         words = _store_complaint(lines) or lines[-1]
     return printable(words[:1000])
+
+
+def cannot_load(store_log: Path) -> bool:
+    """Whether an embedded store has found its files damaged, and has not started since."""
+    for line in reversed(_tail(store_log)):
+        if _LOADED in line or _UNLOADABLE.search(line):
+            return _LOADED not in line
+    return False
+
+
+def _tail(log: Path) -> list[str]:
+    try:
+        with log.open("rb") as file:
+            file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
+            return file.read().decode(errors="replace").strip().splitlines()
+    except OSError:
+        return []
 
 
 def _store_complaint(lines: list[str]) -> str:

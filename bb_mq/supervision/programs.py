@@ -29,6 +29,9 @@ class Program(NamedTuple):
     def group(self) -> str:
         return "stores" if self.job == "store" else "workers"
 
+    def log(self, deployment: Deployment) -> Path:
+        return deployment.logs / f"{self.name}.log"
+
     def endpoints(self, deployment: Deployment) -> list[Endpoint]:
         if self.peer is None:
             return [Endpoint(deployment.web.host, deployment.web.port)]

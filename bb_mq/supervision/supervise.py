@@ -1,5 +1,6 @@
 """Starting, stopping and restarting a deployment's programs."""
 
+import shutil
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +11,7 @@ from bb_mq.deployment.ports import listen_fault
 from bb_mq.errors import Error, InputError, Unavailable
 from bb_mq.formats.keys import Keys
 from bb_mq.supervision.health import Health
+from bb_mq.supervision.logs import cannot_load
 from bb_mq.supervision.programs import WEB, Program, all_programs, programs_of
 from bb_mq.supervision.readiness import Start
 from bb_mq.supervision.supervisord import Process, Supervisord
@@ -70,17 +72,34 @@ def restart_peer(deployment: Deployment, peer: LocalPeer, timeout_seconds: float
     deadline = time.monotonic() + min(timeout_seconds, _PATIENCE_SECONDS)
     while manifest.tolerated:
         health = Health.ask(deployment)
-        signing = health.in_state("signing")
-        if len(signing - {peer.index}) >= manifest.threshold:
+        if len(health.able - {peer.index}) >= manifest.threshold:
             break
         if time.monotonic() > deadline:
-            if health.spare < 0:  # the board has stopped anyway, and a restart may be the cure
+            # If the board has stopped anyway, a restart may be the cure.
+            if health.spare < 0 and not (peer.index in health.able and health.may_still_work):
                 break
             raise Unavailable(
                 f"did not restart {peer.name}, which would stop the board. {health.summary()}"
             )
         time.sleep(_ASK_AGAIN_SECONDS)
     return _restart(deployment, programs_of(peer), timeout_seconds)
+
+
+def replace_unloadable_store(deployment: Deployment, peer: LocalPeer) -> Path | None:
+    """Give a peer whose embedded store cannot load an empty one. Returns where the old one went."""
+    store, supervisord = Program("store", peer), Supervisord(deployment.folder)
+    if not (peer.store_folder and cannot_load(store.log(deployment))):
+        return None
+    aside = peer.store_folder.with_name("store.damaged")
+    with supervisord.exclusively():
+        supervisord.stop(store.name)
+        shutil.rmtree(aside, ignore_errors=True)
+        aside.mkdir(mode=0o700)
+        for path in peer.store_folder.iterdir():  # the folder itself may be a mount point
+            if path.name != "lost+found":
+                shutil.move(path, aside)
+        supervisord.start(store.name)
+    return aside
 
 
 def restart_web(deployment: Deployment, timeout_seconds: float) -> None:

@@ -22,7 +22,7 @@ class Upload(NamedTuple):
         figures = read_figures(peer.upload_metrics)
         period, error = figures.get("bb_mq_uploaded_period"), None
         if figures.get("bb_mq_upload_failing"):
-            error = last_message(deployment.logs / f"{Program('uploader', peer).name}.log")
+            error = last_message(Program("uploader", peer).log(deployment))
         return cls(peer.publish_to, None if period is None else int(period), error)
 
     def note(self, name: str, published: int | None) -> str:

@@ -12,6 +12,7 @@ from bb_mq.formats.manifest import Manifest
 from bb_mq.protocol.poster.reports import Reports
 from bb_mq.protocol.wire.messages import (
     Fields,
+    HealthReport,
     Message,
     OrderReport,
     Status,
@@ -34,6 +35,7 @@ class Switchboard:
     def __init__(self, manifest: Manifest, addresses: Sequence[Address], keys: Keys) -> None:
         self._threshold, self._tolerated = manifest.threshold, manifest.tolerated
         self._reports: dict[int, OrderReport] = {}
+        self.health_reports: dict[int, HealthReport] = {}  # each came ahead of a status
         self._context: Context = zmq.Context()
         self._links = [
             Link(self._context, zmq.DEALER, address.requests, peer.link_key, keys)
@@ -73,8 +75,12 @@ class Switchboard:
         return self._statuses(timeout_seconds, lambda *_: True)
 
     def with_reports(self, statuses: list[Status | None]) -> Reports:
-        """These latest statuses, with the reports on orders that came ahead of them."""
-        return Reports(self._tolerated, statuses, self._reports)
+        """These latest statuses, with the reports on orders that came ahead of them.
+
+        A peer that cannot load its store knows of no period or order, and is left out.
+        """
+        loaded = [each if each and each.period else None for each in statuses]
+        return Reports(self._tolerated, loaded, self._reports)
 
     def survey(
         self,
@@ -139,6 +145,8 @@ class Switchboard:
                 for message in link.messages():
                     if isinstance(message, OrderReport):
                         self._reports[peer] = message
+                    elif isinstance(message, HealthReport):
+                        self.health_reports[peer] = message
                     elif is_answer(message):
                         answers[peer] = message
                 if peer in answers or "denied" in changes:

@@ -40,7 +40,7 @@ def make_app(
         Route("/checkpoint", board.checkpoint),
         Route("/checkpoints/{name:path}", board.immutable),
         Route("/tile/{name:path}", board.immutable),
-        Route("/bodies/{name:path}", board.immutable),
+        Route("/bodies/{name:path}", board.bodies),
     ]
     handlers = dict.fromkeys([Problem, HTTPException, Exception], _as_problem)
     app = Starlette(routes=routes, exception_handlers=handlers)

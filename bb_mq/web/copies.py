@@ -1,25 +1,39 @@
 """The local peers' copies of the board, and which of them to serve."""
 
 import logging
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
+from bb_mq.board.layout import CHECKPOINT
+from bb_mq.board.reading.files import BoardFiles
 from bb_mq.board.reading.reader import Board
-from bb_mq.board.reading.sources import FolderSource
 from bb_mq.errors import Error
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_NOTE_BYTES
+from bb_mq.supervision.suspects import Suspects, WatchedFolder
 from bb_mq.web.problems import Problem
 
 log = logging.getLogger(__name__)
 
 
-class Copy(NamedTuple):
-    """A folder whose checkpoint has been verified."""
+class Copy:
+    """A folder whose checkpoint has been verified. Only one thread may read through `board`."""
 
-    folder: Path
-    board: Board
+    def __init__(self, manifest: Manifest, folder: Path, source: WatchedFolder) -> None:
+        self.folder, self._source = folder, source
+        self.board = Board.open(manifest, source)
+        self._files = BoardFiles(Board(manifest, self.board.checkpoint, self.board.hosts))
+        self._lock = threading.Lock()  # for `_files`
+
+    def check(self, path: str) -> Iterator[object] | None:
+        """As `BoardFiles.check`, or None if the board has no such file."""
+        with self._lock:
+            # Only the partial tiles at the periods' ends are ever written.
+            is_optional = ".p/" in path and not (self.folder / path).exists()
+            if is_optional or not self._files.covers(path):
+                return None
+            return self._files.check(path, self._source)
 
 
 class Copies:
@@ -28,16 +42,25 @@ class Copies:
     Safe to share between threads: a race only verifies one checkpoint twice.
     """
 
-    def __init__(self, manifest: Manifest, folders: Sequence[Path]) -> None:
+    def __init__(
+        self,
+        manifest: Manifest,
+        folders: Sequence[Path],
+        suspects: Mapping[Path, Path] | None = None,
+    ) -> None:
+        """`suspects` says where each folder's publisher looks for the names of damaged files."""
         self.manifest = manifest
-        self._folders = folders
+        self._sources = {
+            folder: WatchedFolder(folder, Suspects((suspects or {}).get(folder)))
+            for folder in folders
+        }
         self._verified: dict[Path, Copy] = {}
         self._faults: dict[Path, str] = {}
 
     def newest_first(self) -> list[Copy]:
         """The valid copies; none before the first close. A 503 if there are only damaged ones."""
         copies, damaged = [], False
-        for folder in self._folders:
+        for folder in self._sources:
             try:
                 if copy := self._open(folder):
                     copies.append(copy)
@@ -48,8 +71,13 @@ class Copies:
             raise Problem(503, "this host has no valid copy of the board; ask another host")
         return sorted(copies, key=lambda copy: -copy.board.size)
 
-    def note_fault(self, folder: Path, error: Exception) -> None:
-        """Log a fault once, however many requests run into it."""
+    def is_in_doubt(self, copy: Copy) -> bool:
+        return bool(self._sources[copy.folder].suspects.paths())
+
+    def note_fault(self, folder: Path, error: Exception, path: str = CHECKPOINT) -> None:
+        """Have it mended. Log it once, however many requests run into it."""
+        self._sources[folder].suspects.add(path)
+        self._sources[folder].suspect_recent()
         if self._faults.get(folder) != str(error):
             self._faults[folder] = str(error)
             log.error("a copy of the board is damaged: %s", error, extra={"board": str(folder)})
@@ -57,13 +85,13 @@ class Copies:
     def _open(self, folder: Path) -> Copy | None:
         known = self._verified.get(folder)
         try:
-            with (folder / "checkpoint").open("rb") as file:
+            with (folder / CHECKPOINT).open("rb") as file:
                 note = file.read(MAX_NOTE_BYTES + 1)
         except FileNotFoundError:
             if known:
                 raise
             return None
         if not known or known.board.checkpoint.note != note:
-            known = Copy(folder, Board.open(self.manifest, FolderSource(folder)))
+            known = Copy(self.manifest, folder, self._sources[folder])
             self._verified[folder] = known
         return known

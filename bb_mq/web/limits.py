@@ -12,5 +12,6 @@ MAX_UPLOAD_SECONDS = 120
 MAX_IN_FLIGHT_BYTES = 128 * MIB
 MAX_IN_FLIGHT_ITEMS = 16384
 
+MAX_WAITING_BODY_FILES = 1024  # to be checked before they are served
 MAX_WAITING_LOOKUPS = 128
 MAX_LOOKUP_ITEMS = 1000  # past this, the page reads the board's files instead

@@ -22,6 +22,7 @@ _PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 _ASK_PEERS_EVERY_SECONDS = 1
 _WAIT_SECONDS = 0.75  # for a new count, if there is a recent one
 _RECENT_SECONDS = 60
+_STALE_SECONDS = 10  # A peer whose metrics are older has stopped, is stuck, or has a full disk.
 
 
 class _Signers:
@@ -60,7 +61,7 @@ class _Signers:
 
 
 class Health:
-    """Ready means able to serve the board and, with a poster key, to get receipts."""
+    """Ready means able to serve the board and, while it takes posts here, to get receipts."""
 
     def __init__(self, copies: Copies, count_signing: Callable[[], int] | None) -> None:
         self._copies = copies
@@ -72,8 +73,12 @@ class Health:
             "published": copies[0].board.period if copies else 0,
             "read_only": self._signers is None,
         }
-        needed = self._copies.manifest.threshold
-        if self._signers and (signing := self._signers.count()) < needed:
+        if copies and all(map(self._copies.is_in_doubt, copies)):
+            raise Problem(
+                503, "this host's copy of the board is damaged, and is being mended", fields
+            )
+        needed, has_ended = self._copies.manifest.threshold, copies and copies[0].board.final
+        if self._signers and not has_ended and (signing := self._signers.count()) < needed:
             detail = f"{signing} peers are signing, and a receipt needs {needed}"
             raise Problem(503, detail, fields)
         return Response(
@@ -125,6 +130,11 @@ class Metrics:
 def _families(file: Path) -> list[Metric]:
     """The metrics in one peer's file. An unusable file gives none, so the others still show."""
     try:
-        return list(text_string_to_metric_families(file.read_text(encoding="utf-8")))
+        families = list(text_string_to_metric_families(file.read_text(encoding="utf-8")))
+        is_stale = time.time() > file.stat().st_mtime + _STALE_SECONDS
     except (OSError, ValueError, IndexError):
         return []
+    for family in families:
+        if is_stale and family.name == "bb_mq_signing":
+            family.samples = [sample._replace(value=0) for sample in family.samples]
+    return families

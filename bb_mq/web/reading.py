@@ -2,8 +2,13 @@
 
 import asyncio
 import gzip
+import time
+from collections import deque
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from math import inf
 from pathlib import Path
+from typing import TypeVar
 from urllib.parse import parse_qs
 
 import orjson
@@ -12,10 +17,11 @@ from starlette.responses import FileResponse, Response
 
 from bb_mq.board.layout import is_public_path
 from bb_mq.board.proving.proof import TooMany, prove
+from bb_mq.board.reading.files import is_body_file
 from bb_mq.errors import Error
 from bb_mq.formats.item import key_fault, normalise_key
 from bb_mq.web.copies import Copies, Copy
-from bb_mq.web.limits import MAX_LOOKUP_ITEMS, MAX_WAITING_LOOKUPS
+from bb_mq.web.limits import MAX_LOOKUP_ITEMS, MAX_WAITING_BODY_FILES, MAX_WAITING_LOOKUPS
 from bb_mq.web.problems import Problem
 
 # Allow any origin: a saved page runs from a file and has none, and all of this is public.
@@ -24,23 +30,49 @@ CHANGING = {**PUBLIC, "cache-control": "no-cache"}
 _IMMUTABLE = {**PUBLIC, "cache-control": "public, max-age=31536000, immutable"}
 _TEXT = "text/plain; charset=utf-8"
 _BYTES = "application/octet-stream"
+_TRUST_SECONDS = 60  # in a body file that has passed its check, and shows no sign of a change
+_TRUSTED_FILES = 4096
+_Value = TypeVar("_Value")
+
+
+class _Line:
+    """Slow work waits here for threads of its own, so that a crowd cannot hold up posting."""
+
+    def __init__(self, what: str, threads: int) -> None:
+        self._what, self._waiting = what, 0
+        self._threads = ThreadPoolExecutor(threads, what)
+
+    async def run(self, limit: int, work: Callable[[str], _Value], argument: str) -> _Value:
+        if self._waiting >= limit:
+            raise Problem(503, f"busy: the limit of {limit} {self._what} are waiting")
+        self._waiting += 1
+        try:
+            return await asyncio.wrap_future(self._threads.submit(work, argument))
+        finally:
+            self._waiting -= 1
 
 
 class Files:
-    """The board's folder, as C2SP tlog-tiles serves one. These routes run in worker threads."""
+    """The board's folder, as C2SP tlog-tiles serves one. Routes that block run in worker threads.
+
+    Caches may keep a file for a year, so each is checked before it is served.
+    """
 
     def __init__(self, copies: Copies) -> None:
         self._copies = copies
+        self._body_checks = _Line("body files", 2)
+        self._trusted_until: dict[tuple[int, ...], float] = {}
 
     def checkpoint(self, _: Request) -> Response:
         newest = _published(self._copies)[0]
         return Response(newest.board.checkpoint.note, headers=CHANGING, media_type=_TEXT)
 
+    async def bodies(self, request: Request) -> Response:
+        file = await self._body_checks.run(MAX_WAITING_BODY_FILES, self._find, _name_in(request))
+        return FileResponse(file, headers=_IMMUTABLE, media_type=_BYTES)
+
     def immutable(self, request: Request) -> Response:
-        name = request.scope["path"].removeprefix("/")
-        if not is_public_path(name):
-            raise Problem(404, "no board has a file of that name")
-        file = self._find(name)
+        file = self._find(name := _name_in(request))
         if name.startswith("checkpoints/"):
             return FileResponse(file, headers=_IMMUTABLE, media_type=_TEXT)
         if not name.startswith("tile/entries/"):
@@ -51,29 +83,38 @@ class Files:
         return Response(content, headers=headers, media_type=_BYTES)
 
     def _find(self, name: str) -> Path:
+        problem = Problem(404, f"the board has no file {name}")
         for copy in _published(self._copies):
-            if (file := copy.folder / name).is_file():
-                return file
-        raise Problem(404, f"the board has no file {name}")
+            try:
+                if self._has_sound(copy, name):
+                    return copy.folder / name
+            except (Error, OSError) as error:
+                self._copies.note_fault(copy.folder, error, name)
+                problem = Problem(503, f"this host has no sound copy of {name}; ask another host")
+        raise problem
+
+    def _has_sound(self, copy: Copy, name: str) -> bool:
+        if (steps := copy.check(name)) is None:
+            return False
+        if is_body_file(name):
+            found = (copy.folder / name).stat()
+            state = found.st_dev, found.st_ino, found.st_size, found.st_ctime_ns
+            if time.monotonic() >= self._trusted_until.get(state, -inf):
+                deque(steps, 0)
+                if len(self._trusted_until) >= _TRUSTED_FILES:
+                    self._trusted_until.clear()
+                self._trusted_until[state] = time.monotonic() + _TRUST_SECONDS
+        return True
 
 
 class Lookups:
-    """Builds proofs on one thread, so that a crowd of voters cannot hold up posting."""
-
     def __init__(self, copies: Copies) -> None:
         self._copies = copies
-        self._thread = ThreadPoolExecutor(1, "lookup")
-        self._waiting = 0
+        self._line = _Line("lookups", 1)
 
     async def lookup(self, request: Request) -> Response:
         key = _key_of(request.scope["query_string"])
-        if self._waiting >= MAX_WAITING_LOOKUPS:
-            raise Problem(503, f"busy: the limit of {MAX_WAITING_LOOKUPS} lookups are waiting")
-        self._waiting += 1
-        try:
-            proof = await asyncio.wrap_future(self._thread.submit(self._prove, key))
-        finally:
-            self._waiting -= 1
+        proof = await self._line.run(MAX_WAITING_LOOKUPS, self._prove, key)
         return Response(proof, headers=CHANGING, media_type="application/json")
 
     def _prove(self, key: str) -> bytes:
@@ -91,6 +132,13 @@ class Lookups:
             except (Error, OSError) as error:
                 self._copies.note_fault(copy.folder, error)
         raise Problem(503, "this host cannot prove that key from its copy; ask another host")
+
+
+def _name_in(request: Request) -> str:
+    name: str = request.scope["path"].removeprefix("/")
+    if not is_public_path(name):
+        raise Problem(404, "no board has a file of that name")
+    return name
 
 
 def _published(copies: Copies) -> list[Copy]:

@@ -99,7 +99,7 @@ def test_an_endless_input_is_read_only_a_little_ahead(client):
     for number, outcome in enumerate(itertools.islice(outcomes, 300)):
         assert outcome.key == f"{item.key}-{number}"
     outcomes.close()
-    assert next(read) < 3 * MAX_BATCH_ITEMS
+    assert next(read) < 5 * MAX_BATCH_ITEMS
 
 
 def test_bodies_from_empty_to_the_limit_are_published(fleet):

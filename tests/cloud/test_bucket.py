@@ -11,6 +11,7 @@ import pytest
 from bb_mq.board.layout import is_public_path
 from bb_mq.board.proving.audit import audit
 from bb_mq.board.reading.bucket import PART_BYTES, Bucket
+from bb_mq.board.reading.files import BoardFiles
 from bb_mq.board.reading.hosts import ignore
 from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.sources import FolderSource
@@ -145,7 +146,7 @@ def test_each_period_has_the_files_that_a_folder_gets_wherever_it_ends(tmp_path)
     assert "tile/1/000" in after
     board = Board.open(dealer.manifest, FolderSource(tmp_path))
     for period in board.periods():
-        files = [(path, get()) for path, get in _files(board, period, ignore)]
+        files = [(path, get()) for path, get in _files(BoardFiles(board), period, ignore)]
         new = at[period.number].items() - at.get(period.number - 1, {}).items()
         assert sorted(files) == sorted(new)
 

@@ -204,10 +204,10 @@ class Load:
             raise
         return self
 
-    def __exit__(self, *_):
+    def __exit__(self, failure, *_):
         self._done.set()
         self._pool.shutdown()
-        for poster in self._posters:
+        for poster in () if failure else self._posters:
             poster.result()
 
     def wait_for_more(self):

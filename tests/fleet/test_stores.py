@@ -44,6 +44,10 @@ def used_bytes(fleet, name):
     return int(re.search(rb"used_memory:(\d+)", command(fleet, name, "INFO", "memory"))[1])
 
 
+def buffer_bytes(fleet, name):
+    return sum(map(int, re.findall(rb"tot-mem=(\d+)", command(fleet, name, "CLIENT", "LIST"))))
+
+
 def test_a_second_worker_that_cannot_listen_leaves_the_first_alone(fleet):
     pid = fleet.pid("peer1-peer")
     with worker("bb_mq_workers.peer", fleet.folder, "peer1") as second:
@@ -87,12 +91,40 @@ def test_a_worker_that_loses_its_connection_reloads_and_remembers(fleet):
     check_promises(fleet, receipts)
 
 
+def test_a_peer_whose_publisher_cannot_use_the_store_counts_as_failed(fleet):
+    command(fleet, "peer3", "ACL", "SETUSER", "default", "-hmget")
+    try:
+        wait_for_status(fleet, "peer3", lambda status: status.state == "failing")
+        assert "hmget" in fleet.status()["peers"][2]["faults"][0]
+        with stopped(
+            fleet, "peer4-peer"
+        ):  # receipts still flow, though the board counts as stopped
+            refusal = cli(fleet.folder, "restart", "peer1", "--timeout", 1, expect=3).stderr
+            assert "would stop the board" in refusal
+    finally:
+        command(fleet, "peer3", "ACL", "SETUSER", "default", "+hmget")
+
+
+def test_a_store_whose_folder_is_deleted_is_at_fault_and_no_old_permit_revives_it(fleet):
+    peer = fleet.deployment.peer("peer2")
+    shutil.rmtree(peer.store_folder)
+    wait_for_status(fleet, "peer2", lambda status: status.state == "failing")
+    assert "has lost its store's log" in fleet.status()["peers"][1]["faults"][0]
+    peer.new_store_permit.touch()
+    assert "peer2 has an empty store" in cli(fleet.folder, "restart", "peer2").stderr
+    cli(fleet.folder, "recover")
+    for _ in range(3):
+        close(fleet)
+
+
 def test_stores_at_their_budget_say_busy_until_the_period_is_published(fleet):
     names, late = ("peer1", "peer2"), votes(3)
     with connect(fleet) as client, connect(fleet, timeout=1) as hasty, ExitStack() as undo:
         receipts = post_all(client, votes(8000, key_bytes=1000))
         for name in names:
-            command(fleet, name, "CONFIG", "SET", "maxmemory", int(used_bytes(fleet, name) * 1.2))
+            # Without the clients' buffers, which shrink once they are idle.
+            wait_until(lambda name=name: buffer_bytes(fleet, name) < 200_000)
+            command(fleet, name, "CONFIG", "SET", "maxmemory", int(used_bytes(fleet, name) * 1.15))
             undo.callback(command, fleet, name, "CONFIG", "SET", "maxmemory", 0)
             wait_for_status(fleet, name, lambda status: status.busy)
         with pytest.raises(Unknown, match=r"peer1 is busy \(the store is full"):

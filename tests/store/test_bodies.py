@@ -8,17 +8,16 @@ from pathlib import Path
 
 import pytest
 
-from bb_mq.errors import InputError
 from bb_mq.limits import KIB
 from bb_mq.protocol.outbox import Writes
 from bb_mq.protocol.period.batches import LISTING
-from bb_mq.protocol.wire.batch import Listing, pack_numbers
-from bb_mq.protocol.wire.messages import encode
+from bb_mq.protocol.wire.batch import open_batch, pack_numbers
+from bb_mq.protocol.wire.messages import RawBatch, encode
 from bb_mq.store import bodies, tables
 from bb_mq.store import store as store_module
 from bb_mq.store.store import Fenced
 from tests.store.test_store import FIRST, holding_first, load, new_store
-from tests.support import wait_until
+from tests.support import Dealer, wait_until
 
 SMALL, LARGE = os.urandom(KIB), os.urandom(200 * KIB)
 
@@ -202,23 +201,32 @@ def test_a_changed_byte_in_the_log_stops_the_peer(server, change):
     (log,) = server.log_folder.glob("*.incr.aof")
     log.write_bytes(log.read_bytes().replace(*change))
     server.restart()
-    with pytest.raises(InputError, match=r"the store is damaged.*bb-mq recover"):
+    with pytest.raises(tables.StoreDamaged, match="checksum"):
         load(store)
+
+
+def listing_of(body):
+    raw = RawBatch(bytes(32), b"ballot\0vote", pack_numbers([len(body)]), body)
+    return encode(open_batch(Dealer().manifest, 2, raw).listing)
+
+
+def test_a_changed_key_in_a_store_of_version_1_is_found_by_its_batchs_root():
+    changed = listing_of(SMALL).replace(b"ballot", b"bollot")
+    with pytest.raises(tables.StoreDamaged, match="does not match its hash"):
+        list(tables.migration(2, {LISTING + b"a": changed}))
 
 
 @pytest.mark.parametrize("stored", [False, True], ids=["failed", "failed, yet stored"])
 def test_the_migration_survives_a_kill_at_any_write(server, monkeypatch, stored):
     data = {b"a": SMALL, b"b": LARGE, b"c": b""}
-    listings = {
-        LISTING + name: encode(Listing(b"", b"", b"", b"", pack_numbers([len(each)])))
-        for name, each in data.items()
-    }
+    listings = {LISTING + name: listing_of(each) for name, each in data.items()}
     old = {0: {b"job": b"build", b"sealing": b"2"}, 2: listings | {b"endorsement:": b"signed"}}
     monkeypatch.setattr(tables, "_STEP_FIELDS", 2)
     identity = b'{"version":1,"board":"%b","peer":"peer1"}' % (b"00" * 32)
     for number in count():
         store = new_store(server.settings)
         store.connection.open(lambda _: None)
+        (server.folder / "commits").unlink(missing_ok=True)
         store.connection.run(
             ["FLUSHALL"],
             ["SET", "bb-mq:identity", identity],

@@ -9,6 +9,7 @@ from unittest.mock import Mock
 
 import pytest
 
+from bb_mq.deployment.ports import free_ports
 from bb_mq.errors import InputError
 from bb_mq.store.connection import Connection, StoreLost
 from bb_mq.store.settings import StoreSettings
@@ -53,6 +54,48 @@ def test_a_server_that_forbids_config_needs_the_override(server, options):
     connection = opened(replace(server.settings, assume_durable=True))
     connection.check_durable()
     assert connection.run(["PING"]) == [b"PONG"]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (("--appendonly", "no"), "its appendonly is no"),
+        (("--maxmemory-policy", "allkeys-lru"), "its maxmemory-policy is allkeys-lru"),
+    ],
+)
+def test_the_override_does_not_outweigh_what_info_shows(server, options, cause):
+    server.restart("--rename-command", "CONFIG", "", *options)
+    with pytest.raises(InputError, match=cause):
+        opened(replace(server.settings, assume_durable=True)).check_durable()
+
+
+@pytest.mark.parametrize(
+    ("options", "query", "cause"),
+    [
+        (("--rename-command", "INFO", ""), "", "forbids INFO"),
+        (("--user", "default", "on", "nopass", "~*", "+@all", "-info"), "", "forbids INFO"),
+        ((), "?db=99", "no database of the number"),
+    ],
+)
+def test_a_server_that_will_never_do_is_refused_at_once(server, options, query, cause):
+    server.restart(*options)
+    with pytest.raises(InputError, match=cause):
+        Connection(StoreSettings(server.settings.url + query)).open(lambda e: pytest.fail(str(e)))
+
+
+def test_so_is_one_in_cluster_mode(server):
+    port = free_ports(2)[0]
+    cluster = "--cluster-enabled", "yes", "--cluster-port", port + 1
+    server.restart("--bind", "127.0.0.1", "--port", port, *cluster)
+    with pytest.raises(InputError, match="cluster mode"):
+        Connection(server.settings).open(lambda e: pytest.fail(str(e)))
+
+
+def test_so_is_a_replica(server):
+    with socket.create_server(("127.0.0.1", 0)) as primary:
+        server.restart("--replicaof", *primary.getsockname())
+        with pytest.raises(InputError, match="read-only replica"):
+            opened(server.settings)
 
 
 def test_a_wrong_missing_or_needless_password_is_not_waited_for(server):
@@ -106,7 +149,9 @@ def test_a_command_whose_reply_is_lost_is_not_repeated(server):
         direct.run(["INCR", "count"])
 
 
-@pytest.mark.parametrize("url", ["http://localhost", "redis://localhost:port", "redis://h?db=x"])
+@pytest.mark.parametrize(
+    "url", ["http://localhost", "redis://localhost:port", "redis://h?db=x", "redis://h/one"]
+)
 def test_a_bad_url_is_named(url):
     with pytest.raises(InputError, match="URL"):
         Connection(StoreSettings(url))
@@ -124,7 +169,7 @@ def test_a_half_read_reply_does_not_leak_into_the_next_connection(server):
 
 def test_after_an_interrupt_no_command_gets_the_one_befores_reply(server):
     connection = opened(server.settings)
-    connection._reader = Mock(**{"gets.side_effect": KeyboardInterrupt})
+    connection._redis.read_response = Mock(side_effect=KeyboardInterrupt)
     with pytest.raises(KeyboardInterrupt):
         connection.run(["ECHO", "first"])
     with pytest.raises(StoreLost, match="closed"):

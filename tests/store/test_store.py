@@ -10,11 +10,11 @@ from pathlib import Path
 
 import pytest
 
-from bb_mq.errors import InputError
 from bb_mq.limits import MIB
 from bb_mq.protocol.outbox import Writes
 from bb_mq.store.connection import Connection, StoreLost
 from bb_mq.store.store import Fenced, Store
+from bb_mq.store.tables import RolledBack
 from tests.store.servers import Relay
 from tests.support import wait_until
 
@@ -54,8 +54,10 @@ def test_commits_survive_a_kill(server):
 
 def test_a_half_written_commit_is_dropped_whole(server):
     store = holding_first(server.settings)
+    unconfirmed = (mark := server.folder / "commits").read_bytes()
     store.commit(SECOND)
     server.kill()
+    mark.write_bytes(unconfirmed)
     (log,) = server.log_folder.glob("*.incr.aof")
     os.truncate(log, log.read_bytes().rindex(b"HSET"))
     server.restart()
@@ -63,11 +65,28 @@ def test_a_half_written_commit_is_dropped_whole(server):
     assert store.connection.run(["KEYS", "bb-mq:bodies:*"]) == [[]]
 
 
-def test_an_error_inside_a_commit_is_not_taken_for_success(server):
+def test_a_log_that_has_lost_a_confirmed_commit_is_found_out(server):
     store = holding_first(server.settings)
-    store.connection.run(["SET", "bb-mq:state:1", "not a hash"])
-    with pytest.raises(StoreLost, match="WRONGTYPE"):
-        store.commit(SECOND)
+    (log,) = server.log_folder.glob("*.incr.aof")
+    size_bytes = log.stat().st_size
+    store.commit(SECOND)
+    server.kill()
+    os.truncate(log, size_bytes)
+    server.restart()
+    with pytest.raises(RolledBack, match="1 of the 2 commits"):
+        load(store)
+
+
+@pytest.mark.parametrize("lost", ["*.incr.aof", "*.base.*", "*.manifest"])
+def test_a_log_that_is_lost_under_a_running_store_is_written_anew(server, lost):
+    store = holding_first(server.settings)
+    assert not store.restore_log(server.folder)
+    assert store.connection.info("persistence")["aof_rewrites"] == "0"
+    next(server.log_folder.glob(lost)).unlink()
+    assert store.restore_log(server.folder)
+    wait_until(lambda: store.connection.info("persistence")["aof_rewrite_in_progress"] == "0")
+    server.restart()
+    assert load(store) == FIRST.puts
 
 
 @pytest.mark.parametrize("how", ["flushed", "log deleted"])
@@ -102,7 +121,7 @@ def test_a_write_that_was_given_up_cannot_land_after_the_reload(server):
     with store.connection._redis._sock.dup() as delayed:
         store.connection._redis._sock.detach()  # the server's end stays open
         assert load(store) == FIRST.puts
-        delayed.sendall(b"MULTI\r\nHSET bb-mq:state:0 a late\r\nEXEC\r\n")
+        delayed.sendall(b"MULTI\r\nHSET bb-mq:state:0:0 a late\r\nEXEC\r\n")
         delayed.shutdown(socket.SHUT_WR)
         assert delayed.makefile("rb").read() == b"+OK\r\n+QUEUED\r\n*-1\r\n"
     store.commit(Writes(puts={1: {b"b": b"2"}}))
@@ -121,19 +140,6 @@ def test_the_older_of_two_workers_is_fenced_off_for_good(server, restarted):
         load(older)
     assert load(newer) == FIRST.puts
     newer.commit(SECOND)
-
-
-def test_another_peers_another_boards_or_a_newer_store_is_refused_untouched(server):
-    store = holding_first(server.settings)
-    with pytest.raises(InputError, match="belongs to peer1"):
-        load(new_store(server.settings, peer="peer2"))
-    with pytest.raises(InputError, match="another board"):
-        load(new_store(server.settings, board=b"\1" * 32))
-    for identity, cause in [('{"version":3}', "version 3"), ("[1]", "something else")]:
-        store.connection.run(["SET", "bb-mq:identity", identity])
-        with pytest.raises(InputError, match=cause):
-            load(new_store(server.settings))
-    store.commit(SECOND)
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")

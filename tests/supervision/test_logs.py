@@ -2,7 +2,11 @@ import json
 import subprocess
 import sys
 
-from bb_mq.supervision.logs import last_message
+import pytest
+
+from bb_mq.supervision.logs import cannot_load, last_message
+from tests.store.servers import SERVERS, running_server
+from tests.store.test_connection import opened
 
 PROGRAM = """
 import logging
@@ -44,3 +48,20 @@ def test_a_stores_last_message_is_not_buried_by_its_restart(tmp_path):
         lines = [*life(7), "7:M 17:52:50 # Bad file format\n", *life(8)[:count]]
         (tmp_path / "log").write_text("".join(lines))
         assert last_message(tmp_path / "log") == "Bad file format"
+
+
+@pytest.mark.parametrize("program", list(filter(None, SERVERS.values())))
+def test_a_store_is_taken_for_damaged_only_once_it_has_failed_to_load(tmp_path, program):
+    log = tmp_path / "log"
+    with running_server(program) as server:
+        opened(server.settings).run(["SET", "a", "b"])
+        server.restart("--logfile", log)
+        opened(server.settings)
+        lines = log.read_text().splitlines(keepends=True)
+        for count in range(len(lines)):  # as it stands at each moment of a sound start
+            (tmp_path / "part").write_text("".join(lines[:count]))
+            assert not cannot_load(tmp_path / "part")
+        server.kill()
+        next(server.log_folder.glob("*.incr.aof")).write_bytes(b"rot")
+        subprocess.run([program, server.folder / "store.conf", "--logfile", log], timeout=60)
+    assert cannot_load(log) and "check-aof" not in last_message(log)

@@ -45,6 +45,27 @@ def test_the_last_line_counts_down_the_failures_that_the_board_can_take(folder, 
     assert "peer2 has an empty store" in cli(folder, "status").stdout
 
 
+def test_a_board_of_busy_peers_has_stopped_though_released_ones_say_signing(folder, answers):
+    answers[:] = [replace(WELL, busy=True)] * 7
+    report = status(folder)
+    assert (report["spare"], "counts as stopped" in report["summary"]) == (-5, True)
+    assert report["peers"][0]["faults"] == [
+        "peer1 answers every post with 'busy'. Close the period."
+    ]
+
+
+def test_a_peer_that_hears_too_few_of_those_that_sign_is_not_counted(folder, answers):
+    answers[0] = replace(WELL, hears=(1, 2, 3))
+    report = status(folder)
+    assert (report["peers"][0]["state"], report["spare"]) == ("cut off", 1)
+    assert [bool(peer["faults"]) for peer in report["peers"]] == [True] + [False] * 6
+
+
+def test_after_the_end_there_is_no_next_period(folder, answers):
+    answers[:] = [replace(WELL, final=True, busy=True)] * 7
+    assert {(peer["period"], peer["state"]) for peer in status(folder)["peers"]} == {(5, "signing")}
+
+
 def test_an_accusation_is_shown_with_both_names(folder, answers):
     answers[0] = replace(WELL, accused=(Accusation(3, "bad share"),))
     assert "peer1 accuses peer4: bad share." in cli(folder, "status").stdout
@@ -53,7 +74,8 @@ def test_an_accusation_is_shown_with_both_names(folder, answers):
 
 def test_what_needs_attention_is_noted(folder, answers):
     answers[:] = [replace(WELL, only=("cancel",))] * 7
-    answers[0] = replace(answers[0], busy=True, view=2, hears=(1, 2, 3, 4, 5))
+    answers[0] = replace(answers[0], view=2, hears=(1, 2, 3, 4, 5))
+    answers[2] = replace(answers[2], busy=True)
     answers[1] = replace(answers[1], state="recovering", rejoins_after=7, published=2)
     shown = cli(folder, "status").stdout
     for note in (

@@ -86,7 +86,7 @@ def test_up_names_a_store_that_cannot_load_and_leaves_nothing_running(folder):
     (log / "appendonly.aof.manifest").write_text("file a.aof seq 1 type i\n")
     (log / "a.aof").write_text("not a log\n")
     message = cli(folder, "up", expect=1).stderr
-    assert "peer1-store failed: Bad file format" in message
+    assert "peer1: damaged store" in message and "check-aof" not in message
     assert processes_in(folder) == []
 
 

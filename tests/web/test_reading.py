@@ -12,13 +12,14 @@ from prometheus_client.parser import text_string_to_metric_families
 from bb_mq.board.proving.proof import KeyProof
 from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.sources import HttpSource
+from bb_mq.supervision.suspects import Suspects
 from bb_mq.web import limits, reading
 from bb_mq.web.app import make_app
 from bb_mq.web.copies import Copies
 from tests.board.build import publish, vote
 from tests.support import Dealer, wait_until
 from tests.web.election import ODD_KEYS
-from tests.web.serving import fetch, serving_boards
+from tests.web.serving import fetch, serving, serving_boards
 
 
 def test_every_public_file_is_served_as_it_is(election, host):
@@ -135,6 +136,28 @@ def test_the_newest_valid_copy_is_served(election, tmp_path):
         assert fetch(url, "/checkpoint").body == fourth.note
         shutil.rmtree(good)
         assert fetch(url, "/healthz").json()["published"] == 3
+
+
+@pytest.mark.parametrize("name", ["bodies/1/0", "tile/0/000", "tile/entries/001", "checkpoints/1"])
+def test_a_rotten_file_is_not_served_and_the_host_is_not_ready(election, tmp_path, name):
+    board, suspects = shutil.copytree(election.board, tmp_path / "board"), tmp_path / "suspects"
+    with serving(make_app(Copies(election.manifest, [board], {board: suspects}))) as url:
+        sound = fetch(url, f"/{name}").body
+        (board / name).write_bytes(sound[:-9] + bytes([sound[-9] ^ 1]) + sound[-8:])
+        answer = fetch(url, f"/{name}")
+        assert name in answer.problem(503) and answer.headers["cache-control"] == "no-store"
+        assert "damaged" in fetch(url, "/healthz").problem(503)
+        assert name in Suspects(suspects).paths()
+        (board / name).write_bytes(sound)
+        shutil.rmtree(suspects)
+        assert (fetch(url, f"/{name}").body, fetch(url, "/healthz").status) == (sound, 200)
+
+
+@pytest.mark.parametrize("name", ["bodies/1/99", "bodies/9/0", "checkpoints/9", "tile/0/000.p/7"])
+def test_asking_for_a_file_that_never_was_casts_no_doubt(election, tmp_path, name):
+    copies = Copies(election.manifest, [election.board], {election.board: tmp_path})
+    with serving(make_app(copies)) as url:
+        assert fetch(url, f"/{name}").problem(404) and fetch(url, "/healthz").status == 200
 
 
 def test_an_unpublished_board_is_ready_and_a_damaged_one_is_not(election, tmp_path):

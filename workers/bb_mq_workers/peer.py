@@ -14,9 +14,9 @@ def main(deployment: Deployment, local: LocalPeer) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):  # the turn in hand is finished first
         signal.signal(number, lambda number, _: signals.append(number))
     allow_more_descriptors()
-    worker = Worker(deployment, local)
+    worker = Worker(deployment, local, stopping=lambda: bool(signals))
     gc.freeze()
-    worker.run(stopping=lambda: bool(signals))
+    worker.run()
 
 
 if __name__ == "__main__":

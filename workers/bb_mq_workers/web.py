@@ -13,7 +13,6 @@ import uvloop
 from bb_mq.deployment import Deployment
 from bb_mq.errors import InputError
 from bb_mq.formats.keys import Keys
-from bb_mq.protocol.wire.messages import Status
 from bb_mq.supervision.logs import start_logging
 from bb_mq.web.app import make_app
 from bb_mq.web.copies import Copies
@@ -28,7 +27,8 @@ _OBJECTS_BETWEEN_COLLECTIONS = 50_000  # the default would walk the waiting requ
 
 async def serve(deployment: Deployment) -> None:
     manifest, settings = deployment.manifest, deployment.web
-    copies = Copies(manifest, [peer.board for peer in deployment.peers])
+    suspects = {peer.board: peer.suspects for peer in deployment.peers}
+    copies = Copies(manifest, list(suspects), suspects)
     metrics_files = [peer.run / "metrics.prom" for peer in deployment.peers]
     metrics_files += [peer.upload_metrics for peer in deployment.peers if peer.publish_to]
     async with contextlib.AsyncExitStack() as stack:
@@ -54,19 +54,16 @@ async def serve(deployment: Deployment) -> None:
 
 
 def _count_signing(deployment: Deployment, keys: Keys) -> int:
+    from bb_mq.supervision.health import Health
     from bb_mq.transport.switchboard import Switchboard
 
     try:
         addresses = deployment.read_addresses()
     except InputError:
         addresses = deployment.addresses
-    needed = deployment.manifest.threshold
+    health = partial(Health, deployment.manifest)
     with Switchboard(deployment.manifest, addresses, keys) as switchboard:
-        return _signing(switchboard.survey(suffices=lambda answers: _signing(answers) >= needed))
-
-
-def _signing(answers: list[Status | None]) -> int:
-    return sum(status is not None and status.state == "signing" for status in answers)
+        return len(health(switchboard.survey(suffices=lambda some: health(some).spare >= 0)).able)
 
 
 def main() -> int:

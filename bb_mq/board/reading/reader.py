@@ -135,7 +135,7 @@ class Board:
         for number, start in enumerate(range(period.first, period.end, BODIES_PER_FILE)):
             entries = self.entries(start, min(start + BODIES_PER_FILE, period.end))
             path = layout.bodies_path(period.number, number)
-            yield entries, self.hosts.stream(partial(_read_bodies, path, start, entries))
+            yield entries, self.hosts.stream(partial(read_bodies, path, start, entries))
 
     def search(self, period: Period, target: bytes, guess: float = 0.5) -> int:
         """The index of the period's first item entry that is not below `target`, or else its end.
@@ -228,7 +228,7 @@ def gather_offers(
     return offers
 
 
-def _read_bodies(path: str, start: int, entries: list[bytes], source: Source) -> Iterator[bytes]:
+def read_bodies(path: str, start: int, entries: list[bytes], source: Source) -> Iterator[bytes]:
     with errors_about(source, path):
         for at, body in enumerate(layout.parse_bodies(source.stream(path), len(entries))):
             if not entries[at].endswith(sha256(body).digest()):

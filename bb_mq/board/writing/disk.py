@@ -8,6 +8,7 @@ after the next group has been filled. So one commit of the file system's journal
 group. And little data is ever waiting for the disk, where it would delay a store's own syncs.
 """
 
+import fcntl
 import os
 import shutil
 import sys
@@ -17,6 +18,7 @@ from itertools import cycle
 from pathlib import Path
 from typing import NamedTuple
 
+from bb_mq.errors import Unavailable
 from bb_mq.formats.files import drain_drive, sync_folder
 from bb_mq.limits import MIB
 
@@ -118,6 +120,18 @@ class Disk:
             self._make_folder(os.path.dirname(folder))
             (self._folder / folder).mkdir(exist_ok=True)
             self._folders.add(folder)
+
+
+def lock_folder(folder: Path) -> int:
+    """Become the folder's only writer, until the descriptor that is returned is closed."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(lock)
+        raise Unavailable(f"another process is writing to {folder}") from None
+    return lock
 
 
 def evict(descriptor: int) -> None:

@@ -13,16 +13,13 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from bb_mq.board import layout
 from bb_mq.board.indexing.index import Index
 from bb_mq.board.indexing.indexer import discard
 from bb_mq.board.indexing.runs import Damaged
 from bb_mq.board.layout import WIDTH
-from bb_mq.board.reading.hosts import errors_about
 from bb_mq.board.reading.reader import Board
-from bb_mq.board.reading.sources import Source
-from bb_mq.crypto.merkle import HASH_BYTES, leaf_hashes
-from bb_mq.errors import Invalid
+from bb_mq.board.reading.tree import Tree
+from bb_mq.crypto.merkle import leaf_hashes
 
 STEP_HASHES = 512 * WIDTH
 _STEP_ENTRIES = 32_768
@@ -56,7 +53,7 @@ def unpublished(
         except Damaged as error:
             _log.error("doing without the index, which will be built again: %s", error)
             discard(index_folder)
-    return result & absent(entries, board.hosts.sources[0], board.size, indexed)
+    return result & absent(entries, board.tree, indexed)
 
 
 def _open(index_folder: Path, board: Board) -> Index | None:
@@ -66,19 +63,19 @@ def _open(index_folder: Path, board: Board) -> Index | None:
     return None
 
 
-def absent(entries: EntrySequence, source: Source, size: int, known: int = 0) -> NDArray[np.bool_]:
-    """For each entry, whether its leaf hash is none of the first `size` in our own tiles.
+def absent(entries: EntrySequence, tree: Tree, known: int = 0) -> NDArray[np.bool_]:
+    """For each entry, whether its leaf hash is none of the tree's.
 
     The first `known` of those need not be looked at.
     """
     result = np.ones(len(entries), np.bool_)
-    if not entries or known == size:
+    if not entries or known == tree.head.size:
         return result
     steps = range(0, len(entries), STEP_HASHES)
     ours = np.concatenate([_rows(leaf_hashes(entries[at : at + STEP_HASHES])) for at in steps])
     order = np.argsort(ours[:, 0])
     first_words = ours[order, 0]
-    for theirs in _published(source, known - known % WIDTH, size):
+    for theirs in _published(tree, known - known % WIDTH):
         theirs = theirs[np.argsort(theirs[:, 0])]  # searching in order stays within the CPU's cache
         at = np.searchsorted(first_words, theirs[:, 0])
         # Different hashes can share their first word, so compare with each of ours that has it.
@@ -90,17 +87,10 @@ def absent(entries: EntrySequence, source: Source, size: int, known: int = 0) ->
     return result
 
 
-def _published(source: Source, first: int, size: int) -> Iterator[_Hashes]:
-    for step in range(first, size, STEP_HASHES):
-        tiles = []
-        for start in range(step, min(size, step + STEP_HASHES), WIDTH):
-            width = min(WIDTH, size - start)
-            path = layout.tile_path(0, start // WIDTH, width)
-            with errors_about(source, path):
-                tiles.append(source.read(path, layout.MAX_TILE_BYTES))
-                if len(tiles[-1]) != width * HASH_BYTES:
-                    raise Invalid("has the wrong length")
-        yield _rows(tiles)
+def _published(tree: Tree, first: int) -> Iterator[_Hashes]:
+    for step in range(first, tree.head.size, STEP_HASHES):
+        starts = range(step, min(tree.head.size, step + STEP_HASHES), WIDTH)
+        yield _rows([b"".join(tree.tile(0, start // WIDTH)) for start in starts])
 
 
 def _rows(hashes: list[bytes]) -> _Hashes:

@@ -19,8 +19,8 @@ from tempfile import TemporaryFile
 from typing import IO
 
 from bb_mq.board import layout
-from bb_mq.board.layout import TILE_HEIGHT, WIDTH
 from bb_mq.board.reading.bucket import PART_BYTES, Bucket, Overtaken, in_background
+from bb_mq.board.reading.files import BoardFiles, is_body_file, paths_of
 from bb_mq.board.reading.hosts import Progress, errors_about, ignore
 from bb_mq.board.reading.reader import Board, Period
 from bb_mq.board.reading.sources import Missing
@@ -62,10 +62,11 @@ class BucketWriter:
             return
         last = PeriodEnd.parse(board.tree.entry(held.head.size - 1)).period if held else 0
         yield last
+        files = BoardFiles(board)
         for period in board.periods(after=last):
             is_newest = period.number == board.period
             checkpoint = board.checkpoint if is_newest else board.checkpoint_of(period)
-            self._put_all(_files(board, period, progress))
+            self._put_all(_files(files, period, progress))
             self._put(layout.checkpoint_path(period.number), checkpoint.note)
             self._advance(board, period, checkpoint)
             yield period.number
@@ -152,35 +153,15 @@ class BucketWriter:
                 content.close()
 
 
-def _files(board: Board, period: Period, progress: Progress) -> Iterator[_File]:
-    """All that a period adds but its checkpoint, in an order that reads each bundle once."""
-    size = period.first
-    for number, (entries, bodies) in enumerate(board.contents(period)):
-        yield layout.bodies_path(period.number, number), partial(_body_file, len(entries), bodies)
-        yield from _full_tiles(board, size, size + len(entries))
-        size += len(entries)
-        progress(size, board.size)
-    yield from _full_tiles(board, size, period.head.size)
-    old = dict(enumerate(layout.edge(period.first)))
-    for level, (number, width) in enumerate(layout.edge(period.head.size)):
-        if width and old.get(level) != (number, width):
-            yield from _tile(board, level, number, width)
-
-
-def _full_tiles(board: Board, old_size: int, size: int) -> Iterator[_File]:
-    for level in range(len(layout.edge(size))):
-        shift = TILE_HEIGHT * (level + 1)
-        for number in range(old_size >> shift, size >> shift):
-            yield from _tile(board, level, number, WIDTH)
-
-
-def _tile(board: Board, level: int, number: int, width: int) -> Iterator[_File]:
-    """A tile, and at the lowest level its bundle."""
-    tree = board.tree
-    if level == 0:
-        path = layout.bundle_path(number, width)
-        yield path, lambda: layout.encode_bundle(tree.bundle(number)[:width])
-    yield layout.tile_path(level, number, width), lambda: b"".join(tree.tile(level, number)[:width])
+def _files(files: BoardFiles, period: Period, progress: Progress) -> Iterator[_File]:
+    done = period.first
+    for path in paths_of(period):
+        if is_body_file(path):
+            count, bodies = files.bodies(path)
+            yield path, partial(_body_file, count, bodies)
+            progress(done := done + count, files.board.size)
+        else:
+            yield path, partial(files.content, path)
 
 
 def _body_file(count: int, bodies: Iterator[bytes]) -> _Content:

@@ -6,7 +6,6 @@ publishes the checkpoint. Readers start from `checkpoint`, so a staged period is
 and a file that a checkpoint covers is never written again.
 """
 
-import fcntl
 import os
 import weakref
 from collections.abc import Callable, Iterable, Sequence
@@ -19,24 +18,17 @@ from numpy.typing import NDArray
 
 from bb_mq.board import layout
 from bb_mq.board.layout import WIDTH
-from bb_mq.board.reading.hosts import Hosts, Progress, Warn, ignore
-from bb_mq.board.reading.reader import (
-    Board,
-    Fork,
-    NotPublished,
-    Offer,
-    gather_offers,
-    read_checkpoint,
-)
+from bb_mq.board.reading.hosts import Hosts, Progress, Warn, errors_about, ignore
+from bb_mq.board.reading.reader import Board, Fork, Offer, gather_offers
 from bb_mq.board.reading.sources import FolderSource, Missing, Source
-from bb_mq.board.reading.tree import root_of_edge
+from bb_mq.board.reading.tree import Tree, root_of_edge
 from bb_mq.board.writing.body_files import BodyFile, in_chunks, in_files
-from bb_mq.board.writing.disk import Disk
+from bb_mq.board.writing.disk import Disk, lock_folder
 from bb_mq.board.writing.repeats import EntrySequence, unpublished
 from bb_mq.crypto import merkle
 from bb_mq.errors import Error, InputError, Invalid, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint, Head
-from bb_mq.formats.files import check_version, sync_folder
+from bb_mq.formats.files import sync_folder
 from bb_mq.formats.item import PeriodEnd
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_NOTE_BYTES
@@ -46,37 +38,42 @@ _STAGED = ".staged"
 
 
 def staged(folder: Path) -> tuple[int, Head] | None:
-    """The period whose files are durable and await their checkpoint, with its head."""
-    path = folder / _STAGED
+    """The period whose files are durable and await their checkpoint, with its head.
+
+    A peer signs that head, so it is checked against the files. If it fails, nothing is staged.
+    """
     try:
-        fields = orjson.loads(path.read_bytes())
-        check_version(fields["version"], VERSION, path)
-        return int(fields["period"]), Head(int(fields["size"]), bytes.fromhex(fields["root"]))
-    except FileNotFoundError:
+        fields = orjson.loads((folder / _STAGED).read_bytes())
+        head = Head(int(fields["size"]), bytes.fromhex(fields["root"]))
+        if fields["version"] != VERSION or head.size < 1:
+            return None
+        end = PeriodEnd.parse(Tree(head, Hosts([FolderSource(folder)])).entry(head.size - 1))
+        return (end.period, head) if end.period == fields["period"] else None
+    except (FileNotFoundError, ValueError, KeyError, TypeError, Invalid, Missing):
         return None
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is damaged; delete it, and the period is staged again") from None
 
 
 class Writer:
     """The only writer of `folder`, until it is closed. Every method is safe to repeat."""
 
-    def __init__(self, manifest: Manifest, folder: Path, index_folder: Path | None = None) -> None:
+    def __init__(
+        self,
+        manifest: Manifest,
+        folder: Path,
+        index_folder: Path | None = None,
+        source: FolderSource | None = None,
+    ) -> None:
+        """`source` is what to read `folder` through."""
         self._index_folder = index_folder
         self._manifest = manifest
         self._folder = folder
-        self._source = FolderSource(folder)
+        self._source = source or FolderSource(folder)
         self._board: Board | None = None
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = os.open(folder, os.O_RDONLY)
-        self.close = weakref.finalize(self, os.close, lock)
+        self.close = weakref.finalize(self, os.close, lock_folder(folder))
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             self._prepare()
-        except BaseException as error:
+        except BaseException:
             self.close()
-            if isinstance(error, BlockingIOError):
-                raise Unavailable(f"another process is writing to {folder}") from None
             raise
 
     def __enter__(self) -> "Writer":
@@ -177,7 +174,7 @@ class Writer:
         if period != last_period + 1:
             raise Invalid(f"period {period} cannot follow period {last_period}")
         with Disk(self._folder) as disk:
-            if staged(self._folder):
+            if (self._folder / _STAGED).exists():
                 disk.remove(_STAGED)
                 disk.commit()
             log = _GrowingLog(disk, board)
@@ -195,12 +192,14 @@ class Writer:
         return head
 
     def _installed(self) -> Board | None:
-        with suppress(NotPublished):
-            checkpoint = read_checkpoint(self._manifest, self._source)
-            if not self._board or self._board.checkpoint != checkpoint:
-                self._board = Board(self._manifest, checkpoint, Hosts([self._source]))
-            return self._board
-        return None
+        try:
+            with errors_about(self._source, layout.CHECKPOINT):
+                note = self._source.read(layout.CHECKPOINT, MAX_NOTE_BYTES)
+        except Missing:
+            return None
+        if not self._board or self._board.checkpoint.note != note:
+            self._board = Board.open(self._manifest, self._source)
+        return self._board
 
     def _prepare(self) -> None:
         path = self._folder / layout.MANIFEST
@@ -216,7 +215,7 @@ class Writer:
         if waiting := staged(self._folder):
             # If a power cut interrupted `install`, readers may have seen the new `checkpoint`
             # already. Finish the install, so that the board does not appear to go back.
-            with suppress(Missing):
+            with suppress(Invalid, Missing):
                 note = self._source.read(layout.checkpoint_path(waiting[0]), MAX_NOTE_BYTES)
                 self.install(Checkpoint.verify(self._manifest, note))
 

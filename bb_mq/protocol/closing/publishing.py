@@ -5,6 +5,7 @@ holds up no post. The peer leaves it a job in the store, and the shell reports w
 in the board's folder: first a staged period, synced to disk, and later its checkpoint.
 """
 
+from collections import Counter
 from collections.abc import Mapping
 
 from bb_mq.errors import Invalid
@@ -64,6 +65,19 @@ class Publishing:
     @property
     def cosignature(self) -> Signed | None:
         return self._own.signed if self._own and self._own.body.period > self.period else None
+
+    @property
+    def last_signed(self) -> Cosignature | None:
+        return self._own.body if self._own else None
+
+    @property
+    def is_outvoted(self) -> bool:
+        """Whether f + 1 peers, and so an honest one, sign another next checkpoint than we do."""
+        if not (own := self.last_signed) or own.period != self.period + 1:
+            return False
+        heads = Counter((each.body.size, each.body.root) for each in self._cosignatures.values())
+        del heads[own.size, own.root]
+        return max(heads.values(), default=0) > self._context.f
 
     @property
     def is_waiting(self) -> bool:

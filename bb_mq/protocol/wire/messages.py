@@ -275,6 +275,19 @@ class OrderReport(Fields, frozen=True, tag="order report"):
     kinds: OpenKinds = OpenKinds()
 
 
+_Sentences = Annotated[
+    tuple[Annotated[str, Meta(max_length=limits.MAX_FAULT_CHARACTERS)], ...],
+    Meta(max_length=limits.MAX_FAULTS),
+]
+
+
+class HealthReport(Fields, frozen=True, tag="health report"):
+    """Sent ahead of each `Status` too. Each text follows the peer's name in a sentence."""
+
+    faults: _Sentences  # why it counts as failed
+    warnings: _Sentences
+
+
 # Between peers
 
 
@@ -391,7 +404,7 @@ class FilePart(Fields, frozen=True, tag="file part"):
 
 Request = Hello | Post | Claim | Accuse | Order | WantStatus
 BatchReply = Verdict | Shared | Rejected | Busy | Missing
-Reply = Now | BatchReply | OrderReport | Status | FilePart
+Reply = Now | BatchReply | OrderReport | HealthReport | Status | FilePart
 PeriodWant = WantEndorsements | WantEvidence | WantPage | WantBatches
 PeriodAnswer = Endorsements | Evidence | Page | KindsPage | Batches
 Broadcast = Signed | Heartbeat | OrderNews

@@ -279,7 +279,8 @@ def test_a_kill_at_any_write_leaves_an_index_that_goes_on(tmp_path, monkeypatch)
 def watch(home, monkeypatch):
     for name in ("_LOOK_SECONDS", "_IDLE_LOOK_SECONDS"):
         monkeypatch.setattr(watching, name, 0)
-    return watching.BoardWatch(MANIFEST, home / "board", home / "index"), Mock()
+    local = Mock(board=home / "board", index_folder=home / "index", suspects=home / "suspects")
+    return watching.BoardWatch(MANIFEST, local), Mock(last_signed=None)
 
 
 def look_until_idle(watched, peer):

@@ -1,5 +1,6 @@
 import os
 import threading
+from unittest.mock import Mock
 
 import pytest
 
@@ -130,11 +131,16 @@ def test_a_folder_has_one_writer_and_one_board(tmp_path):
     Writer(MANIFEST, tmp_path).close()
 
 
-@pytest.mark.parametrize(("text", "why"), [('{"version": 2}', "version 2"), ("[", "damaged")])
-def test_an_unreadable_note_of_staging_is_refused_by_name(tmp_path, text, why):
-    (tmp_path / ".staged").write_text(text)
-    with pytest.raises(InputError, match=why):
-        staged(tmp_path)
+def test_nothing_is_staged_unless_the_note_and_the_files_agree(tmp_path):
+    with Writer(MANIFEST, tmp_path) as writer:
+        head = writer.stage(1, [entry("a")], [[b""]], False)
+    for name in (".staged", "tile/0/000.p/2", "tile/entries/000.p/2"):
+        assert staged(tmp_path) == (1, head)
+        sound = (tmp_path / name).read_bytes()
+        for at in range(len(sound)):
+            (tmp_path / name).write_bytes(sound[:at] + bytes([sound[at] ^ 2]) + sound[at + 1 :])
+            assert staged(tmp_path) is None
+        (tmp_path / name).write_bytes(sound)
 
 
 def test_unpublished_is_exact(election, copy, monkeypatch):
@@ -148,12 +154,11 @@ def test_unpublished_is_exact(election, copy, monkeypatch):
         assert not len(writer.unpublished([]))
 
 
-def test_unpublished_compares_whole_hashes(tmp_path, monkeypatch):
+def test_unpublished_compares_whole_hashes(monkeypatch):
     alike = [bytes(31) + bytes([last]) for last in range(6)]
-    (tmp_path / "tile/0/000.p").mkdir(parents=True)
-    (tmp_path / "tile/0/000.p/2").write_bytes(alike[4] + alike[1])
+    tree = Mock(head=Head(2, b""), tile=lambda *_: [alike[4], alike[1]])
     monkeypatch.setattr(repeats, "leaf_hashes", list)
-    assert list(repeats.absent(alike, FolderSource(tmp_path), 2)) == [1, 0, 1, 1, 0, 1]
+    assert list(repeats.absent(alike, tree)) == [1, 0, 1, 1, 0, 1]
 
 
 def test_reading_works_while_periods_are_published(tmp_path):

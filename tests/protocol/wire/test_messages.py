@@ -54,7 +54,7 @@ def samples():
         *(m.Busy(name, "why"), m.Missing(name), m.WantSeal(b"n"), m.Seal(b"n", (share,))),
         m.OrderReport((m.PendingOrder(order, "operator"),), 2, (3,)),
         *(kinds, m.OrderNews((share,), (order,), m.KindsDecision(kinds, (share,)))),
-        liar.sign(m.Upgraded(1)),
+        *(liar.sign(m.Upgraded(1)), m.HealthReport(("fault",), ("warning",))),
         *(m.WantEndorsements(1, 0), m.Endorsements(1, (share,))),
         *(m.WantFile("checkpoint", 0), m.FilePart("checkpoint", 0, 1, b"x")),
     ]

@@ -1,0 +1,135 @@
+"""Replacing a board's damaged files, one by one, from other copies.
+
+The folder's own checkpoint says what each file must hold, so the other copies need no trust.
+"""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from bb_mq.board import layout
+from bb_mq.board.reading.files import BoardFiles, edge_paths, is_body_file
+from bb_mq.board.reading.hosts import Hosts, errors_about
+from bb_mq.board.reading.reader import Board, read_checkpoint
+from bb_mq.board.reading.sources import FolderSource, Missing, Source
+from bb_mq.board.writing.body_files import in_chunks
+from bb_mq.board.writing.disk import Disk, lock_folder
+from bb_mq.errors import Error, InputError, Invalid, Unavailable
+from bb_mq.formats.checkpoint import Checkpoint
+from bb_mq.formats.manifest import Manifest
+from bb_mq.limits import MAX_NOTE_BYTES
+
+UNREADABLE = Invalid, Missing, Unavailable
+
+
+class Outcome(NamedTuple):
+    """With no `damage`, the file was sound. With no `failure`, it is sound now."""
+
+    path: str
+    damage: Error | None = None
+    failure: Error | OSError | None = None
+
+
+class Mender:
+    """`on_step` is called often during long work, and may raise to end it."""
+
+    def __init__(
+        self,
+        manifest: Manifest,
+        folder: Path,
+        others: Sequence[Source],
+        on_step: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._manifest, self._folder, self._on_step = manifest, folder, on_step
+        self._own = FolderSource(folder)
+        self._hosts = Hosts(others or [self._own], cache=self._own)
+
+    def mend(self, paths: Iterable[str]) -> Iterator[Outcome]:
+        """Check these files, and those that the board cannot be opened without.
+
+        Raises if no host has the latter. No `Writer` may have the folder open.
+        """
+        lock = lock_folder(self._folder)
+        try:
+            yield from self._mend_manifest()
+            checkpoint, damage = self._checkpoint()
+            files = checkpoint and BoardFiles(Board(self._manifest, checkpoint, self._hosts))
+            for path in dict.fromkeys([*(_needed_to_open(files) if files else ()), *paths]):
+                self._on_step()
+                yield self._mend_file(files, path) if files and "/" in path else Outcome(path)
+            if damage:
+                with Disk(self._folder) as disk:
+                    if checkpoint:
+                        disk.write(layout.CHECKPOINT, checkpoint.note)
+                    else:
+                        disk.remove(layout.CHECKPOINT)
+                yield Outcome(layout.CHECKPOINT, damage)
+        finally:
+            os.close(lock)
+
+    def _mend_manifest(self) -> Iterator[Outcome]:
+        path = self._folder / layout.MANIFEST
+        try:
+            found = Manifest.load(path)
+        except InputError as error:
+            damage: Error = error
+        else:
+            if found.board_id == self._manifest.board_id:
+                return
+            with suppress(*UNREADABLE):
+                read_checkpoint(found, self._own)
+                raise InputError(f"{self._folder} holds another board")
+            damage = Invalid(f"{path} is not this board's")
+        is_new = not path.exists() and not (self._folder / layout.CHECKPOINT).exists()
+        with Disk(self._folder) as disk:
+            disk.write(layout.MANIFEST, self._manifest.encode())
+        yield Outcome(layout.MANIFEST, None if is_new else damage)
+
+    def _checkpoint(self) -> tuple[Checkpoint | None, Error | None]:
+        """The folder's newest, and what is wrong with the file `checkpoint`."""
+        try:
+            return read_checkpoint(self._manifest, self._own), None
+        except UNREADABLE as error:
+            damage = error
+        # A period's checkpoint is written only once all its files are durable.
+        names = (path.name for path in (self._folder / "checkpoints").glob("*"))
+        period = max((int(name) for name in names if name.isdecimal()), default=0)
+        if not period:
+            return None, damage if (self._folder / layout.CHECKPOINT).exists() else None
+
+        def attempt(source: Source) -> Checkpoint:
+            path = layout.checkpoint_path(period)
+            with errors_about(source, path):
+                found = Checkpoint.verify(self._manifest, source.read(path, MAX_NOTE_BYTES))
+                if Board(self._manifest, found, Hosts([source], cache=self._own)).period != period:
+                    raise Invalid(f"is not the checkpoint of period {period}")
+            return found
+
+        return self._hosts.fetch(attempt), damage
+
+    def _mend_file(self, files: BoardFiles, path: str) -> Outcome:
+        try:
+            if files.covers(path):
+                for _ in files.check(path, self._own):
+                    self._on_step()
+            return Outcome(path)
+        except UNREADABLE as error:
+            damage = error
+        try:
+            with Disk(self._folder) as disk:
+                if is_body_file(path):
+                    count, bodies = files.bodies(path)
+                    disk.write_parts(path, layout.encode_bodies(count, in_chunks(bodies)))
+                else:
+                    disk.write(path, files.content(path))
+        except (*UNREADABLE, OSError) as failure:
+            return Outcome(path, damage, failure)
+        return Outcome(path, damage)
+
+
+def _needed_to_open(files: BoardFiles) -> list[str]:
+    size = files.board.size
+    last_bundle = [] if size % layout.WIDTH else [layout.bundle_path(size // layout.WIDTH - 1)]
+    return [*edge_paths(size), *last_bundle]

@@ -1,0 +1,173 @@
+"""The one judgement of a peer's health: what it has lately shown that it can do.
+
+The protocol knows whether the peer may sign. Only its shell knows whether it can also store and
+publish. A peer with any *fault* does not call itself "signing", and so counts as failed wherever
+its status is read. Each text here follows the peer's name in a sentence.
+"""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from bb_mq.deployment import LocalPeer
+from bb_mq.errors import InputError
+from bb_mq.limits import MAX_FAULT_CHARACTERS, MAX_FAULTS
+from bb_mq.protocol.peer import Peer
+from bb_mq.protocol.wire.messages import HealthReport, Status
+from bb_mq.supervision import states
+from bb_mq.supervision.disks import Usage
+from bb_mq.supervision.pulse import Beat, read_pulse
+from bb_mq.transport.descriptors import is_out_of_descriptors
+
+_KEY_CHECK_SECONDS = 5.0
+_PUBLISHER_START_SECONDS = 30.0
+_PUBLISHER_RESTART_SECONDS = 3.0  # supervisord brings back one that has died in less
+_PUBLISHER_SILENCE_SECONDS = 60.0
+_PUBLISHER_LIVES = 4  # in a row that end before their work does
+_BUSY_SECONDS = 5.0  # of such answers, with no pause as long, before they are worth a warning
+
+
+class Fault(NamedTuple):
+    state: str
+    text: str
+
+
+class Fitness:
+    def __init__(self, local: LocalPeer) -> None:
+        self._local = local
+        self.report = HealthReport((), ())
+        self.disks: list[Usage] = []  # one for each device
+        self.beat = Beat()  # the publisher's latest
+        self._state: str | None = None
+        self._started_at = time.monotonic()
+        self._publisher_seen_at: float | None = None
+        self._unfinished_lives: set[int] = set()  # of the publisher, by pid
+        self._key_fault: Fault | None = None
+        self._key_checked_at = self._started_at
+        self._busy_since = self._busy_at = -math.inf
+        self._busy_reason = ""
+
+    def judge(self, status: Status) -> Status:
+        """The protocol's status, in the light of the last `examine`."""
+        if self._state and status.state in (states.SIGNING, states.CATCHING_UP):
+            return replace(status, state=self._state)
+        return status
+
+    def note_busy(self, reason: str) -> None:
+        """A post has been answered with "busy"."""
+        now = time.monotonic()
+        if now > self._busy_at + _BUSY_SECONDS:
+            self._busy_since = now
+        self._busy_at, self._busy_reason = now, reason
+
+    def examine(self, known: Sequence[Fault], warnings: Sequence[str], is_loaded: bool) -> None:
+        """Look at the disks, the publisher and the key. `known` is what the caller has found."""
+        found = [
+            *self._disk_faults(),
+            *self._publisher_faults(is_loaded),
+            *known,
+            *self._key_faults(),
+        ]
+        found.sort(key=lambda fault: fault.state != states.FAILING)  # waiting cures no such one
+        self._state = found[0].state if found else None
+        self.report = HealthReport(
+            _bounded([fault.text for fault in found]), _bounded([*warnings, *self._warnings()])
+        )
+
+    def _disk_faults(self) -> Iterator[Fault]:
+        local = self._local
+        with suppress(OSError):
+            folders = filter(
+                None, (local.store_folder, local.board, local.index_folder, local.bodies)
+            )
+            by_device: dict[int, Usage] = {}
+            for usage in map(Usage.of, folders):
+                by_device.setdefault(usage.device, usage)
+            self.disks = list(by_device.values())
+        return (cannot_write(why) for disk in self.disks if (why := disk.trouble()))
+
+    def _publisher_faults(self, is_loaded: bool) -> Iterator[Fault]:
+        now, log = time.monotonic(), f"logs/{self._local.name}-publisher.log"
+        try:
+            beat = read_pulse(self._local.pulse)
+        except (OSError, ValueError):  # then the last beat stands, until it is too old
+            beat = self.beat if self._publisher_seen_at else None
+        if beat:
+            self.beat, self._publisher_seen_at = beat, now
+            self._unfinished_lives = (
+                set() if beat.is_through else self._unfinished_lives | {beat.pid}
+            )
+        seen_at = self._publisher_seen_at
+        if seen_at is None and now < self._started_at + _PUBLISHER_START_SECONDS:
+            yield Fault(states.STARTING, "is starting: it waits for its publisher.")
+        elif seen_at is None or now > seen_at + _PUBLISHER_RESTART_SECONDS:
+            text = f"cannot publish: its publisher is not running. See {log}, and run `bb-mq up`."
+            yield Fault(states.FAILING, text)
+        elif now > self.beat.at + _PUBLISHER_SILENCE_SECONDS:
+            text = f"cannot publish: its publisher is stuck. See {log}, and run `bb-mq restart`."
+            yield Fault(states.FAILING, text)
+        elif len(self._unfinished_lives) >= _PUBLISHER_LIVES and is_loaded:
+            text = f"cannot publish: its publisher keeps dying. See {log}, and check the memory."
+            yield Fault(states.FAILING, text)
+        else:
+            # Without a store the publisher fails too, which is no news.
+            for text in (self.beat.store_fault, self.beat.job_fault) if is_loaded else ():
+                if text:
+                    yield Fault(states.FAILING, text)
+            if self.beat.board_fault:
+                yield Fault(states.MENDING, self.beat.board_fault)
+
+    def _key_faults(self) -> list[Fault]:
+        if time.monotonic() >= self._key_checked_at + _KEY_CHECK_SECONDS:
+            self._key_checked_at, self._key_fault = time.monotonic(), None
+            try:
+                self._local.keys()
+            except InputError as error:
+                if not is_out_of_descriptors(error):
+                    text = f"could not start again: {error}. Restore that file from the backup."
+                    self._key_fault = Fault(states.FAILING, text)
+        return [self._key_fault] if self._key_fault else []
+
+    def _warnings(self) -> Iterator[str]:
+        for disk in self.disks:
+            if (warning := disk.warning()) and not disk.trouble():
+                yield f"will run out of room: {warning}"
+        is_lasting = self._busy_at >= self._busy_since + _BUSY_SECONDS
+        if is_lasting and time.monotonic() < self._busy_at + _BUSY_SECONDS:
+            yield f"keeps answering a poster with 'busy': {self._busy_reason}."
+
+
+def cannot_write(why: str) -> Fault:
+    return Fault(states.FAILING, f"cannot write: {why}")
+
+
+def protocol_faults(peer: Peer, local: LocalPeer, differing_period: int) -> Iterator[Fault]:
+    """`differing_period` is one whose published checkpoint is not the one that we signed, or 0."""
+    status = peer.status()
+    if period := status.published + 1 if peer.is_outvoted else differing_period:
+        yield Fault(
+            states.FAILING,
+            f"built period {period} differently from the other peers, and takes theirs. Keep its "
+            "logs, and check its host's memory. It counts again once it builds one as they do.",
+        )
+    if status.busy and not status.final:
+        if peer.context.store_full:
+            why = "its store's memory is at its budget. Close the period, or raise that budget."
+        elif peer.open_body_bytes >= peer.context.budget.body_bytes:
+            why = (
+                f"the disk of {local.bodies}, or its budget, is too full for more open bodies. "
+                "Close the period, or make room."
+            )
+        else:
+            why = "the period has as many batches as it may. Close it."
+        yield Fault(states.BUSY, f"answers every post with 'busy': {why}")
+
+
+def _bounded(texts: Sequence[str]) -> tuple[str, ...]:
+    """A path need not be valid Unicode, but a message's text must be."""
+    valid = (text.encode(errors="replace").decode()[:MAX_FAULT_CHARACTERS] for text in texts)
+    return tuple(dict.fromkeys(valid))[:MAX_FAULTS]

@@ -1,0 +1,102 @@
+"""The parts of a peer worker that outlive each load of its store: its sockets and its reports.
+
+So a peer that cannot load still says why, and still serves its board to the other peers.
+"""
+
+import time
+from collections.abc import Mapping, Sequence
+
+from bb_mq.deployment import Deployment, LocalPeer
+from bb_mq.errors import InputError
+from bb_mq.formats.keys import Keys
+from bb_mq.node.files import FileServer
+from bb_mq.node.fitness import Fault, Fitness
+from bb_mq.node.monitor import Monitor
+from bb_mq.protocol.meter import Meter
+from bb_mq.protocol.outbox import Caller
+from bb_mq.protocol.peer import Peer
+from bb_mq.protocol.wire import messages as m
+from bb_mq.transport.network import Network
+
+
+class Shell:
+    """`peer` is None while the worker stands by."""
+
+    def __init__(self, deployment: Deployment, local: LocalPeer, keys: Keys) -> None:
+        self._deployment, self._me, manifest = deployment, local.index, deployment.manifest
+        self._access, self._addresses = deployment.access(), deployment.addresses
+        self._complaint = ""  # about the settings
+        self._files, self._standby_meter = FileServer(local.board), Meter()
+        self._fitness = Fitness(local)
+        self.peer: Peer | None = None
+        self.monitor = Monitor(manifest, local)
+        self.network = Network(manifest, local.index, keys, local.bind, self._addresses)
+        self.network.on_stranger = self._follow_settings
+
+    def maintain(self) -> None:
+        self._follow_settings()
+        self.network.maintain(self._addresses)
+
+    def examine(
+        self, status: m.Status, faults: Sequence[Fault], figures: Mapping[str, float]
+    ) -> None:
+        """Judge the peer's health anew, and report it. `figures` are metrics, by name."""
+        fitness, complaint = self._fitness, self._complaint
+        warnings = [f"is carrying on with the earlier settings: {complaint}"] if complaint else []
+        fitness.examine(faults, warnings, is_loaded=self.peer is not None)
+        self.monitor.report(fitness.judge(status), fitness, self.network.occupancy(), figures)
+
+    def deliver(self, sender: int | Caller, message: m.Message, peer: Peer) -> None:
+        now = time.monotonic()
+        if isinstance(sender, int):
+            if isinstance(message, m.Broadcast):
+                peer.on_peer(sender, message, now)
+        elif isinstance(message, m.Request):
+            peer.on_request(sender, message, now)
+        elif isinstance(message, m.WantFile):
+            self._serve_file(sender, message, peer.context.meter)
+        elif isinstance(message, m.PeerMessage) and (other := self._other(sender)) is not None:
+            peer.on_peer(other, message, now)
+
+    def reply(self, caller: Caller, reply: m.Reply) -> None:
+        if type(reply) is m.Status:
+            self.network.reply(caller, self._fitness.report)
+            reply = self._fitness.judge(reply)
+        elif type(reply) is m.Busy:
+            self._fitness.note_busy(reply.reason)
+        self.network.reply(caller, reply)
+
+    def stand_by(self, fault: Fault, seconds: float) -> None:
+        """Sign nothing, and drop all messages but two kinds. Their senders will repeat them."""
+        status = m.Status(fault.state, 0, 0, None, False, False, None, 0, (), (), b"")
+        until = time.monotonic() + seconds
+        self.maintain()
+        self.examine(status, [fault], {})
+        while (left_seconds := until - time.monotonic()) > 0:
+            for sender, message in self.network.receive(left_seconds):
+                if isinstance(sender, Caller) and isinstance(message, m.WantStatus):
+                    self.reply(sender, status)
+                elif isinstance(sender, Caller) and isinstance(message, m.WantFile):
+                    self._serve_file(sender, message, self._standby_meter)
+
+    def _other(self, caller: Caller) -> int | None:
+        """The index of the other peer that this is, if any."""
+        index = self.network.peer_by_key.get(caller.link_key)
+        return None if index == self._me else index
+
+    def _serve_file(self, caller: Caller, want: m.WantFile, meter: Meter) -> None:
+        if (other := self._other(caller)) is not None:
+            self.network.reply(caller, self._files.answer(other, want, meter, time.monotonic()))
+
+    def _follow_settings(self) -> None:
+        try:
+            if (access := self._deployment.access()) is not self._access:
+                self.monitor.note_access(self._access, access)
+                self._access = access
+            self._addresses = self._deployment.read_addresses()
+            self._complaint = ""
+        except InputError as error:
+            self._complaint = str(error)
+        if self.peer:
+            self.peer.admit(self._access)
+        self.network.admit(self._access)

@@ -1,0 +1,92 @@
+"""Reading the whole board back, a little at a time, to find rot before a reader does."""
+
+import time
+from collections.abc import Generator
+from contextlib import suppress
+from pathlib import Path
+
+from bb_mq.board import layout
+from bb_mq.board.reading.files import BoardFiles, is_body_file, paths_of
+from bb_mq.board.reading.reader import Board, NotPublished
+from bb_mq.board.writing.disk import evict
+from bb_mq.board.writing.mending import UNREADABLE
+from bb_mq.errors import InputError
+from bb_mq.formats.manifest import Manifest
+from bb_mq.supervision.suspects import Suspects, WatchedFolder
+
+# After a pass comes a pause of this many times its work, so a small board is read often.
+_PAUSE_RATIO = 50
+_MIN_PAUSE_SECONDS = 15.0
+_DAY_SECONDS = 86_400.0  # the longest from one pass's start to the next's
+_RETRY_SECONDS = 1.0
+_MAX_SUSPECTS = 1000  # with so many still to be mended, it is no use looking for more
+
+_Pass = Generator[bool, None, bool]  # yields whether to go on at once; returns whether it saw all
+
+
+class Scrub:
+    """It only names suspects. The first pass begins at once."""
+
+    def __init__(self, manifest: Manifest, folder: Path, suspects: Suspects) -> None:
+        self._manifest, self._folder, self._suspects = manifest, folder, suspects
+        self._source = WatchedFolder(folder, suspects)
+        self._pass: _Pass | None = None
+        self._due_at = self._began_at = self._work_seconds = 0.0
+        self.finished_at = 0.0  # in Unix time
+
+    def step(self, seconds: float) -> None:
+        """Work for about so long, if a pass is due."""
+        started = time.monotonic()
+        if started < self._due_at:
+            return
+        if self._pass is None:
+            self._pass, self._began_at, self._work_seconds = self._read_all(), started, 0.0
+        try:
+            while next(self._pass) and time.monotonic() < started + seconds:
+                pass
+        except StopIteration as end:
+            self._pass, now = None, time.monotonic()
+            self._due_at = now + _RETRY_SECONDS
+            if end.value:
+                pause_seconds = max(_MIN_PAUSE_SECONDS, _PAUSE_RATIO * self._work_seconds)
+                self._due_at = min(now + pause_seconds, self._began_at + _DAY_SECONDS)
+                self.finished_at = time.time()
+        self._work_seconds += time.monotonic() - started
+
+    def _read_all(self) -> _Pass:
+        self._check_manifest()
+        try:
+            board = Board.open(self._manifest, self._source)
+            periods = board.periods()
+        except UNREADABLE as error:
+            if isinstance(error, NotPublished) and not (self._folder / "checkpoints").exists():
+                return True
+            self._source.suspect_recent()
+            return False
+        files = BoardFiles(board)
+        for period in reversed(periods):  # voters look at the newest most
+            yield from self._read(files, layout.checkpoint_path(period.number))
+            for path in paths_of(period):
+                yield from self._read(files, path)
+        return True
+
+    def _read(self, files: BoardFiles, path: str) -> Generator[bool, None, None]:
+        try:
+            for _ in files.check(path, self._source):
+                yield True
+        except UNREADABLE:
+            self._suspects.add(path)
+            self._source.suspect_recent()
+            yield False
+            while len(self._suspects.paths()) >= _MAX_SUSPECTS:
+                yield False
+        if is_body_file(path):  # leave the page cache to the index
+            with suppress(OSError), (self._folder / path).open("rb", buffering=0) as file:
+                evict(file.fileno())
+        yield True
+
+    def _check_manifest(self) -> None:
+        with suppress(InputError):
+            if Manifest.load(self._folder / layout.MANIFEST).board_id == self._manifest.board_id:
+                return
+        self._suspects.add(layout.MANIFEST)
