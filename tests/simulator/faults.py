@@ -23,6 +23,8 @@ _WEIGHTS = {
     "slow_a_publisher": 1,
     "fill_a_store": 0.5,
     "spoil_bodies": 1.5,
+    "flip_a_stored_bit": 1,
+    "lose_board_files": 1,
     "revoke_a_poster": 0.7,
     "wipe": 1,
     "roll_back": 1,
@@ -188,9 +190,30 @@ class Faults:
 
     def spoil_bodies(self, host):
         """At f hosts at most. Of a batch's t endorsers, f more may lie or lose their stores."""
-        if len(self._spoilt | {host}) <= self._world.f:
-            self._spoilt.add(host)
+        if self._may_spoil(host):
             host.store.spoil(self._rng)
+
+    def lose_board_files(self, host):
+        """The next staged period, once it may have been signed; or else the whole folder."""
+        if not self._may_spoil(host):
+            return
+        if self._rng.random() < 0.7:
+            host.publisher.loses_staged = True
+        else:
+            self._world.reached["board lost"] += 1
+            host.crash(self._rng.uniform(0, 2))
+            host.publisher.erase()
+
+    def flip_a_stored_bit(self, host):
+        if host.store.tables:
+            (store := host.store.copy()).flip_a_bit(self._rng)
+            if self._damage(host, store):
+                self.damaged[host] = "empty"
+
+    def _may_spoil(self, host):
+        if is_allowed := len(self._spoilt | {host}) <= self._world.f:
+            self._spoilt.add(host)
+        return is_allowed
 
     def revoke_a_poster(self, _):
         """At some peers, and not for long."""

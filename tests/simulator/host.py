@@ -6,6 +6,7 @@ from bb_mq.protocol.closing.publishing import JOB
 from bb_mq.protocol.outbox import LASTING, Caller
 from bb_mq.protocol.peer import Peer
 from bb_mq.protocol.wire import messages as m
+from bb_mq.store.tables import StoreDamaged
 from tests.simulator.costs import Costs
 from tests.simulator.indexed import Indexed
 from tests.simulator.publisher import Publisher
@@ -40,13 +41,19 @@ class Host:
         if self.peer:
             return
         world = self.world
+        try:
+            stored = self.store.load(world.rng)
+        except StoreDamaged:  # the real worker stands by, until `recover` has it wipe the store
+            world.reached["noticed: damaged store"] += 1
+            self.replace_store(Store())
+            stored = {}
         self._origin = world.rng.randrange(1000)  # a monotonic clock's means nothing
         self._indexed = Indexed()
         self.peer = Peer(
             world.manifest,
             self.index,
             world.keys[self.index],
-            self.store.load(world.rng),
+            stored,
             published=self._indexed,
             now=world.now + self._origin,
             nonce=world.rng.randbytes(16),

@@ -21,7 +21,7 @@ _COPY_RETRY_SECONDS = 0.5
 class Publisher:
     def __init__(self, world, host):
         self._world, self._host = world, host
-        self.wake_at = inf
+        self.wake_at, self.loses_staged = inf, False
         self.erase()
 
     def erase(self):
@@ -33,13 +33,18 @@ class Publisher:
         if self._copy and not self._finish_copy():
             return
         job = self._host.store.tables.get(LASTING, {}).get(JOB)
+        if self.staged and self.loses_staged:
+            self._world.reached["staged period lost"] += 1
+            self.staged, self.loses_staged = None, False
         match job and decode_job(job):
             case Build() as build if build.period == self.board.period + 1 and not self.staged:
                 self._build(build)
-            case Install(note=note) if self.staged:
+            case Install(note=note):
                 checkpoint = Checkpoint.verify(self._world.manifest, note)
-                if checkpoint.head.size > self.board.head.size:
+                if checkpoint.head.size > self.board.head.size and self.staged:
                     self._install(checkpoint)
+                elif checkpoint.head.size > self.board.head.size:
+                    self._start_copy(self.board.head.size + 1)
             case Copy(size=size) if size > self.board.head.size:
                 self._start_copy(size)
 

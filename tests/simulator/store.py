@@ -3,6 +3,8 @@
 from copy import deepcopy
 from dataclasses import dataclass, field
 
+from bb_mq.store.tables import checked, set_fields
+
 _LARGE_COMMIT_BYTES = 8
 _MOVE_BATCHES = 2
 
@@ -19,6 +21,7 @@ class Store:
     files: dict = field(default_factory=dict)  # by period
     damaged: set = field(default_factory=set)  # the periods that the publisher has marked
     was_spoilt: bool = False
+    rot: tuple = ()  # a table, and the name and the stored bytes that one of its fields now has
 
     def append(self, batches, places):
         for period, name, bodies in batches:
@@ -57,9 +60,22 @@ class Store:
             at = rng.randrange(len(file))
             file[at:] = rng.choice([b"", bytes([file[at] ^ 1]) + file[at + 1 :]])
 
+    def flip_a_bit(self, rng):
+        """In a field as the real store keeps it. Only the next load meets that."""
+        number = rng.choice(sorted(self.tables))
+        *_, name, stored = set_fields(
+            number, dict([rng.choice(sorted(self.tables[number].items()))])
+        )
+        both = bytearray(name + stored)
+        both[rng.randrange(len(both))] ^= 1 << rng.randrange(8)
+        self.rot = number, bytes(both[: len(name)]), bytes(both[len(name) :])
+
     def copy(self):
         return deepcopy(self)
 
     def load(self, rng):
         """A real store gives a table's fields back in no particular order."""
+        if self.rot:
+            number, name, stored = self.rot
+            self.tables.setdefault(number, {}).update([checked(number, name, stored)])
         return {n: dict(rng.sample(list(t.items()), len(t))) for n, t in self.tables.items()}
