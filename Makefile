@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # A fleet is many processes. Where Python may not write bytecode itself, each would compile all anew.
 COMPILE := $(BIN)/python -m compileall -q bb_mq workers
 
-.PHONY: demo install test lint simulate mutate bench clean
+.PHONY: demo install test lint simulate soak mutate bench clean
 
 demo: .venv/installed
 	@$(COMPILE)
@@ -26,6 +26,11 @@ lint: .venv/installed-tools
 SEEDS ?= 20000
 simulate: .venv/installed-tools
 	$(BIN)/python -m tests.simulator --seeds $(SEEDS)
+
+FAULTS ?= 300
+soak: .venv/installed-tools
+	@$(COMPILE)
+	$(BIN)/python -m tests.soak --faults $(FAULTS) $(ARGS)
 
 MUTANTS ?= 150
 mutate: .venv/installed-tools
