@@ -44,7 +44,9 @@ def recover(name: str | None, folder: Path, timeout: float) -> None:
         write_durably(peer.recover_request, b"", mode=0o600)
     if state == DAMAGED_STORE and (aside := supervise.replace_unloadable_store(deployment, peer)):
         click.echo(f"Moved the damaged files to {aside}. Never put them back.", err=True)
-    period = _rejoining_period(deployment, peer, timeout)
+    if not (period := _rejoining_period(deployment, peer, timeout)):
+        click.echo(f"{peer.name} has recovered.", err=True)
+        return
     closes = "" if deployment.schedule else " Each `bb-mq close` publishes one."
     click.echo(
         f"{peer.name} is recovering, and counts as failed until period {period} is published. "
@@ -65,11 +67,14 @@ def _peer_in_need(deployment: Deployment, health: Health) -> LocalPeer:
 
 
 def _rejoining_period(deployment: Deployment, peer: LocalPeer, timeout_seconds: float) -> int:
+    """0 if it has rejoined already, as it does at once after the final close."""
     deadline = time.monotonic() + timeout_seconds
     while time.monotonic() < deadline:
         status = Health.ask(deployment, _ASK_SECONDS).peers[peer.index]
         if status and status.rejoins_after:
             return status.rejoins_after
+        if status and status.period and status.state not in (*LOST_STORE, RECOVERING):
+            return 0
         time.sleep(_POLL_SECONDS)
     raise Unavailable(
         f"{peer.name} has not heard from {deployment.manifest.threshold} other peers yet, as "

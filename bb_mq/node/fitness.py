@@ -72,6 +72,8 @@ class Fitness:
             *known,
             *self._key_faults(),
         ]
+        if any(disk.trouble() for disk in self.disks):  # which is why it is busy, if it is
+            found = [fault for fault in found if fault.state != states.BUSY]
         found.sort(key=lambda fault: fault.state != states.FAILING)  # waiting cures no such one
         self._state = found[0].state if found else None
         self.report = HealthReport(
@@ -137,7 +139,7 @@ class Fitness:
             if (warning := disk.warning()) and not disk.trouble():
                 yield f"will run out of room: {warning}"
         is_lasting = self._busy_at >= self._busy_since + _BUSY_SECONDS
-        if is_lasting and time.monotonic() < self._busy_at + _BUSY_SECONDS:
+        if is_lasting and not self._state and time.monotonic() < self._busy_at + _BUSY_SECONDS:
             yield f"keeps answering a poster with 'busy': {self._busy_reason}."
 
 
@@ -155,16 +157,21 @@ def protocol_faults(peer: Peer, local: LocalPeer, differing_period: int) -> Iter
             "logs, and check its host's memory. It counts again once it builds one as they do.",
         )
     if status.busy and not status.final:
-        if peer.context.store_full:
-            why = "its store's memory is at its budget. Close the period, or raise that budget."
-        elif peer.open_body_bytes >= peer.context.budget.body_bytes:
-            why = (
-                f"the disk of {local.bodies}, or its budget, is too full for more open bodies. "
-                "Close the period, or make room."
-            )
-        else:
-            why = "the period has as many batches as it may. Close it."
-        yield Fault(states.BUSY, f"answers every post with 'busy': {why}")
+        yield Fault(states.BUSY, f"answers every post with 'busy': {_why_full(peer, local)}")
+
+
+def _why_full(peer: Peer, local: LocalPeer) -> str:
+    budget_bytes = peer.context.budget.body_bytes
+    if peer.context.store_full:
+        cause, cure = "its store's memory is at its budget", "raise store_memory_budget_mib"
+    elif peer.open_body_bytes < budget_bytes:
+        return "the period has as many batches as it may. Close it."
+    elif budget_bytes == local.store.disk_budget_bytes:
+        cause, cure = "its open bodies are at their budget", "raise store_disk_budget_mib"
+    else:
+        disk = min(map(Usage.of, (local.bodies, local.board)), key=lambda each: each.free_bytes)
+        cause, cure = f"the disk of {disk.folder} is too full to publish more", "make room there"
+    return f"{cause}. Close the period, and if that does not help, {cure}."
 
 
 def _bounded(texts: Sequence[str]) -> tuple[str, ...]:

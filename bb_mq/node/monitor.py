@@ -44,7 +44,7 @@ _GAUGES = {
     "signing": "1 if this peer can store, sign and publish",
     "ended": "1 once the final period is on this peer's board",
     "disk_used_ratio": "How full the fullest of this peer's disks is",
-    "damaged_files": "Files of this peer's board that wait to be mended",
+    "damaged_files": "Files of this peer's board that wait to be checked or mended",
     "scrubbed_timestamp_seconds": "When the whole board was last checked; 0 if not since the start",
     "peers_heard": "Other peers heard in the last seconds",
     "accused_peers": "Peers against which this one holds evidence",

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from bb_mq.board.writing.mending import UNREADABLE, Mender
 from bb_mq.board.writing.writer import Writer
 from bb_mq.deployment import Deployment, LocalPeer
-from bb_mq.errors import Error, InputError
+from bb_mq.errors import Error, InputError, Unavailable
 from bb_mq.supervision.disks import explain
 from bb_mq.supervision.suspects import Suspects, WatchedFolder
 from bb_mq.transport.peer_source import PeerSource
@@ -67,7 +67,7 @@ class OwnBoard:
             return f"cannot mend its board: {explain(failure, self._local.board)}"
         if failure:
             return (
-                f"has a damaged file in its board, and gets no sound copy yet ({failure}). "
+                f"has a damaged file, of which the others send no sound copy ({failure}). "
                 "Start the other peers, or copy that file from a mirror."
             )
         return ""
@@ -82,7 +82,9 @@ class OwnBoard:
                 if failure:
                     self._failed.add(path)
                     self.suspects.add(path)
-                    failures.append(failure)
+                    is_ours = isinstance(failure, OSError)
+                    named = Unavailable(f"{self._local.board / path}; they say: {failure}")
+                    failures.append(failure if is_ours else named)
                     if len(failures) == _MAX_FAILURES:
                         break
                     continue

@@ -168,12 +168,12 @@ class Connection:
         if isinstance(error, redis.AuthenticationError):
             return InputError(f"the store refuses the password: {error}")
         if isinstance(error, redis.ResponseError):
-            return Declined(f"the store answers: {error}")
+            return Declined(f"the store answers: {str(error).rstrip('.')}")
         if not isinstance(error, redis.RedisError | hiredis.ProtocolError | OSError):
             return error
         if "CERTIFICATE_VERIFY_FAILED" in str(error):
             return InputError(f"the store's TLS certificate is not trusted: {error}")
-        return StoreLost(f"the store does not answer: {error}")
+        return StoreLost(f"the store does not answer: {str(error).rstrip('.')}")
 
 
 @contextmanager

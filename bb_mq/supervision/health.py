@@ -162,6 +162,8 @@ class Health:
         signing, needed = len(self.able), self.manifest.threshold
         counts = f"{signing} of {len(self.peers)} peers can sign, and it takes {needed}"
         if self.spare < 0:
+            if signing + len(self.in_state(states.MENDING)) >= needed:
+                return f"{counts}. Those that are mending may still sign, so posts may go on."
             if signing + len(self.in_state(states.BUSY, states.FAILING, states.MENDING)) >= needed:
                 return f"{counts}: the board counts as stopped until these faults are cured."
             return f"{counts}: the board can neither receipt nor publish."

@@ -10,8 +10,8 @@ from itertools import groupby
 from pathlib import Path
 
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message"}
-_TAIL_BYTES = 16_384
-_LOADED = "Ready to accept connections"
+_TAIL_BYTES = 131_072  # several of the store's crash reports
+_LOADING, _LOADED, _CRASHED = "Server initialized", "Ready to accept connections", "BUG REPORT"
 # How Valkey says that it cannot load its files. It then advises a tool that cuts the log short.
 _UNLOADABLE = re.compile(
     r"reading the append only file|check-aof|AOF MANIFEST FILE ERROR|AOF file \S+ doesn't exist"
@@ -44,10 +44,13 @@ def last_message(log: Path) -> str:
 
 def cannot_load(store_log: Path) -> bool:
     """Whether an embedded store has found its files damaged, and has not started since."""
-    for line in reversed(_tail(store_log)):
-        if _LOADED in line or _UNLOADABLE.search(line):
-            return _LOADED not in line
-    return False
+    is_loading = has_failed = False
+    for line in _tail(store_log):
+        if _LOADED in line:
+            is_loading = has_failed = False
+        is_loading |= _LOADING in line
+        has_failed |= bool(_UNLOADABLE.search(line)) or (is_loading and _CRASHED in line)
+    return has_failed
 
 
 def _tail(log: Path) -> list[str]:

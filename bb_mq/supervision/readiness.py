@@ -88,7 +88,11 @@ class Start:
             return on_their_way if enough_are_up and patient else []
         if count - len(health.in_state(states.RECOVERING, *states.LOST_STORE)) < threshold:
             found = "; ".join(f"{health.name(i)}: {health.state(i)}" for i in range(count))
-            raise Error(f"it takes {threshold} peers to sign, and too few can ({found})")
+            raise Error(
+                f"it takes {threshold} peers to sign, and too few can ({found}). Recovery needs as "
+                "many, so unless a store is only misplaced, this board takes no more posts. What "
+                "it has published stays valid: any web server can serve peers/NAME/board"
+            )
         # Mending may need the operator's help, and others may wait for a peer that is failing.
         is_worth_it = count - len(health.in_state(states.MENDING, states.FAILING)) >= threshold
         return on_their_way if patient or (health.spare < 0 and is_worth_it) else []

@@ -69,7 +69,10 @@ def test_a_peer_at_its_disk_budget_is_busy_unless_it_closes_when_full(tmp_path):
         cli(fleet.folder, "up")
         with connect(fleet) as client, connect(fleet, timeout=1) as hasty:
             receipts = post_all(client, votes(1, 2 << 20))
-            wait_for_status(fleet, "peer1", lambda status: status.busy)
+            wait_for_status(fleet, "peer1", lambda status: status.state == "busy")
+            report = fleet.status()
+            assert report["spare"] == -1 and "counts as stopped" in report["summary"]
+            assert "store_disk_budget_mib" in report["peers"][0]["faults"][0]
             with pytest.raises(Unknown, match=r"peer1 is busy \(the store is full"):
                 hasty.post(votes(1)[0])
             close(fleet)

@@ -4,6 +4,7 @@ import json
 import os
 import pty
 import pwd
+import shutil
 import signal
 import subprocess
 import sys
@@ -12,7 +13,16 @@ from contextlib import contextmanager
 import pytest
 
 from bb_mq import Refused
-from tests.fleet.support import close, connect, log_of, post_all, votes, wait_until_whole
+from tests.deployment.support import cli
+from tests.fleet.support import (
+    check_boards,
+    close,
+    connect,
+    log_of,
+    post_all,
+    votes,
+    wait_until_whole,
+)
 from tests.fleets import running_fleet
 from tests.support import bb_mq, wait_until
 
@@ -115,3 +125,13 @@ def test_each_change_to_the_access_list_is_logged_with_its_author(fleet, tmp_pat
     ]
     assert {line["author"] for line in lines} == {pwd.getpwuid(os.getuid()).pw_name}
     assert lines[1]["kinds"] == ["vote"] and token not in json.dumps(lines)
+
+
+def test_a_store_that_is_lost_after_the_end_is_recovered_at_once(tmp_path):
+    with running_fleet(tmp_path) as fleet:
+        check_boards(fleet, close(fleet, final=True))
+        cli(fleet.folder, "down")
+        shutil.rmtree(fleet.deployment.peers[0].store_folder)
+        cli(fleet.folder, "up")
+        cli(fleet.folder, "recover")
+        wait_until(lambda: fleet.status()["spare"] == 1)

@@ -9,7 +9,7 @@ from bb_mq.deployment.create import create
 from bb_mq.formats.files import write_durably
 from bb_mq.protocol.poster.attempt import Attempt
 from bb_mq.protocol.poster.submitting import prepare
-from bb_mq.protocol.wire.messages import Accuse, Share, Verdict
+from bb_mq.protocol.wire.messages import Accuse, Share, Verdict, decode_statement
 from bb_mq.supervision.programs import programs_of
 from bb_mq.supervision.supervise import down, up
 from bb_mq.supervision.supervisord import Supervisord
@@ -52,7 +52,8 @@ class Rig(Fleet):
         with Switchboard(self.manifest, self.deployment.addresses, keys) as board:
             for _ in range(5):  # only a repeat gets a verdict on a batch that was accepted
                 if found := board.ask([peer.index], attempt.post, _is_verdict, 0.1):
-                    return not found[peer.index].refusals
+                    rows = decode_statement(found[peer.index].endorsement.payload).rows
+                    return any(dict(rows)[attempt.name])
         return None
 
     def plant_evidence(self):

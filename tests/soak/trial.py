@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 
 from bb_mq.board.reading.reader import read_checkpoint
 from bb_mq.board.reading.sources import FolderSource
-from bb_mq.errors import Error
+from bb_mq.errors import Error, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.manifest import Manifest
 from bb_mq.supervision import states
@@ -58,7 +58,7 @@ class Trial:
             if closing:
                 rig.start(self._third)
                 rig.start(rig.peers[3])
-            closing = closing or pool.submit(close, rig)
+            closing = closing or pool.submit(_close_once_possible, rig)
             outcome = wait_until(lambda: self._outcome(closing), PATIENCE_SECONDS)
             self._probe()
             undo.close()
@@ -89,7 +89,7 @@ class Trial:
         rig = self._rig
         for peer in (self._third, rig.peers[3]):
             rig.supervisor("stop", f"{peer.name}-publisher")
-        closing = pool.submit(close, rig)
+        closing = pool.submit(_close_once_possible, rig)
         wait_until(lambda: harm.files_of(self._peer.folder, "staged head"))
         return closing
 
@@ -156,7 +156,7 @@ class Trial:
                 self._probe()
 
     def _probe(self):
-        """Offer the peer a rival of each vote that it has endorsed. Returns how many it refuses."""
+        """Offer the peer a rival of each vote that it endorsed. Returns how many it declines."""
         verdicts = [self._rig.endorses(self._peer, rival(item)) for item in self._witnesses]
         assert True not in verdicts, "the peer endorsed a clash"
         return verdicts.count(False) if None not in verdicts else 0
@@ -176,6 +176,14 @@ class Trial:
             return bool(read_checkpoint(self._rig.manifest, FolderSource(peer.board)))
         except (Error, OSError):
             return False
+
+
+def _close_once_possible(rig):
+    """`close` gives up while too few peers answer."""
+    for _ in range(3):
+        with suppress(Unavailable):
+            return close(rig)
+    return close(rig)
 
 
 def _head(rig, note):

@@ -51,7 +51,8 @@ def test_a_stores_last_message_is_not_buried_by_its_restart(tmp_path):
 
 
 @pytest.mark.parametrize("program", list(filter(None, SERVERS.values())))
-def test_a_store_is_taken_for_damaged_only_once_it_has_failed_to_load(tmp_path, program):
+@pytest.mark.parametrize("part", ["*.incr.aof", "*.base.rdb", "*.manifest"])
+def test_a_store_is_taken_for_damaged_only_once_it_has_failed_to_load(tmp_path, program, part):
     log = tmp_path / "log"
     with running_server(program) as server:
         opened(server.settings).run(["SET", "a", "b"])
@@ -62,6 +63,7 @@ def test_a_store_is_taken_for_damaged_only_once_it_has_failed_to_load(tmp_path, 
             (tmp_path / "part").write_text("".join(lines[:count]))
             assert not cannot_load(tmp_path / "part")
         server.kill()
-        next(server.log_folder.glob("*.incr.aof")).write_bytes(b"rot")
+        path = next(server.log_folder.glob(part))
+        path.write_bytes(path.read_bytes()[:-20] + bytes(200))  # on its base, Valkey crashes
         subprocess.run([program, server.folder / "store.conf", "--logfile", log], timeout=60)
     assert cannot_load(log) and "check-aof" not in last_message(log)

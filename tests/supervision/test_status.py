@@ -54,6 +54,11 @@ def test_a_board_of_busy_peers_has_stopped_though_released_ones_say_signing(fold
     ]
 
 
+def test_one_whose_peers_only_mend_old_files_is_not_said_to_have_stopped(folder, answers):
+    answers[:] = [replace(WELL, state="mending")] * 7
+    assert status(folder)["summary"].endswith("posts may go on.")
+
+
 def test_a_peer_that_hears_too_few_of_those_that_sign_is_not_counted(folder, answers):
     answers[0] = replace(WELL, hears=(1, 2, 3))
     report = status(folder)

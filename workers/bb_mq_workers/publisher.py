@@ -3,7 +3,6 @@
 import gc
 import os
 import signal
-import sys
 
 from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.publisher.publisher import Publisher
@@ -13,8 +12,9 @@ _NICENESS = 5  # lower priority than the peer worker, for which posters are wait
 
 
 def main(deployment: Deployment, local: LocalPeer) -> None:
-    for number in (signal.SIGTERM, signal.SIGINT):  # any job can be taken up again
-        signal.signal(number, lambda *_: sys.exit(0))
+    # Any job can be taken up again. An exception would be lost if it struck inside a finaliser.
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: os._exit(0))
     os.nice(_NICENESS)
     publisher = Publisher(deployment, local)
     gc.freeze()
