@@ -64,6 +64,7 @@ def test_a_store_is_taken_for_damaged_only_once_it_has_failed_to_load(tmp_path, 
             assert not cannot_load(tmp_path / "part")
         server.kill()
         path = next(server.log_folder.glob(part))
-        path.write_bytes(path.read_bytes()[:-20] + bytes(200))  # on its base, Valkey crashes
+        kept = path.read_bytes()[:-20] if "base" in part else b""  # on that, Valkey crashes
+        path.write_bytes(kept + bytes(200))
         subprocess.run([program, server.folder / "store.conf", "--logfile", log], timeout=60)
     assert cannot_load(log) and "check-aof" not in last_message(log)
