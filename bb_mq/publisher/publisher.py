@@ -7,10 +7,8 @@ import logging
 import math
 import time
 from contextlib import suppress
-from pathlib import Path
 from typing import NoReturn
 
-from bb_mq.board.writing.disk import evict
 from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.errors import Error
 from bb_mq.limits import MIB
@@ -19,6 +17,7 @@ from bb_mq.protocol.outbox import LASTING
 from bb_mq.publisher.board import OwnBoard
 from bb_mq.publisher.jobs import Jobs, Needless
 from bb_mq.publisher.scrub import Scrub
+from bb_mq.store import log
 from bb_mq.store.connection import Connection, StoreLost
 from bb_mq.store.store import Store
 from bb_mq.store.tables import StoreDamaged
@@ -144,11 +143,11 @@ class Publisher:
                     raise Needless
 
     def _look_after_log(self) -> None:
-        self._store.shrink_log(_REWRITE_OPEN_FROM_BYTES)
+        log.shrink(self._store.connection, _REWRITE_OPEN_FROM_BYTES)
         fault = ""
         if folder := self._local.store_folder:
-            _uncache_logs(folder)
-            if self._store.restore_log(folder):
+            log.uncache(folder)
+            if log.restore(self._store.connection, folder):
                 self._complain(f"part of the store's log in {folder} is lost; writing it anew")
                 fault = (
                     f"has lost its store's log in {folder}, and cannot write it anew. "
@@ -160,15 +159,3 @@ class Publisher:
         if text != self._complaint:
             self._complaint = text
             _log.error("%s", text)
-
-
-def _uncache_logs(store_folder: Path) -> None:
-    """Drop the store's append-only log from the page cache.
-
-    The store reads that log only when it starts. Cached, it would take memory for every body
-    that has passed through it.
-    """
-    with suppress(OSError):  # the store may be replacing the files
-        for path in store_folder.glob("*/*.aof"):
-            with path.open("rb", buffering=0) as log:
-                evict(log.fileno())

@@ -16,7 +16,7 @@ from redis.retry import Retry
 from bb_mq.errors import InputError, Unavailable
 from bb_mq.store.settings import StoreSettings
 
-Command = Sequence[str | bytes | int]
+Command = Sequence[str | bytes | int]  # its words; or, as `bytes`, what `pack` has made of them
 
 _REPLY_TIMEOUT_SECONDS = 30.0
 _DURABLE = {
@@ -194,7 +194,13 @@ def _naming_refusals() -> Iterator[None]:
         raise
 
 
+def pack(*words: str | bytes | int) -> bytes:
+    """Worth doing once for a command that is sent with every commit."""
+    packed: bytes = hiredis.pack_command(words)  # type: ignore[arg-type]
+    return packed
+
+
 def _packed(commands: Sequence[Command]) -> list[bytes]:
     """The commands as bytes to send. Short ones are joined; long ones are not worth copying."""
-    parts = [hiredis.pack_command(tuple(command)) for command in commands]  # type: ignore[arg-type]
+    parts = [each if isinstance(each, bytes) else pack(*each) for each in commands]
     return [b"".join(parts)] if sum(map(len, parts)) < _JOIN_BYTES else parts

@@ -27,8 +27,9 @@ from bb_mq.errors import InputError
 from bb_mq.formats.files import check_version
 from bb_mq.limits import KIB, MAX_TURN_BYTES, MIB
 from bb_mq.protocol.outbox import Tables, Writes
+from bb_mq.store import log
 from bb_mq.store.bodies import BodyFolder, Place
-from bb_mq.store.connection import Command, Connection, Declined, StoreLost
+from bb_mq.store.connection import Command, Connection, Declined, StoreLost, pack
 from bb_mq.store.mark import CommitMark
 from bb_mq.store.tables import (
     PLACE,
@@ -49,9 +50,8 @@ VERSION = 2
 _IDENTITY, _FENCE = b"bb-mq:identity", b"bb-mq:fence"
 _COMMITS, _PROBE, _BODIES = b"bb-mq:commits", b"bb-mq:probe", b"bb-mq:bodies:"
 _REPLACED = b"bb-mq:replaced"
-_WATCH_FENCE: tuple[Command, ...] = (["WATCH", _FENCE], ["GET", _FENCE])
-_MULTI: Command = ["MULTI"]
-_END_OF_COMMIT: tuple[Command, ...] = (["INCR", _COMMITS], ["EXEC"], *_WATCH_FENCE)
+_WATCH_FENCE = pack("WATCH", _FENCE), pack("GET", _FENCE)
+_END_OF_COMMIT = pack("INCR", _COMMITS), pack("EXEC"), *_WATCH_FENCE
 _LARGE_COMMIT_BYTES = 128 * KIB  # of bodies
 # Bodies move out of Redis once there are this many bytes or batches, or after this long.
 _MOVE_BYTES, _MOVE_BATCHES, _MOVE_SECONDS = 2 * MIB, 512, 5.0
@@ -259,26 +259,7 @@ class Store:
             # We use no scripts. But as a side effect of this command, and of no other, Valkey makes
             # glibc return freed memory to the system.
             self.connection.attempt(["SCRIPT", "FLUSH", "SYNC"])
-        self.shrink_log(_REWRITE_FROM_BYTES)
-
-    def shrink_log(self, from_bytes: int) -> None:
-        """Have the log rewritten if it is mostly dead, as bodies that have moved out are."""
-        log_bytes = int(self.connection.info("persistence").get("aof_current_size", 0))
-        if log_bytes > from_bytes and log_bytes > 2 * self.memory()[0]:
-            self.connection.attempt(["BGREWRITEAOF"])
-
-    def restore_log(self, folder: Path) -> bool:
-        """Whether part of the log in `folder` is lost. If so, it is written anew from memory."""
-        info, log = self.connection.info("persistence"), folder / "appendonlydir"
-        if info["aof_rewrite_in_progress"] != "0":
-            return False
-        with suppress(OSError):  # the store is replacing the files
-            found_bytes = sum(path.stat().st_size for path in log.glob("*.aof.*.*.*"))
-            has_parts = all(any(log.glob(part)) for part in ("*.manifest", "*.base.*", "*.incr.*"))
-            if not has_parts or found_bytes < int(info.get("aof_current_size", 0)):
-                self.connection.attempt(["BGREWRITEAOF"])
-                return True
-        return False
+        log.shrink(self.connection, _REWRITE_FROM_BYTES)
 
     def _check_commits(self) -> None:
         """An empty store passes, and leaves the mark alone: the real one may yet come back."""
@@ -326,7 +307,7 @@ class Store:
             self._numbers |= new
         commands += [set_fields(number, fields) for number, fields in puts.items()]
         try:
-            *_, done, _, fence = self.connection.run(_MULTI, *commands, *_END_OF_COMMIT)
+            *_, done, _, fence = self.connection.run(["MULTI"], *commands, *_END_OF_COMMIT)
         except StoreLost as error:
             if not isinstance(error, Declined):
                 parts = (part for command in commands for part in command)

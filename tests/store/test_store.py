@@ -13,6 +13,7 @@ import pytest
 from bb_mq.limits import MIB
 from bb_mq.protocol.outbox import Writes
 from bb_mq.store.connection import Connection, StoreLost
+from bb_mq.store.log import restore
 from bb_mq.store.store import Fenced, Store
 from bb_mq.store.tables import RolledBack
 from tests.store.servers import Relay
@@ -80,10 +81,10 @@ def test_a_log_that_has_lost_a_confirmed_commit_is_found_out(server):
 @pytest.mark.parametrize("lost", ["*.incr.aof", "*.base.*", "*.manifest"])
 def test_a_log_that_is_lost_under_a_running_store_is_written_anew(server, lost):
     store = holding_first(server.settings)
-    assert not store.restore_log(server.folder)
+    assert not restore(store.connection, server.folder)
     assert store.connection.info("persistence")["aof_rewrites"] == "0"
     next(server.log_folder.glob(lost)).unlink()
-    assert store.restore_log(server.folder)
+    assert restore(store.connection, server.folder)
     wait_until(lambda: store.connection.info("persistence")["aof_rewrite_in_progress"] == "0")
     server.restart()
     assert load(store) == FIRST.puts
