@@ -106,7 +106,7 @@ def test_no_flipped_bit_in_the_log_changes_what_is_loaded(new_store, redis, monk
     writes = [
         [part if type(part) is bytes else str(part).encode() for part in command]
         for command in log
-        if command[0] in ("HSET", "SADD", "SREM", "UNLINK")
+        if command[0] in (b"HSET", "SADD", "SREM", "UNLINK")
     ]
     writes.append([b"SET", b"bb-mq:commits", b"3"])
     parts = [(n, p) for n, command in enumerate(writes) for p in range(1, len(command))]
