@@ -3,7 +3,6 @@
 import os
 import resource
 import shutil
-import socket
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +14,7 @@ from bb_mq.protocol.outbox import Writes
 from bb_mq.store.connection import Connection, StoreLost
 from bb_mq.store.log import restore
 from bb_mq.store.store import Fenced, Store
-from bb_mq.store.tables import RolledBack
+from bb_mq.store.tables import RolledBack, set_fields
 from tests.store.servers import Relay
 from tests.support import wait_until
 
@@ -119,12 +118,9 @@ def test_a_write_of_unknown_outcome_blocks_all_others_until_a_reload(server, sto
 
 def test_a_write_that_was_given_up_cannot_land_after_the_reload(server):
     store = holding_first(server.settings)
-    with store.connection._redis._sock.dup() as delayed:
-        store.connection._redis._sock.detach()  # the server's end stays open
-        assert load(store) == FIRST.puts
-        delayed.sendall(b"MULTI\r\nHSET bb-mq:state:0:0 a late\r\nEXEC\r\n")
-        delayed.shutdown(socket.SHUT_WR)
-        assert delayed.makefile("rb").read() == b"+OK\r\n+QUEUED\r\n*-1\r\n"
+    delayed, store.connection = store.connection, Connection(server.settings)
+    assert load(store) == FIRST.puts
+    assert delayed.run(["MULTI"], set_fields(0, {b"a": b"late"}), ["EXEC"])[-1] is None
     store.commit(Writes(puts={1: {b"b": b"2"}}))
     assert store.fields(0, [b"a"]) == [b"1"]
 
