@@ -24,7 +24,7 @@ from bb_mq.protocol.wire.messages import (
     decoder,
     encode,
 )
-from bb_mq.protocol.wire.orders import kinds_page_digest
+from bb_mq.protocol.wire.orders import is_later, kinds_page_digest
 
 FIELD = b"kinds"
 
@@ -36,10 +36,6 @@ class KindsState(Fields, frozen=True):
 
 
 _decode = decoder(KindsState)
-
-
-def is_later(one: Order | OpenKinds, other: Order | OpenKinds | None) -> bool:
-    return other is None or (one.period, one.issued_ms) > (other.period, other.issued_ms)
 
 
 def kinds_of(order: Order) -> OpenKinds:

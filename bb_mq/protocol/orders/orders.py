@@ -7,7 +7,7 @@ from bb_mq.limits import MAX_ENDING_ORDERS, MAX_IGNORED_ORDERS
 from bb_mq.protocol.context import Context
 from bb_mq.protocol.meter import SIGNATURE_SECONDS
 from bb_mq.protocol.orders.ending import Ending
-from bb_mq.protocol.orders.kinds import Kinds, is_later
+from bb_mq.protocol.orders.kinds import Kinds
 from bb_mq.protocol.orders.switchover import Switchover
 from bb_mq.protocol.outbox import LASTING, OrderEvent
 from bb_mq.protocol.wire.messages import (
@@ -18,7 +18,7 @@ from bb_mq.protocol.wire.messages import (
     decoder,
     encode,
 )
-from bb_mq.protocol.wire.orders import order_message
+from bb_mq.protocol.wire.orders import is_later, order_message
 
 FIELD = b"closing order"
 _MAX_PAUSE_DOUBLINGS = 12

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from bb_mq.protocol.wire.messages import Order, OrderReport, PendingOrder, Status
+from bb_mq.protocol.wire.orders import is_later
 
 
 class Reports:
@@ -54,9 +55,8 @@ class Reports:
 
     def is_superseded(self, order: Order) -> bool:
         """Whether the kinds that are open are those of a later order than this."""
-        given = order.period, order.issued_ms
         kinds = (each.kinds for each in self.by_peer.values())
-        return sum((each.period, each.issued_ms) > given for each in kinds) > self._f
+        return sum(is_later(each, order) for each in kinds) > self._f
 
     def ending_operators(self) -> set[bytes]:
         """The operators whose orders to end the election are pending."""

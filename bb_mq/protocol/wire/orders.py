@@ -5,7 +5,7 @@ from hashlib import sha256
 
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.tags import prefixed, tag
-from bb_mq.protocol.wire.messages import KindsPage, Order
+from bb_mq.protocol.wire.messages import KindsPage, OpenKinds, Order
 
 
 def order_message(manifest: Manifest, order: Order) -> bytes:
@@ -23,3 +23,12 @@ def kinds_page_digest(page: KindsPage) -> bytes:
 
 def _joined(kinds: Iterable[str]) -> bytes:
     return b"".join(prefixed(kind.encode()) for kind in kinds)
+
+
+def is_later(one: Order | OpenKinds, other: Order | OpenKinds | None) -> bool:
+    """The kinds break a tie, or each peer would keep whichever order it heard first."""
+    return other is None or _rank(one) > _rank(other)
+
+
+def _rank(order: Order | OpenKinds) -> tuple[int, int, tuple[str, ...]]:
+    return order.period, order.issued_ms, order.only or ()

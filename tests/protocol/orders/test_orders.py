@@ -256,6 +256,14 @@ def test_of_rival_orders_the_end_comes_first_and_then_the_later():
     assert all(host.publisher.board.final for host in world.hosts)
 
 
+def test_two_orders_of_the_same_millisecond_do_not_divide_the_peers():
+    world = switched()
+    for peers, only in (([0, 1], CANCEL), ([2, 3], ("file",))):
+        world.operator.send(peers, signed_order(world, 1, only=only))
+    world.run(10)
+    assert {host.peer.status().only for host in world.hosts} == {("file",)}
+
+
 @pytest.mark.parametrize("forgery", ["older", "other page", "too few", "votes"])
 def test_only_a_newer_decision_changes_the_kinds(forgery):
     world = switched(liars=[3])
