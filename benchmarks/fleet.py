@@ -58,12 +58,17 @@ class Fleet:
         self._running = list(deployment.peers)
         self._checked = Head(0, b"")  # how much of the board has been checked
 
-    def start(self) -> None:
-        """Return when every peer signs. What is on the board by then belongs to no run."""
+    def start(self, *, is_prefilled: bool = False) -> None:
+        """Return when every peer signs. What is on the board by then belongs to no run.
+
+        A prefilled board is not the one that the peers signed, so they are at fault until a close.
+        """
         if self.version is PRESENT:
             up(self.deployment, _START_SECONDS)
         else:
             self.version.run("-m", "bb_mq", "up", "--dir", self.folder)
+        if is_prefilled:
+            self.wait_until_published(self.close())
         for peer in self.deployment.peers:
             self._wait_until_signing(peer)
         self._checked = self._head_of(self.deployment.peers[0]) or self._checked

@@ -30,7 +30,7 @@ def measure(trial: Trial) -> None:
             fleet = fleets[size] = stack.enter_context(new_fleet(trial.scratch))
             samples[size] = prefill(fleet.deployment, items, 2 if trial.quick else _PERIODS)
             started = time.perf_counter()
-            fleet.start()
+            fleet.start(is_prefilled=True)
             seconds = time.perf_counter() - started
             trial.record(f"{size}: first start", {"seconds": seconds, "items": items})
             fleet.settle(_SETTLE_SECONDS)
