@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from bb_mq.client import AsyncClient, Client
     from bb_mq.errors import Error, InputError, Invalid, Refused, Unknown
+    from bb_mq.formats.author import Author
     from bb_mq.formats.item import Item
     from bb_mq.formats.manifest import Manifest
     from bb_mq.formats.receipt import Receipt
 
 __all__ = [
     "AsyncClient",
+    "Author",
     "Client",
     "Error",
     "InputError",
@@ -29,6 +31,7 @@ __all__ = [
 
 _HOMES = {
     "AsyncClient": "client",
+    "Author": "formats.author",
     "Client": "client",
     "Item": "formats.item",
     "Manifest": "formats.manifest",

@@ -32,11 +32,15 @@ class NoReceipt(Error):
 
 
 class Refused(NoReceipt):
-    """This post can never put its item on the board. `clash` says that another item is why."""
+    """This post can never put its item on the board.
 
-    def __init__(self, reason: str, *, clash: bool = False) -> None:
+    `clash` says that another item is why. `rule` names the admission rule that it breaks, if any.
+    """
+
+    def __init__(self, reason: str, *, clash: bool = False, rule: str | None = None) -> None:
         super().__init__(reason)
         self.clash = clash
+        self.rule = rule
 
 
 class Unknown(NoReceipt):

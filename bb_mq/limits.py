@@ -14,6 +14,8 @@ MAX_BATCH_ITEMS = 4096
 MAX_BATCH_BYTES = 32 * MIB  # of bodies
 MAX_NOTE_BYTES = 16 * KIB
 MAX_MANIFEST_BYTES = 256 * KIB
+MAX_PARAMETERS_BYTES = 16 * MIB  # of a validator
+MAX_ROLL_BYTES = 1 << 36
 
 # Matching `key_pattern`. Peers and posters must agree on these too.
 MAX_LINEAR_PATTERN_SIZE = 2500  # sets of characters, with repeats written out, for RE2 to take it
@@ -33,6 +35,8 @@ MAX_TRANSFER_ITEMS = 32_768
 MAX_FILE_PART_BYTES = 1 * MIB
 MAX_FAULTS = 8  # that a peer reports of itself, and as many warnings
 MAX_FAULT_CHARACTERS = 1000
+MAX_REASON_BYTES = 200  # why a validator turned an item down
+MAX_RECEIPT_CHARACTERS = 2100
 MAX_EVIDENCE_FILE_BYTES = 16 * MIB
 MAX_REPLY_BYTES = MAX_BATCH_ITEMS * (MAX_ENTRY_BYTES + 32) + MAX_STATEMENT_BYTES
 MAX_REQUEST_BYTES = MAX_BATCH_BYTES + MAX_REPLY_BYTES
@@ -45,7 +49,14 @@ MAX_WAITING_POSTS_PER_POSTER = 2048
 MAX_PERIOD_BATCHES = 2_000_000
 MAX_POSTER_ROOM_RATIO = 4  # of the room that one of several posters holds, to the room that is free
 
+# Batches that wait for validators. Past these, their items are deferred.
+MAX_PARKED_BYTES = 64 * MIB
+MAX_PARKED_BYTES_PER_POSTER = 16 * MIB
+MAX_PARKED_POSTS = 1024
+MAX_PARKED_POSTS_PER_POSTER = 128
+
 # What a peer does in one go.
+MAX_SCREENING_SECONDS = 0.02  # on authors' signatures and on receipts
 MAX_TURN_BYTES = 4 * MIB  # of posts behind one store commit; a larger batch goes alone
 MAX_TURN_ITEMS = 8192
 MAX_EVIDENCE_STEPS = 20_000  # endorsements looked at, to answer one request for evidence
@@ -65,6 +76,8 @@ MAX_REMEMBERED_STATEMENT_BYTES = 2 * MIB
 MAX_ENDING_ORDERS = 16  # one for each operator; also the highest `operators_to_end`
 MAX_IGNORED_ORDERS = 32  # that are logged in one period
 MAX_REMEMBERED_TREES = 16
+MAX_REMEMBERED_OBJECTIONS = 32_768  # to items that broke an admission rule, or had to wait
+MAX_REMEMBERED_VALIDATIONS = 65_536
 MAX_CONTESTS = 8192  # keys under which posters' items have clashed undecided
 MAX_CONTEST_RIVALS = 4
 

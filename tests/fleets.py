@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from bb_mq.deployment import Deployment
 from bb_mq.deployment.create import create
 from bb_mq.formats.rules import DEFAULT_RULES, Rules
+from bb_mq.inputs.rules.reading import read_rules
 from bb_mq.supervision.supervise import down, up
 from bb_mq.supervision.supervisord import Supervisord
 from tests.support import bb_mq
@@ -45,13 +46,15 @@ class Fleet:
 @contextmanager
 def running_fleet(tmp_path, peers=4, threshold=None, rules=None, period="manual"):
     """`rules` is a `Rules` or the path of a rules file."""
+    (pinned := tmp_path / "pinned").mkdir(parents=True, exist_ok=True)
     if rules is not None and not isinstance(rules, Rules):
-        rules = Rules.load(rules)
+        rules = read_rules(rules, pinned)
     deployment = create(
         tmp_path / "fleet",
         peers=peers,
         threshold=threshold,
         rules=rules or DEFAULT_RULES,
+        pinned=pinned,
         period=period,
         throwaway=True,
     )

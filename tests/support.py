@@ -3,6 +3,7 @@
 import random
 import subprocess
 import sys
+import tempfile
 import time
 from hashlib import sha256
 from pathlib import Path
@@ -15,6 +16,7 @@ from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest, Member, default_threshold
 from bb_mq.formats.receipt import BOARD_HINT_BYTES, Receipt, SignedBatch, receipt_message
 from bb_mq.formats.rules import DEFAULT_RULES
+from bb_mq.inputs.rules.reading import read_rules
 from bb_mq.protocol.wire.messages import Signed, encode
 from bb_mq.protocol.wire.statements import statement_message
 
@@ -55,6 +57,11 @@ class Dealer:
         hint = self.manifest.board_id[:BOARD_HINT_BYTES]
         batch = SignedBatch(hint, period, len(entries), bls.sign(self.secret, message), tree.path)
         return [Receipt(entry, i, batch) for i, entry in enumerate(entries)]
+
+
+def load_rules(path):
+    with tempfile.TemporaryDirectory() as pinned:
+        return read_rules(path, Path(pinned))
 
 
 def signed_as(manifest, index, keys, body):

@@ -13,7 +13,8 @@ from bb_mq.limits import MAX_BODY_BYTES, MAX_ENTRY_BYTES
 
 CHECKPOINT = "checkpoint"
 MANIFEST = "manifest.json"
-TOP_NAMES = (CHECKPOINT, MANIFEST, "checkpoints", "tile", "bodies")
+PINNED = "admission"
+TOP_NAMES = (CHECKPOINT, MANIFEST, PINNED, "checkpoints", "tile", "bodies")
 TILE_HEIGHT = 8
 WIDTH = 1 << TILE_HEIGHT  # hashes in a full tile, and entries in a full bundle
 BODIES_PER_FILE = 1024
@@ -25,6 +26,7 @@ _pack_length = struct.Struct(">H").pack
 _POSITIVE = "[1-9][0-9]{0,17}"
 _PUBLIC = re.compile(
     rf"checkpoint|manifest\.json|checkpoints/{_POSITIVE}|bodies/{_POSITIVE}/(?:0|{_POSITIVE})"
+    rf"|{PINNED}/[0-9a-f]{{64}}"
     r"|tile/(?:[0-7]|entries)/(?!x000)(?:x[0-9]{3}/){0,5}[0-9]{3}"
     r"(?:\.p/(?:[1-9][0-9]?|1[0-9][0-9]|2[0-4][0-9]|25[0-5]))?"
 )
@@ -49,6 +51,11 @@ def http_headers(path: str) -> dict[str, str]:
 
 def checkpoint_path(period: int) -> str:
     return f"checkpoints/{period}"
+
+
+def pinned_path(sha256: str) -> str:
+    """Of a roll, or of a validator's parameters."""
+    return f"{PINNED}/{sha256}"
 
 
 def bodies_path(period: int, number: int) -> str:

@@ -7,6 +7,7 @@ cheating.
 
 import fcntl
 import os
+import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,7 +18,6 @@ from msgspec.structs import replace
 
 from bb_mq.ceremony.messages import (
     MAX_FILE_BYTES,
-    VERSION,
     Complaint,
     Confirmation,
     Deal,
@@ -31,12 +31,14 @@ from bb_mq.ceremony.roster import Cheated, Inbox, check_file, check_hello, short
 from bb_mq.ceremony.rounds import Party, Result
 from bb_mq.crypto.ed25519 import link_public
 from bb_mq.errors import InputError, Invalid, Unavailable
+from bb_mq.formats.admission import Admit
 from bb_mq.formats.directory import Address
-from bb_mq.formats.files import read_text, sync_folder, write_durably
+from bb_mq.formats.files import read_text, sync_file, sync_folder, write_durably
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
+from bb_mq.formats.rules import Rules
 
-Install = Callable[[Manifest, Keys, list[Address]], object]
+Install = Callable[[Manifest, Keys, list[Address], Path], object]
 _Secret = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 
 
@@ -68,17 +70,22 @@ class Ceremony:
         self._deployment = deployment
         self._folder = deployment / "ceremony"
         self._path = self._folder / "state.json"
+        self._pinned = self._folder / "pinned"  # rolls and parameters, until the board has them
 
     @property
     def hello(self) -> Message[Hello]:
         return self._load().hello
 
-    def start(self, terms: Terms, name: str, address: Address) -> Path:
-        """Propose `terms`. A repeat keeps the first proposal's nonce."""
-        return self._begin(terms, name, address, lambda t: replace(t, nonce=terms.nonce) == terms)
+    def start(self, terms: Terms, name: str, address: Address, pinned: Path) -> Path:
+        """Propose `terms`, which pin the files in `pinned`. A repeat keeps the first nonce."""
+        return self._begin(
+            terms, name, address, pinned, lambda t: replace(t, nonce=terms.nonce) == terms
+        )
 
-    def join(self, invitation: Path, name: str, address: Address) -> Path:
-        """Accept the terms in another party's hello."""
+    def join(
+        self, invitation: Path, name: str, address: Address, rules: Rules | None, pinned: Path
+    ) -> Path:
+        """Accept the terms in another party's hello. `rules` is our own reading of theirs."""
         hello = _read(invitation)
         if not isinstance(hello.body, Hello):
             raise InputError(f"{invitation} is a {hello.step}; joining takes a party's hello")
@@ -91,7 +98,8 @@ class Ceremony:
         check_hello(hello)
         if hello.sender == name and not self._path.exists():
             raise InputError(f"{invitation} is the hello of {name}: give your own --name")
-        return self._begin(terms, name, address, terms.__eq__)
+        _compare_rules(terms.rules(), rules, hello.sender)
+        return self._begin(terms, name, address, pinned, terms.__eq__)
 
     def deal(self, files: Iterable[Path]) -> Path:
         with self._step() as state:
@@ -121,12 +129,19 @@ class Ceremony:
                 raise InputError("you have not confirmed yet: run `bb-mq ceremony confirm` first")
             result = _result(state, {})
             _party(state).finish(result, _read_inbox(files))
-            install(result.manifest, result.keys, [hello.body.address for hello in state.hellos])
+            addresses = [hello.body.address for hello in state.hellos]
+            install(result.manifest, result.keys, addresses, self._pinned)
             self._save(replace(state, secrets=None, board_id=result.manifest.board_id))
+            shutil.rmtree(self._pinned, ignore_errors=True)
             return result.manifest.board_id
 
     def _begin(
-        self, terms: Terms, name: str, address: Address, agrees: Callable[[Terms], bool]
+        self,
+        terms: Terms,
+        name: str,
+        address: Address,
+        pinned: Path,
+        agrees: Callable[[Terms], bool],
     ) -> Path:
         party = Party.create(terms, name, address)
         if not self._path.exists() and (self._deployment / "manifest.json").exists():
@@ -136,7 +151,7 @@ class Ceremony:
         with self._locked():
             if not self._path.exists():
                 secrets = _Secrets(party.keys.sign_seed, party.keys.link_secret, party.box_secret)
-                self._save(_State(VERSION, secrets, party.hello))
+                self._save(_State(party.hello.version, secrets, party.hello))
         with self._step() as state:
             hello = state.hello
             if (hello.sender, hello.body.address) != (name, address) or not agrees(
@@ -146,7 +161,18 @@ class Ceremony:
                     f"{self._deployment} already takes part in ceremony {short(hello.ceremony)} as "
                     f"{hello.sender}, with other settings. For a new ceremony, give another --dir"
                 )
+            if state.board_id is None:
+                self._keep_pinned(terms, pinned)
             return self._send(hello)
+
+    def _keep_pinned(self, terms: Terms, pinned: Path) -> None:
+        for name in terms.rules().pins:
+            self._pinned.mkdir(exist_ok=True)
+            with (pinned / name).open("rb") as source, (self._pinned / name).open("wb") as copy:
+                shutil.copyfileobj(source, copy)
+                copy.flush()
+                sync_file(copy.fileno())
+            sync_folder(self._pinned)
 
     @contextmanager
     def _step(self) -> Iterator[_State]:
@@ -201,6 +227,25 @@ class Ceremony:
         path = outbox / f"{message.sender}.{message.step}.json"
         write_durably(path, message.encode())
         return path
+
+
+def _compare_rules(proposed: Rules, own: Rules | None, proposer: str) -> None:
+    """Only hashes travel in a hello, so each party reads the rolls and parameters for itself."""
+    if own is None and proposed.pins:
+        raise InputError(
+            f"the terms pin rolls or parameters: get the rules file and the files that it names "
+            f"from {proposer}, check them, and give it with --rules"
+        )
+    if own is None or own == proposed:
+        return
+    differences = [
+        f"`{rule}` of {kind}"
+        for kind in sorted({*own.admit, *proposed.admit})
+        for rule in Admit.__struct_fields__
+        if getattr(own.admit.get(kind), rule, None) != getattr(proposed.admit.get(kind), rule, None)
+    ]
+    what = ", ".join(differences) or "the kinds or key_pattern"
+    raise Invalid(f"your rules and those that {proposer} proposes differ in {what}")
 
 
 def _read_inbox(paths: Iterable[Path]) -> Inbox:

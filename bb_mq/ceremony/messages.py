@@ -7,30 +7,40 @@ from hashlib import sha256
 from typing import Annotated, Any, Generic, TypeVar
 
 import msgspec
+from msgspec import UNSET, UnsetType
 from msgspec.structs import astuple
 
 from bb_mq.crypto import ed25519
 from bb_mq.errors import InputError
+from bb_mq.formats.admission import Admit
 from bb_mq.formats.directory import Address
 from bb_mq.formats.files import check_version
 from bb_mq.formats.keys import Keys
-from bb_mq.formats.manifest import check_name, check_origin, check_threshold
+from bb_mq.formats.manifest import Succession, check_name, check_origin, check_threshold
 from bb_mq.formats.rules import Rules
 from bb_mq.formats.tags import prefixed, tag
 from bb_mq.limits import MAX_PEERS, MIB
 
-VERSION = 1
+VERSION = 2  # the newest. A file is written in the oldest version that can hold it
 MAX_FILE_BYTES = MIB
 _ENDPOINT = re.compile(r"tcp://(?:\w[\w.-]{0,252}|\[[0-9a-fA-F:.]{2,45}\]):([1-9]\d{0,4})", re.A)
 
 # These bounds are loose enough that a wrong deal still parses, so that its dealer can be named, and
 # tight enough that the deal fits in a complaint.
 _Bytes = Annotated[bytes, msgspec.Meta(max_length=256)]
+_Id = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 _FEW = msgspec.Meta(max_length=4 * MAX_PEERS)
 
 
 class _Fields(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     pass
+
+
+class MoreTerms(_Fields, frozen=True):
+    """Those that need a manifest of version 2."""
+
+    admit: dict[str, Admit]
+    succeeds: tuple[_Id, _Id] | None
 
 
 class Terms(_Fields, frozen=True):
@@ -42,12 +52,21 @@ class Terms(_Fields, frozen=True):
     kinds: dict[str, list[str]]
     key_pattern: str
     nonce: bytes
+    more: MoreTerms | UnsetType = UNSET
 
     @classmethod
-    def propose(cls, origin: str, names: Sequence[str], threshold: int, rules: Rules) -> "Terms":
+    def propose(
+        cls,
+        origin: str,
+        names: Sequence[str],
+        threshold: int,
+        rules: Rules,
+        succeeds: Succession | None = None,
+    ) -> "Terms":
         kinds = {kind: sorted(others) for kind, others in rules.kinds.items()}
         nonce = secrets.token_bytes(16)
-        terms = cls(origin, tuple(names), threshold, kinds, rules.key_pattern, nonce)
+        more = MoreTerms(dict(rules.admit), succeeds) if rules.admit or succeeds else UNSET
+        terms = cls(origin, tuple(names), threshold, kinds, rules.key_pattern, nonce, more)
         terms.check()
         return terms
 
@@ -56,7 +75,10 @@ class Terms(_Fields, frozen=True):
         return digest(self)
 
     def rules(self) -> Rules:
-        return Rules.build(self.kinds, self.key_pattern)
+        return Rules.build(self.kinds, self.key_pattern, self.more.admit if self.more else None)
+
+    def succession(self) -> Succession | None:
+        return Succession(*self.more.succeeds) if self.more and self.more.succeeds else None
 
     def check(self) -> None:
         check_origin(self.origin)
@@ -153,7 +175,8 @@ class Message(_Fields, Generic[B], frozen=True):
 
 def sign(keys: Keys, ceremony: bytes, sender: str, body: B) -> Message[B]:
     signature = keys.sign(_statement(step_of(type(body)), ceremony, sender, digest(body)))
-    return Message(VERSION, ceremony, sender, body, keys.sign_key, signature)
+    version = 2 if isinstance(body, Hello) and body.terms.more else 1
+    return Message(version, ceremony, sender, body, keys.sign_key, signature)
 
 
 class _Versioned(msgspec.Struct):
@@ -207,7 +230,7 @@ def _binary(value: Any) -> bytes:
     """Each value as its length, then its parts, so that no two of one shape encode alike."""
     if isinstance(value, msgspec.Struct):
         name = str(value.__struct_config__.tag or "")
-        data = prefixed(name.encode()) + _binary(astuple(value))
+        data = prefixed(name.encode()) + _binary([v for v in astuple(value) if v is not UNSET])
     elif isinstance(value, dict):
         data = _binary(sorted(value.items()))
     elif isinstance(value, tuple | list):

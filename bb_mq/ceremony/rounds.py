@@ -163,6 +163,8 @@ def _manifest(roster: Roster, deals: tuple[Message[Deal], ...]) -> Manifest:
         for peer, hello in enumerate(roster.hellos)
     )
     terms = roster.terms
-    manifest = Manifest(terms.origin, terms.threshold, commitments[0], members, terms.rules())
+    manifest = Manifest(
+        terms.origin, terms.threshold, commitments[0], members, terms.rules(), terms.succession()
+    )
     manifest.check()
     return manifest

@@ -22,6 +22,7 @@ _SECTIONS = {
         "down": ("fleet", "Stop the fleet."),
         "restart": ("fleet", "Restart the peers one at a time."),
         "status": ("status", "Show each peer's health, period and lag."),
+        "author": ("author", "Make a key that signs items."),
         "post": ("post", "Post records, and print a receipt for each."),
         "receipt": ("receipt", "Make a printable slip for a receipt."),
         "close": ("close", "End the period or the election, and publish it."),

@@ -33,15 +33,21 @@ from bb_mq.cli.reading import (
     multiple=True,
     help="A fingerprint that was announced. One of the board's periods must have it.",
 )
+@click.option(
+    "--skip-validators",
+    is_flag=True,
+    help="Check all else, if the board's validators are not installed or would take too long.",
+)
 @reading_options()
 def audit(
     since_file: Path | None,
     typed: tuple[str, ...],
+    skip_validators: bool,
     folder: Path,
     manifest_file: Path | None,
     boards: tuple[str, ...],
 ) -> None:
-    """Check the whole board: signatures, hashes, order, bodies, repeats and clashes.
+    """Check the whole board: signatures, hashes, order, bodies, clashes and admission rules.
 
     Of several boards, the first with the newest checkpoint is audited, and it must extend the
     checkpoints of all the others.
@@ -61,6 +67,7 @@ def audit(
             sources,
             since=since,
             fingerprints=fingerprints,
+            validate=not skip_validators,
             warn=warn,
             progress=bar.move_to,
         )
@@ -74,5 +81,9 @@ def audit(
     kinds = ", ".join(f"{kind} {count:,}" for kind, count in findings.kinds.most_common())
     click.echo(f"Passed: {findings.source}, up to {period_phrase(last.number, last.final)}.")
     click.echo(counted(findings.kinds.total(), "item") + (f": {kinds}." if kinds else "."))
+    if skip_validators and manifest.rules.validators:
+        click.echo("The validators were not run. The other admission rules hold.")
+    elif manifest.rules.admit:
+        click.echo("Every item meets its admission rules.")
     if not last.final:
         click.echo("The log has no final entry, so later periods may exist.")

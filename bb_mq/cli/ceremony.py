@@ -11,11 +11,11 @@ from bb_mq.ceremony.folder import Ceremony
 from bb_mq.ceremony.messages import Hello, Message, Terms, check_address
 from bb_mq.ceremony.roster import short
 from bb_mq.cli.options import folder_option
+from bb_mq.cli.rules import describe_admission, given_rules, show_warnings
 from bb_mq.deployment.create import create_organisation
 from bb_mq.errors import InputError
 from bb_mq.formats.directory import Address
 from bb_mq.formats.manifest import default_threshold
-from bb_mq.formats.rules import DEFAULT_RULES, Rules
 
 _ADDRESS = re.compile(r"(?:tcp://)?(.+):([0-9]{1,5})(?:,([0-9]{1,5}))?")
 
@@ -72,7 +72,7 @@ def ceremony() -> None:
 @click.option("--origin", required=True, metavar="NAME", help="The board's public name.")
 @click.option("--peers", required=True, metavar="NAME,...", help="Every peer, yours included.")
 @click.option("--threshold", type=int, metavar="T", help="[default: the least above two thirds]")
-@click.option("--rules", type=click.Path(path_type=Path), metavar="FILE", help="The clash rules.")
+@click.option("--rules", type=click.Path(path_type=Path), metavar="FILE", help="As for `init`.")
 @_name_option
 @_address_option
 @folder_option
@@ -95,19 +95,25 @@ def start(
     names = [each.strip() for each in peers.split(",")]
     if threshold is None:
         threshold = default_threshold(len(names))
-    terms = Terms.propose(origin, names, threshold, Rules.load(rules) if rules else DEFAULT_RULES)
     steps = Ceremony(folder)
-    path = steps.start(terms, name, address)
+    with given_rules(rules) as (checked, pinned):
+        path = steps.start(Terms.propose(origin, names, threshold, checked), name, address, pinned)
     _show_terms(steps.hello)
     _hand_over(path, steps.hello, folder, "deal", ", for `bb-mq ceremony join`")
 
 
 @ceremony.command()
 @click.argument("hello", type=click.Path(path_type=Path))
+@click.option(
+    "--rules",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Your copy of the rules. It is needed if they name rolls or validators.",
+)
 @_name_option
 @_address_option
 @folder_option
-def join(hello: Path, name: str, address: Address, folder: Path) -> None:
+def join(hello: Path, rules: Path | None, name: str, address: Address, folder: Path) -> None:
     """Step 1, for the others: take the terms and make your keys.
 
     HELLO is the file that the starting party sent you.
@@ -117,7 +123,8 @@ def join(hello: Path, name: str, address: Address, folder: Path) -> None:
       bb-mq ceremony join inbox/north.hello.json --name east --address east.example:7101
     """
     steps = Ceremony(folder)
-    path = steps.join(hello, name, address)
+    with given_rules(rules) as (checked, pinned):
+        path = steps.join(hello, name, address, checked if rules else None, pinned)
     _show_terms(steps.hello)
     _hand_over(path, steps.hello, folder, "deal", ", if these are the terms that you agreed")
 
@@ -184,8 +191,9 @@ def _show_terms(hello: Message[Hello]) -> None:
         _say(f"  kind       {kind}, which clashes with {', '.join(sorted(others)) or 'nothing'}")
     if rules.key_pattern:
         _say(f"  keys match {rules.key_pattern!a}")
-    if warning := rules.warning():
-        _say(f"warning: {warning}")
+    for line in describe_admission(rules):
+        _say(f"  each       {line}")
+    show_warnings(rules)
     _say(f"You are {hello.sender}, at {' and '.join(hello.body.address)}.")
     _say(f"Your key starts with {short(hello.key)}.")
 

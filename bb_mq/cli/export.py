@@ -1,11 +1,13 @@
 """`bb-mq export`."""
 
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
 
-from bb_mq.board.reading.export import as_csv, as_jsonl, rows
+from bb_mq.board.proving.counting import counted_rows, vote_kinds
+from bb_mq.board.reading.export import Row, as_csv, as_jsonl, rows
 from bb_mq.board.reading.reader import Board
 from bb_mq.cli.progress import progress_bar
 from bb_mq.cli.reading import (
@@ -30,25 +32,46 @@ _FORMATS = {"jsonl": as_jsonl, "csv": as_csv}
     show_default=True,
     help="In CSV, a cell that a spreadsheet would run as a formula gets a ' in front.",
 )
+@click.option(
+    "--counted",
+    "only_counted",
+    is_flag=True,
+    help="Only the vote that counts, under each key that is neither cancelled nor audited.",
+)
 @reading_options()
-def export(form: str, folder: Path, manifest_file: Path | None, boards: tuple[str, ...]) -> None:
+def export(
+    form: str, only_counted: bool, folder: Path, manifest_file: Path | None, boards: tuple[str, ...]
+) -> None:
     """Print every published item: key, kind, period and body (base64).
 
-    Each is verified before it is printed. The output is complete only if the exit status is 0.
+    A signed item also has its author, counter and payload (base64). Each is verified before it is
+    printed. The output is complete only if the exit status is 0.
 
     \b
     Example:
       bb-mq export --manifest manifest.json --board copy > items.jsonl
     """
     manifest = trusted_manifest(folder, manifest_file)
+    if only_counted:
+        vote_kinds(manifest.rules)
     board = Board.newest(manifest, board_sources(folder, boards), warn)
+    count = 0
+
+    def counting(found: Iterator[Row]) -> Iterator[Row]:
+        nonlocal count
+        for row in found:
+            count += 1
+            yield row
+
     try:
         with progress_bar("Exporting", prints=True) as bar:
-            sys.stdout.buffer.writelines(_FORMATS[form](rows(board, bar.move_to)))
+            found = (counted_rows if only_counted else rows)(board, bar.move_to)
+            sys.stdout.buffer.writelines(_FORMATS[form](manifest.rules, counting(found)))
     except Error:
         warn("the export is incomplete; do not tally it")
         raise
     sys.stdout.buffer.flush()
-    items, period = board.size - board.period, period_phrase(board.period, board.final)
+    items = counted(count, "counted vote" if only_counted else "item")
+    period = period_phrase(board.period, board.final)
     more = "" if board.final else " The log has no final entry, so later periods may exist."
-    click.echo(f"Exported {counted(items, 'item')}, up to {period}.{more}", err=True)
+    click.echo(f"Exported {items}, up to {period}.{more}", err=True)

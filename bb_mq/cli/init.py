@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
+from bb_mq.cli.rules import describe_admission, given_rules, show_warnings
 from bb_mq.deployment.create import create
-from bb_mq.formats.rules import DEFAULT_RULES, Rules
 
 _SHORT_PERIOD_SECONDS = 3600
 
@@ -24,7 +24,7 @@ _SHORT_PERIOD_SECONDS = 3600
     "--rules",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="The kinds and their clashes, in TOML. [default: vote, audit, cancel and file]",
+    help="Kinds, clashes and admission rules, in TOML. [default: vote, audit, cancel and file]",
 )
 @click.option(
     "--period",
@@ -49,14 +49,16 @@ def init(
     Example:
       bb-mq init election --peers 4 --period 1d
     """
-    deployment = create(
-        folder,
-        peers=peers,
-        threshold=threshold,
-        rules=Rules.load(rules) if rules else DEFAULT_RULES,
-        period=period,
-        origin=origin,
-    )
+    with given_rules(rules) as (checked, pinned):
+        deployment = create(
+            folder,
+            peers=peers,
+            threshold=threshold,
+            rules=checked,
+            pinned=pinned,
+            period=period,
+            origin=origin,
+        )
     manifest, schedule = deployment.manifest, deployment.schedule
     if schedule and schedule.typical_seconds < _SHORT_PERIOD_SECONDS:
         click.echo(
@@ -64,8 +66,9 @@ def init(
             "a voter's proof grows with every period. Use 1h or more for a real election.",
             err=True,
         )
-    if warning := manifest.rules.warning():
-        click.echo(f"warning: {warning}", err=True)
+    for line in describe_admission(manifest.rules):
+        click.echo(f"Each {line}.", err=True)
+    show_warnings(manifest.rules)
     if not manifest.tolerated:
         click.echo("warning: every peer must sign, so one failure stops this board.", err=True)
     click.echo(

@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 import orjson
 
+from bb_mq.board.proving.counting import standings
 from bb_mq.board.proving.proof import MAX_PROOF_BYTES, KeyProof, prove
 from bb_mq.board.reading.reader import Board
 from bb_mq.cli.reading import board_sources, reading_options, show_answer, trusted_manifest, warn
@@ -54,14 +55,19 @@ def lookup(
         raise InputError(fault)
     if proof_file and proof_file.is_file() and not _may_be_replaced(proof_file):
         raise InputError(f"{proof_file} holds something else than a proof, and is left as it is")
-    proof = prove(Board.newest(manifest, board_sources(folder, boards), warn), key)
+    board = Board.newest(manifest, board_sources(folder, boards), warn)
+    proof = prove(board, key)
     answer = proof.verify(manifest)
     if proof_file:
         proof_file.write_bytes(proof.encode())
+    marks = standings(board, answer.key, answer.items)
     if as_json:
-        click.echo(orjson.dumps(answer.report()))
+        report = answer.report()
+        for item, line in zip(answer.items, report["items"], strict=True):
+            line |= marks[item.position]._asdict() if item.position in marks else {}
+        click.echo(orjson.dumps(report))
     else:
-        show_answer(manifest, answer)
+        show_answer(manifest, answer, marks)
 
 
 def _may_be_replaced(path: Path) -> bool:

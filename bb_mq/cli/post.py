@@ -2,7 +2,7 @@
 
 import sys
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,6 +13,7 @@ import orjson
 from bb_mq.cli.options import folder_option, timeout_option
 from bb_mq.cli.progress import progress_bar
 from bb_mq.errors import InputError, Refused, Unavailable, Unknown
+from bb_mq.formats.envelope import MAX_COUNTER
 from bb_mq.formats.item import Entry, Item
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.outcome import report
@@ -31,6 +32,7 @@ from bb_mq.inputs.systems import SYSTEMS
 if TYPE_CHECKING:
     from bb_mq.client import Client
 
+_Step = Callable[[Iterator[Item]], Iterator[Item]]
 _PROGRESS_STEP_ITEMS = 256
 _RETRY = "run the same command again: it finishes the job, and publishes nothing twice"
 _STACK_MAY_BE_THE_CAUSE = (
@@ -82,6 +84,18 @@ _STACK_MAY_BE_THE_CAUSE = (
     "--keep-row", metavar="TEXT", multiple=True, help="A doubtful row that starts so is a record."
 )
 @click.option("--date-keys", is_flag=True, help="Keys that look like dates are right as they are.")
+@click.option(
+    "--author-key",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Signs each record, if its kind has a roll, with this key from `bb-mq author new`.",
+)
+@click.option(
+    "--counter",
+    type=click.IntRange(0, MAX_COUNTER),
+    metavar="N",
+    help="Goes into each signature. Of an author's votes, the highest counts.  [default: 1]",
+)
 @click.option("--dry-run", is_flag=True, help="Print each key, kind and hash, and post nothing.")
 @click.option(
     "--poster-key",
@@ -93,6 +107,8 @@ _STACK_MAY_BE_THE_CAUSE = (
 @folder_option
 def post(
     files: Sequence[str],
+    author_key: Path | None,
+    counter: int | None,
     dry_run: bool,
     poster_key: Path | None,
     timeout: float,
@@ -117,8 +133,11 @@ def post(
     if not files and sys.stdin.isatty():
         raise click.UsageError("name a FILE to post, or - for standard input")
     sources = find_sources(files or ["-"])
+    if counter is not None and not author_key:
+        raise click.UsageError("--counter goes with --author-key")
+    sign = _signing(folder, author_key, 1 if counter is None else counter) if author_key else iter
     if dry_run:
-        with _checked(sources, labels, layout, _rules_at_hand(folder)) as (spool, _):
+        with _checked(sources, labels, layout, _rules_at_hand(folder), sign) as (spool, _):
             _preview(spool)
         return
 
@@ -126,7 +145,7 @@ def post(
 
     with (
         Client.open(folder, key=poster_key, timeout=timeout) as client,
-        _checked(sources, labels, layout, client.manifest.rules) as (spool, met_stack),
+        _checked(sources, labels, layout, client.manifest.rules, sign) as (spool, met_stack),
     ):
         statuses = _post_all(client, spool)
     if statuses["refused"] and met_stack:
@@ -137,26 +156,50 @@ def post(
         sys.exit(Refused.exit_status)
 
 
+def _signing(folder: Path, key_file: Path, counter: int) -> _Step:
+    from bb_mq.deployment.layout import MANIFEST, locate
+    from bb_mq.formats.author import Author
+
+    author, manifest = Author.load(key_file), Manifest.load(locate(folder) / MANIFEST)
+
+    def sign(items: Iterator[Item]) -> Iterator[Item]:
+        kinds = set()
+        for item in items:
+            kinds.add(item.kind)
+            yield (
+                author.sign(manifest, item, counter) if item.kind in manifest.rules.rolls else item
+            )
+        if unsigned := ", ".join(sorted(kinds - manifest.rules.rolls.keys())):
+            if kinds.isdisjoint(manifest.rules.rolls):
+                raise InputError(f"this board has no roll for {unsigned}; leave out --author-key")
+            _say(f"Records of {unsigned} are not signed, since this board has no roll for those.")
+
+    return sign
+
+
 def _rules_at_hand(folder: Path) -> Rules | None:
     path = folder / "manifest.json"
     try:
-        return Manifest.load(path).rules
+        rules = Manifest.load(path).rules
     except InputError as error:
         why = error if path.exists() else f"no deployment in {folder}"
         _say(printable(f"kinds and keys are not checked against a board's rules: {why}"))
         return None
+    if rules.admit:
+        _say("A dry run does not check the board's admission rules. The peers do.")
+    return rules
 
 
 @contextmanager
 def _checked(
-    sources: list[Source], labels: Labels, layout: Layout, rules: Rules | None
+    sources: list[Source], labels: Labels, layout: Layout, rules: Rules | None, sign: _Step
 ) -> Iterator[tuple[Spool, bool]]:
     """The checked items, and whether a table among them had a header of several rows."""
     with ExitStack() as stack:
         try:
             with progress_bar("Checking", _total_bytes(sources)) as bar:
                 reader = Reader(labels, layout, rules, _say, bar.advance)
-                spool = stack.enter_context(spooled(reader.items(sources)))
+                spool = stack.enter_context(spooled(sign(reader.items(sources))))
             if not spool:
                 raise InputError("the input holds no records")
         except InputError as error:

@@ -1,7 +1,7 @@
 """What the commands that only read have in common: whom they trust, and where they read."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -9,6 +9,7 @@ import click
 
 from bb_mq.board.fingerprint import fingerprint
 from bb_mq.board.layout import CHECKPOINT, MANIFEST
+from bb_mq.board.proving.counting import Standing
 from bb_mq.board.proving.proof import Answer
 from bb_mq.board.reading.sources import FolderSource, Source, open_source
 from bb_mq.cli.options import folder_option
@@ -84,11 +85,14 @@ def period_phrase(period: int, final: bool) -> str:
     return f"period {period}, which ended the election" if final else f"period {period}"
 
 
-def show_answer(manifest: Manifest, answer: Answer) -> None:
+def show_answer(manifest: Manifest, answer: Answer, marks: Mapping[int, Standing] = {}) -> None:
     """Print a key's items for a person. `repr` escapes terminal control codes in the key."""
     found = counted(len(answer.items), "item") if answer.items else "Nothing"
     click.echo(f"{found} under the key {answer.key!r}")
     for item in answer.items:
-        click.echo(f"  {item.kind:<8} period {item.period:<4} SHA-256 {item.body_sha256.hex()}")
+        line = f"  {item.kind:<8} period {item.period:<4} SHA-256 {item.body_sha256.hex()}"
+        if mark := marks.get(item.position):
+            line += f"  counter {mark.counter}: {'counts' if mark.counts else 'does not count'}"
+        click.echo(line)
     click.echo(f"Proven complete up to {period_phrase(answer.period, answer.final)}.")
     click.echo(f"Fingerprint: {fingerprint(manifest, answer.checkpoint.head)}")

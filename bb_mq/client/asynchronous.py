@@ -63,7 +63,7 @@ class AsyncClient:
             session.submit(some, patient, future)
             return future
 
-        stream = Stream(submit, self._options.batch_items, not isinstance(items, Sized))
+        stream = Stream(submit, self._options.new_chunk, not isinstance(items, Sized))
         feeder = asyncio.create_task(_feed(stream, items, room))
         feeder.add_done_callback(lambda _: news.set())
         try:

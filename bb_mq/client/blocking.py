@@ -65,7 +65,7 @@ class Client:
         Items are posted as the result is iterated. Of two that clash, the earlier wins. If `items`
         raises, the outcomes of the items before that are yielded first.
         """
-        stream = Stream(self._submit, self._options.batch_items, not isinstance(items, Sized))
+        stream = Stream(self._submit, self._options.new_chunk, not isinstance(items, Sized))
         source, failure = iter(items), None
         try:
             while failure is None:

@@ -10,13 +10,15 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent import futures
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import zmq
 
-from bb_mq.client.stream import Chunk
+from bb_mq.client.shelf import DiskShelf
+from bb_mq.client.stream import Chunk, is_validated
 from bb_mq.crypto import bls
 from bb_mq.deployment import Deployment
 from bb_mq.errors import InputError, NoReceipt, Unknown
@@ -62,6 +64,20 @@ class Options:
         keys = Keys.load(Path(key)) if key else deployment.poster_keys()
         return cls(deployment, keys, timeout, batch_items)
 
+    def new_chunk(self) -> Chunk:
+        return Chunk(self.deployment.manifest.rules, self.batch_items)
+
+
+@dataclass
+class _Singles:
+    """Single posts that wait to be merged, and the batches of earlier ones that are in flight."""
+
+    queue: deque[tuple[Item, AnyFuture, float]] = field(default_factory=deque)
+    stalled_at: dict[Submission, float] = field(default_factory=dict)
+
+    def may_send(self, now: float) -> bool:
+        return sum(now < at for at in self.stalled_at.values()) < _MERGED_IN_FLIGHT
+
 
 class Session:
     """A poster's links to all the peers. Create and use it only on its loop's thread."""
@@ -69,7 +85,8 @@ class Session:
     def __init__(self, options: Options) -> None:
         self._options, self._manifest = options, options.deployment.manifest
         self.loop = asyncio.get_running_loop()
-        self._poster = Poster(self._manifest, options.keys, secrets.token_bytes(32))
+        self._shelf = DiskShelf() if self._manifest.rules.prerequisites else None
+        self._poster = Poster(self._manifest, options.keys, secrets.token_bytes(32), self._shelf)
         self._context: Context = zmq.Context()
         self._links = [
             Link(self._context, zmq.DEALER, address.requests, peer.link_key, options.keys)
@@ -78,8 +95,7 @@ class Session:
             )
         ]
         self._waiting: dict[Submission, Callable[[Submission], None]] = {}
-        self._singles: deque[tuple[Item, AnyFuture, float]] = deque()
-        self._merged: dict[Submission, float] = {}
+        self._singles = _Singles(), _Singles()  # the second is for items that need a validator
         self._to_read: set[int] = set()
         self._soon: asyncio.Handle | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -90,7 +106,9 @@ class Session:
             self._watch(peer)
 
     def post(self, item: Item, future: AnyFuture) -> None:
-        self._singles.append((item, future, time.monotonic()))
+        rules = self._manifest.rules
+        singles = self._singles[bool(rules.validators) and is_validated(rules, item)]
+        singles.queue.append((item, future, time.monotonic()))
         self._wake()
 
     def submit(self, items: Sequence[Item], patient: bool, future: AnyFuture) -> None:
@@ -107,12 +125,15 @@ class Session:
             self._unwatch(peer)
             link.close()
         self._context.term()
+        if self._shelf:
+            self._shelf.close()
         self._abandon()
 
     def _abandon(self) -> None:
         closed = Unknown("the client was closed")
-        while self._singles:
-            _resolve(self._singles.popleft()[1], closed)
+        for singles in self._singles:
+            while singles.queue:
+                _resolve(singles.queue.popleft()[1], closed)
         while self._waiting:
             submission, finish = self._waiting.popitem()
             submission.outcomes = [outcome or closed for outcome in submission.outcomes]
@@ -133,7 +154,8 @@ class Session:
             for message in self._links[peer].messages():
                 if isinstance(message, Reply):
                     self._poster.on_reply(peer, message, time.monotonic())
-        self._merge_singles()
+        for singles in self._singles:
+            self._merge(singles)
         output = self._poster.turn(time.monotonic())
         for peers, request in output.sends:
             data = encode(request)
@@ -154,30 +176,27 @@ class Session:
                 self._wake(peer)
         self._set_timer()
 
-    def _merge_singles(self) -> None:
-        now, singles = time.monotonic(), self._singles
-        while singles and sum(now < at for at in self._merged.values()) < _MERGED_IN_FLIGHT:
-            chunk, deadline = (
-                Chunk(self._options.batch_items),
-                singles[0][2] + self._options.timeout_seconds,
-            )
+    def _merge(self, singles: _Singles) -> None:
+        now, queue = time.monotonic(), singles.queue
+        while queue and singles.may_send(now):
+            chunk, deadline = self._options.new_chunk(), queue[0][2] + self._options.timeout_seconds
             waiters: list[AnyFuture] = []
-            while singles and chunk.add(singles[0][0]):
-                waiters.append(singles.popleft()[1])
+            while queue and chunk.add(queue[0][0]):
+                waiters.append(queue.popleft()[1])
             submission = self._poster.submit(chunk.items, now, deadline)
-            self._merged[submission] = now + _STALLED_SECONDS
-            self._waiting[submission] = lambda done, waiters=waiters: self._answer(done, waiters)  # type: ignore[misc]
+            singles.stalled_at[submission] = now + _STALLED_SECONDS
+            self._waiting[submission] = partial(self._answer, singles, waiters)
 
-    def _answer(self, submission: Submission, waiters: list[AnyFuture]) -> None:
-        del self._merged[submission]
+    def _answer(self, singles: _Singles, waiters: list[AnyFuture], submission: Submission) -> None:
+        del singles.stalled_at[submission]
         for future, outcome in zip(waiters, submission.outcomes, strict=True):
             _resolve(future, outcome)
-        if self._singles:
+        if singles.queue:
             self._wake()
 
     def _set_timer(self) -> None:
         now, due = time.monotonic(), self._poster.deadline()
-        if self._singles:
+        if any(singles.queue for singles in self._singles):
             due = min(due, now + _STALLED_SECONDS)
         if due < self._timer_at:
             if self._timer:

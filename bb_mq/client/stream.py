@@ -7,14 +7,18 @@ from contextlib import suppress
 from typing import Any, Protocol
 
 from bb_mq.errors import InputError
-from bb_mq.formats.item import Item
+from bb_mq.formats.item import Item, normalise_kind
 from bb_mq.formats.outcome import Outcome
+from bb_mq.formats.rules import Rules
 from bb_mq.limits import MIB
 
 _BATCH_BYTES = 4 * MIB  # a larger body goes alone
 _WINDOW_BATCHES = 64
 _WINDOW_ITEMS = 12288
 _WINDOW_BYTES = 20 * MIB
+# A validator may take a large part of a second over each item, and none may wait past its timeout.
+_BATCH_VALIDATED_ITEMS = 32
+_WINDOW_VALIDATED_ITEMS = 64
 
 
 class _Future(Protocol):
@@ -30,10 +34,15 @@ def check_item(item: object) -> None:
         raise TypeError(f"expected an Item, not {type(item).__name__}")
 
 
+def is_validated(rules: Rules, item: Item) -> bool:
+    return isinstance(item.kind, str) and normalise_kind(item.kind) in rules.validators
+
+
 class Chunk:
-    def __init__(self, max_items: int) -> None:
+    def __init__(self, rules: Rules, max_items: int) -> None:
         self.items: list[Item] = []
-        self.size_bytes = 0
+        self.size_bytes = self.validated_items = 0
+        self._rules = rules if rules.validators else None
         self._max_items = max_items
 
     def add(self, item: Item) -> bool:
@@ -41,6 +50,10 @@ class Chunk:
         size_bytes = self.size_bytes + (len(item.body) if isinstance(item.body, bytes) else 0)
         if self.items and (len(self.items) == self._max_items or size_bytes > _BATCH_BYTES):
             return False
+        if self._rules and is_validated(self._rules, item):
+            if self.validated_items == _BATCH_VALIDATED_ITEMS:
+                return False
+            self.validated_items += 1
         self.items.append(item)
         self.size_bytes = size_bytes
         return True
@@ -50,17 +63,20 @@ class Stream:
     """One `post_many` call. `submit(items, patient)` gives the future of their `Submission`."""
 
     def __init__(
-        self, submit: Callable[[Sequence[Item], bool], _Future], batch_items: int, lazy: bool
+        self,
+        submit: Callable[[Sequence[Item], bool], _Future],
+        new_chunk: Callable[[], Chunk],
+        lazy: bool,
     ) -> None:
         """`lazy` says that the input may pause.
 
         Items are then sent as soon as no batch is in flight, without waiting for a full batch.
         """
-        self._submit, self._batch_items, self._lazy = submit, batch_items, lazy
+        self._submit, self._new_chunk, self._lazy = submit, new_chunk, lazy
         self._lock = threading.RLock()  # a batch may end on another thread than the caller's
-        self._chunk = Chunk(batch_items)
+        self._chunk = new_chunk()
         self._window: deque[tuple[_Future, Chunk]] = deque()
-        self._items = self._size_bytes = 0
+        self._items = self._validated_items = self._size_bytes = 0
         self._patient, self._eager = True, lazy
 
     def __bool__(self) -> bool:
@@ -70,7 +86,8 @@ class Stream:
     @property
     def is_full(self) -> bool:
         too_much = self._items > _WINDOW_ITEMS or self._size_bytes > _WINDOW_BYTES
-        return too_much or len(self._window) >= _WINDOW_BATCHES
+        too_slow = self._validated_items > _WINDOW_VALIDATED_ITEMS
+        return too_much or too_slow or len(self._window) >= _WINDOW_BATCHES
 
     @property
     def has_outcomes(self) -> bool:
@@ -102,15 +119,16 @@ class Stream:
                 future = self._submit(chunk.items, self._patient)
                 self._window.append((future, chunk))
                 self._items += len(chunk.items)
+                self._validated_items += chunk.validated_items
                 self._size_bytes += chunk.size_bytes
-                self._chunk, self._eager = Chunk(self._batch_items), False
+                self._chunk, self._eager = self._new_chunk(), False
                 if self._lazy:
                     future.add_done_callback(self._on_done)
 
     def abandon(self) -> None:
         """Send nothing more."""
         with self._lock:
-            self._chunk = Chunk(self._batch_items)
+            self._chunk = self._new_chunk()
 
     def collect(self) -> list[Outcome]:
         """The oldest batch's outcomes. A thread waits for them."""
@@ -118,6 +136,7 @@ class Stream:
         with self._lock:
             _, chunk = self._window.popleft()
             self._items -= len(chunk.items)
+            self._validated_items -= chunk.validated_items
             self._size_bytes -= chunk.size_bytes
         # With the fleet down, a long input ends after one timeout, not one for each batch.
         self._patient = not submission.cut_off

@@ -9,6 +9,9 @@ from pathlib import Path
 
 import orjson
 
+from bb_mq.board.reading.sources import FolderSource
+from bb_mq.board.writing.disk import Disk
+from bb_mq.board.writing.pinned import write_pinned
 from bb_mq.ceremony import run_locally
 from bb_mq.deployment.access import Grant, Grants, public_key
 from bb_mq.deployment.addresses import LOOPBACK, Endpoint, write_addresses
@@ -34,11 +37,15 @@ def create(
     peers: int = 4,
     threshold: int | None = None,
     rules: Rules = DEFAULT_RULES,
+    pinned: Path | None = None,
     period: str = "manual",
     origin: str | None = None,
     throwaway: bool = False,
 ) -> Deployment:
-    """A one-machine fleet, with a poster and an operator, in a new or empty folder."""
+    """A one-machine fleet, with a poster and an operator, in a new or empty folder.
+
+    `pinned` is a folder with the files that the rules pin.
+    """
     threshold = default_threshold(peers) if threshold is None else threshold
     origin = f"bb-mq.localhost/{secrets.token_hex(4)}" if origin is None else origin
     check_threshold(peers, threshold)
@@ -56,13 +63,18 @@ def create(
     settings = _settings(names, web_port, period, throwaway, web_posts=True)
     with _staged(folder) as stage:
         _write(stage, manifest, addresses, settings, grants, dict(zip(names, keys, strict=True)))
+        _publish_pinned(stage, pinned)
         poster.save(stage / "poster.key")
         operator.save(stage / "operator.key")
     return Deployment.open(folder)
 
 
 def create_organisation(
-    folder: Path, manifest: Manifest, keys: Keys, addresses: Sequence[Address]
+    folder: Path,
+    manifest: Manifest,
+    keys: Keys,
+    addresses: Sequence[Address],
+    pinned: Path | None = None,
 ) -> Deployment:
     """The deployment of the one peer that has `keys`. It lists no poster and no operator yet.
 
@@ -79,6 +91,7 @@ def create_organisation(
         settings = _settings([name], web_port, "manual", throwaway=False, web_posts=False)
         with _staged(folder) as stage:
             _write(stage, manifest, addresses, settings, Grants(), {name: keys})
+            _publish_pinned(stage, pinned)
     deployment = Deployment.open(folder)
     if deployment.manifest != manifest or deployment.peer(name).keys() != keys:
         raise InputError(f"{folder} holds another deployment already; bb-mq never overwrites")
@@ -162,6 +175,16 @@ def _write(
         keys[peer.name].save(peer.key_file)
         write_durably(peer.new_store_permit, b"", mode=0o600)
     sync_folder(stage / "peers")
+
+
+def _publish_pinned(stage: Path, pinned: Path | None) -> None:
+    deployment = Deployment.open(stage)
+    for peer in deployment.peers:
+        for pin in deployment.manifest.rules.pins.values():
+            if pinned is None:
+                raise InputError("the files that the rules pin were not given")
+            with Disk(peer.board) as disk:
+                write_pinned(disk, pin, FolderSource(pinned), pin.sha256)
 
 
 def _settings(

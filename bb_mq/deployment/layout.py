@@ -3,7 +3,8 @@
     manifest.json, addresses.json   public, and the same for everybody
     poster.key, operator.key        this folder's own, if it has them
     settings.toml, access.json      only where peers run, like all below
-    peers/NAME/                     peer.key, board/, index/, store/, bodies/, evidence/, commits
+    peers/NAME/                     peer.key, board/, index/, roll-index/, store/, bodies/,
+                                    evidence/, commits
     logs/, run/                     `up` makes them anew if they are missing
 
 No stored file holds the folder's own path, so it can be moved while it is down.
@@ -57,6 +58,11 @@ class LocalPeer:
     def index_folder(self) -> Path:
         """A cache of the board, which is private because its hash has a secret."""
         return self.folder / "index"
+
+    @property
+    def roll_index(self) -> Path:
+        """A cache, for finding authors on the board's rolls."""
+        return self.folder / "roll-index"
 
     @property
     def bodies(self) -> Path:

@@ -22,6 +22,7 @@ _TLS_FILES = ("store_ca_file", "store_cert_file", "store_key_file")
 _EXTERNAL_ONLY = ("store_password", *_TLS_FILES, "store_assume_durable")
 _BUDGETS = ("store_memory_budget_mib", "store_disk_budget_mib")
 _PEER = ("listen", "publish_to", *_BUDGETS, "store_url", *_EXTERNAL_ONLY)
+_WEB = ("listen", "url", "poster_key", "open_posting", "author_posts_per_minute")
 _WEB_URL = re.compile(r"https?://[A-Za-z0-9\[][A-Za-z0-9._~:/\[\]%-]*")
 
 
@@ -33,6 +34,8 @@ class WebSettings:
     port: int = 8080
     url: str = f"http://{LOOPBACK}:8080"
     poster_key: Path | None = None
+    open_posting: bool = False
+    author_posts_per_minute: int = 20
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,7 @@ class Settings:
         return cls(
             _schedule(top),
             top.get("throwaway", bool) or False,
-            _web(top.table("web", ("listen", "url", "poster_key")), path.parent),
+            _web(top.table("web", _WEB), path.parent, manifest),
             _peers(top.table("peers", [peer.name for peer in manifest.peers]), path.parent),
             _operators_to_end(top),
             top.get("close_when_full", bool) or False,
@@ -88,7 +91,7 @@ def _operators_to_end(top: Table) -> int:
     return count or 1
 
 
-def _web(web: Table, folder: Path) -> WebSettings:
+def _web(web: Table, folder: Path, manifest: Manifest) -> WebSettings:
     listen = Endpoint(WebSettings.host, WebSettings.port)
     if "listen" in web.names:
         listen = Endpoint.read(web, "listen")
@@ -96,7 +99,16 @@ def _web(web: Table, folder: Path) -> WebSettings:
     if not _WEB_URL.fullmatch(url):
         raise web.mistake("url", "must be a plain http:// or https:// address")
     key = web.get("poster_key", str)
-    return WebSettings(*listen, url.rstrip("/"), folder / key if key else None)
+    is_open = web.get("open_posting", bool) or False
+    if is_open and not key:
+        raise web.mistake("open_posting", "needs a poster_key")
+    if is_open and not manifest.rules.rolls:
+        raise web.mistake("open_posting", "needs a board in which some kind has a roll of authors")
+    rate = web.get("author_posts_per_minute", int)
+    if rate is not None and rate < 1:
+        raise web.mistake("author_posts_per_minute", "must be at least 1")
+    rate = rate or WebSettings.author_posts_per_minute
+    return WebSettings(*listen, url.rstrip("/"), folder / key if key else None, is_open, rate)
 
 
 def _peers(tables: Table, folder: Path) -> dict[str, PeerSettings]:

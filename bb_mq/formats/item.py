@@ -3,12 +3,15 @@
 import re
 import struct
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from hashlib import sha256
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from bb_mq.errors import Invalid
 from bb_mq.limits import MAX_KEY_BYTES
+
+if TYPE_CHECKING:
+    from bb_mq.formats.receipt import Receipt
 
 # Unicode's White_Space, spelled out because `str.strip` and JavaScript's `trim` each differ.
 WHITE_SPACE = (
@@ -21,11 +24,15 @@ _PERIOD_END = struct.Struct(">QQ32s")
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Item:
-    """What is posted: a `kind`, a `key` such as a ballot's serial number, and an opaque `body`."""
+    """What is posted: a `kind`, a `key` such as a ballot's serial number, and an opaque `body`.
+
+    `after` is the receipt of an earlier item under the key, for a kind that must come after one.
+    """
 
     kind: str
     key: str
     body: bytes
+    after: "Receipt | None" = field(default=None, compare=False, repr=False)
 
 
 def normalise_key(key: str) -> str:

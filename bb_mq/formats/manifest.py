@@ -7,19 +7,21 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from hashlib import sha256
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import msgspec
 import orjson
 
 from bb_mq.crypto import bls, ed25519
 from bb_mq.crypto.note import ED25519, NoteKey
 from bb_mq.errors import Error, InputError
+from bb_mq.formats.admission import Admit
 from bb_mq.formats.files import check_version, read_text
 from bb_mq.formats.rules import Rules
 from bb_mq.formats.tags import prefixed, tag
 from bb_mq.limits import MAX_MANIFEST_BYTES, MAX_PEERS
 
-VERSION = 1
+VERSION = 2  # the newest. A manifest is written in the oldest version that can hold it
 _ORIGIN = re.compile(r"[!-*,-~]{1,200}")
 _NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,31}")
 _verify_once = lru_cache(maxsize=4096)(bls.verify)  # a batch's receipts share one signature
@@ -35,6 +37,13 @@ class Member:
     link_key: bytes
 
 
+class Succession(NamedTuple):
+    """The board ids of the manifest that this one takes over from, and of the election's first."""
+
+    previous: bytes
+    first: bytes
+
+
 @dataclass(frozen=True)
 class Manifest:
     """What is fixed for the life of a board. Get one with `Manifest.load`.
@@ -48,6 +57,7 @@ class Manifest:
     group_key: bytes
     peers: tuple[Member, ...]
     rules: Rules
+    succeeds: Succession | None = None
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Manifest":
@@ -58,15 +68,19 @@ class Manifest:
     def parse(cls, text: str, source: object = "the manifest") -> "Manifest":
         try:
             fields = orjson.loads(text)
-            check_version(_field(fields, "version", int), VERSION, "it")
+            check_version(version := _field(fields, "version", int), VERSION, "it")
             origin, rules = _field(fields, "origin", str), _field(fields, "rules", dict)
+            admit, succeeds = (_admit(rules), _succession(fields)) if version > 1 else ({}, None)
             manifest = cls(
                 origin,
                 _field(fields, "threshold", int),
                 _hex(fields, "group_key"),
                 tuple(_member(peer, origin) for peer in _field(fields, "peers", list)),
-                Rules.build(rules.get("kinds"), rules.get("key_pattern", "")),
+                Rules.build(rules.get("kinds"), rules.get("key_pattern", ""), admit),
+                succeeds,
             )
+            if manifest.version != version:
+                raise InputError("version 2 must have admission rules, or succeed another manifest")
             manifest.check()
         except (orjson.JSONDecodeError, Error) as error:
             raise InputError(f"{source} is not a usable manifest: {error}") from None
@@ -82,8 +96,8 @@ class Manifest:
             }
             for peer, vkey in zip(self.peers, self.vkeys, strict=True)
         ]
-        fields = {
-            "version": VERSION,
+        fields: dict[str, Any] = {
+            "version": self.version,
             "origin": self.origin,
             "threshold": self.threshold,
             "group_key": self.group_key.hex(),
@@ -93,6 +107,10 @@ class Manifest:
                 "kinds": {kind: sorted(others) for kind, others in self.rules.kinds.items()},
             },
         }
+        if self.rules.admit:
+            fields["rules"]["admit"] = msgspec.to_builtins(self.rules.admit)
+        if self.succeeds:
+            fields["succeeds"] = {name: id.hex() for name, id in self.succeeds._asdict().items()}
         return orjson.dumps(fields, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE)
 
     def check(self) -> None:
@@ -113,17 +131,31 @@ class Manifest:
         if not bls.shares_fit(self.group_key, [p.share_key for p in self.peers], self.threshold):
             raise InputError("the peers' share keys do not fit the group key and the threshold")
 
+    @property
+    def version(self) -> int:
+        return 2 if self.rules.admit or self.succeeds else 1
+
     @cached_property
     def board_id(self) -> bytes:
         """The hash of all that the manifest fixes."""
-        parts = [tag("board"), prefixed(self.origin.encode())]
+        parts = [tag("board" if self.version == 1 else "board 2"), prefixed(self.origin.encode())]
         parts += [bytes([len(self.peers), self.threshold]), self.group_key]
         for peer in self.peers:
             parts += [prefixed(peer.name.encode()), peer.sign_key, peer.share_key, peer.link_key]
         parts += [prefixed(self.rules.key_pattern.encode()), bytes([len(self.rules.kinds)])]
         for kind, others in sorted(self.rules.kinds.items()):
             parts += [prefixed(kind.encode()), prefixed(",".join(sorted(others)).encode())]
+        if self.version > 1:
+            parts.append(bytes([len(self.rules.admit)]))
+            for kind, admit in sorted(self.rules.admit.items()):
+                parts += [prefixed(kind.encode()), admit.encode()]
+            parts.append(prefixed(b"".join(self.succeeds or ())))
         return sha256(b"".join(parts)).digest()
+
+    @cached_property
+    def election_id(self) -> bytes:
+        """The first manifest's board id. Authors sign this, so their items outlive a handover."""
+        return self.succeeds.first if self.succeeds else self.board_id
 
     @cached_property
     def tolerated(self) -> int:
@@ -188,6 +220,22 @@ def _member(fields: object, origin: str) -> Member:
     if vkey.name != f"{origin}/{name}" or not vkey.material.startswith(ED25519):
         raise InputError(f"the vkey of {name[:60]!r} must be an Ed25519 key named origin/name")
     return Member(name, vkey.material[1:], _hex(fields, "share_key"), _hex(fields, "link_key"))
+
+
+def _admit(rules: dict[str, Any]) -> dict[str, Admit]:
+    try:
+        return msgspec.convert(rules.get("admit", {}), dict[str, Admit])
+    except msgspec.ValidationError as error:
+        raise InputError(f"its admission rules are malformed: {str(error)[:200]!a}") from None
+
+
+def _succession(fields: dict[str, Any]) -> Succession | None:
+    if "succeeds" not in fields:
+        return None
+    ids = [_hex(fields["succeeds"], name) for name in Succession._fields]
+    if any(len(each) != 32 for each in ids):
+        raise InputError("'succeeds' must hold two board ids")
+    return Succession(*ids)
 
 
 def _field(fields: object, name: str, kind: type) -> Any:

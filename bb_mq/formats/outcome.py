@@ -20,4 +20,6 @@ def report(entry: Entry, outcome: Outcome) -> dict[str, str | int]:
     else:
         line["status"] = "refused" if isinstance(outcome, Refused) else "unknown"
         line["reason"] = outcome.reason
+        if isinstance(outcome, Refused) and outcome.rule:
+            line["rule"] = outcome.rule
     return line

@@ -22,6 +22,11 @@ _FIXED = struct.Struct(">4sQH48sHH")  # board hint, period, size, signature, ind
 _URL_SAFE = bytes.maketrans(b"+/", b"-_")
 
 
+def signature_of(receipt: "Receipt") -> bytes:
+    """The receipts of one batch share it."""
+    return receipt._batch.signature
+
+
 def receipt_message(manifest: Manifest, period: int, size: int, root: bytes) -> bytes:
     """What the peers sign with their shares."""
     return tag("receipt") + manifest.board_id + period.to_bytes(8) + size.to_bytes(2) + root

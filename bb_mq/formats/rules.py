@@ -1,15 +1,12 @@
-"""The kinds of item that a board takes, which of them clash, and what a key may look like."""
+"""The kinds of item that a board takes, which of them clash, and what each must satisfy."""
 
 import re
-import tomllib
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 
-from bb_mq.errors import InputError
-from bb_mq.formats.files import read_text
+from bb_mq.formats.admission import Admit, Mistake, Pin, RollPin, ValidatorPin, check_admission
 from bb_mq.formats.item import key_fault, normalise_kind
 from bb_mq.formats.pattern import KeyPattern
 from bb_mq.limits import (
@@ -17,67 +14,52 @@ from bb_mq.limits import (
     MAX_KEY_BYTES,
     MAX_KIND_BYTES,
     MAX_KINDS,
-    MAX_MANIFEST_BYTES,
     MAX_PATTERN_STEPS,
 )
 
 TOO_COSTLY = "the key takes too many steps to match against this board's pattern"
 _KIND = re.compile(f"[a-z0-9][a-z0-9_-]{{0,{MAX_KIND_BYTES - 1}}}")
-_MAX_DOTS = 2048  # tomllib takes quadratic time and memory over a dotted name
 
 
 @dataclass(frozen=True)
 class Rules:
-    """`kinds` maps each kind to those that it clashes with, and is symmetric."""
+    """`kinds` maps each kind to those that it clashes with, and is symmetric.
+
+    `admit` has only the kinds with admission rules.
+    """
 
     kinds: Mapping[str, frozenset[str]]
     key_pattern: str = ""
+    admit: Mapping[str, Admit] = field(default_factory=dict)
 
     @classmethod
-    def build(cls, kinds: object, key_pattern: object = "") -> "Rules":
+    def build(
+        cls, kinds: object, key_pattern: object = "", admit: Mapping[str, Admit] | None = None
+    ) -> "Rules":
         """Check rules as a person wrote them. A clash named on one side holds for both."""
-        if not isinstance(kinds, dict) or not 1 <= len(kinds) <= MAX_KINDS:
-            raise InputError(f'[kinds] must list 1 to {MAX_KINDS} kinds, such as vote = ["vote"]')
-        clashes: dict[str, set[str]] = {normalise_kind(kind): set() for kind in kinds}
-        if len(clashes) != len(kinds):
-            raise InputError("two kinds differ only in case")
-        for written, others in kinds.items():
-            kind = normalise_kind(written)
-            if not _KIND.fullmatch(kind):
-                raise InputError(
-                    f"kind {written!r} must be 1 to {MAX_KIND_BYTES} letters, digits, '_' or '-'"
-                )
-            if not isinstance(others, list) or not all(isinstance(o, str) for o in others):
-                raise InputError(
-                    f"kind {written!r} must map to a list of the kinds it clashes with"
-                )
-            for other in map(normalise_kind, others):
-                if other not in clashes:
-                    raise InputError(
-                        f"kind {written!r} clashes with {other!r}, which is not listed"
-                    )
-                clashes[kind].add(other)
-                clashes[other].add(kind)
-        closed = {kind: frozenset(clashes[kind]) for kind in sorted(clashes)}
-        return cls(closed, _checked_pattern(key_pattern))
+        closed = _checked_kinds(kinds)
+        check_admission(closed, admit or {})
+        return cls(closed, _checked_pattern(key_pattern), dict(sorted((admit or {}).items())))
 
-    @classmethod
-    def load(cls, path: Path) -> "Rules":
-        text = read_text(path, MAX_MANIFEST_BYTES)
-        try:
-            if text.count(".") > _MAX_DOTS:
-                raise InputError(f"rules hold at most {_MAX_DOTS} dots")
-            table = tomllib.loads(text)
-            if unknown := table.keys() - {"kinds", "key_pattern"}:
-                raise InputError(
-                    f"unknown setting {min(unknown)!r}: expected key_pattern or [kinds]"
-                )
-            kinds = table.get("kinds")
-            if isinstance(kinds, dict) and isinstance(kinds.get("key_pattern"), str):
-                raise InputError("key_pattern must stand above [kinds]")
-            return cls.build(kinds, table.get("key_pattern", ""))
-        except (ValueError, RecursionError, InputError) as error:
-            raise InputError(f"{path}: {error}") from None
+    @cached_property
+    def rolls(self) -> dict[str, RollPin]:
+        """By kind, for the kinds whose items are signed."""
+        return {kind: each.authors for kind, each in self.admit.items() if each.authors}
+
+    @cached_property
+    def prerequisites(self) -> dict[str, str]:
+        """For each kind with `after`, the kind that must come first."""
+        return {kind: each.after for kind, each in self.admit.items() if each.after}
+
+    @cached_property
+    def validators(self) -> dict[str, ValidatorPin]:
+        return {kind: each.validator for kind, each in self.admit.items() if each.validator}
+
+    @cached_property
+    def pins(self) -> dict[str, Pin]:
+        """All the files that these rules pin, by their hash."""
+        parameters = [each.parameters for each in self.validators.values()]
+        return {pin.sha256: pin for pin in [*self.rolls.values(), *parameters]}
 
     def clash(self, kind: str, other: str) -> bool:
         """Whether two different items of these kinds may not share a key."""
@@ -123,6 +105,20 @@ class Rules:
             "`bb-mq post --dry-run`. For a new board, prefer a simpler pattern."
         )
 
+    def admission_warnings(self) -> Iterator[str]:
+        """Ways in which somebody who is on no roll could undo what the rolls protect."""
+        for kind in self.rolls:
+            for other in sorted(self.kinds[kind] - self.rolls.keys()):
+                yield (
+                    f"{kind} is signed, but clashes with {other}, which is not. So any poster that "
+                    f"may post {other} can use up anybody's key. Give {other} a roll too."
+                )
+        if "vote" in self.rolls and "cancel" in self.kinds.keys() - self.rolls.keys():
+            yield (
+                "vote is signed, but cancel is not. So any poster that may post cancel can cancel "
+                "anybody's vote. Give cancel a roll too."
+            )
+
     @cached_property
     def without_pattern(self) -> "Rules":
         return Rules(self.kinds)
@@ -138,16 +134,40 @@ class Rules:
         return re.compile(f"{label}(?:\n{label})*".encode())
 
 
+def _checked_kinds(kinds: object) -> dict[str, frozenset[str]]:
+    if not isinstance(kinds, dict) or not 1 <= len(kinds) <= MAX_KINDS:
+        raise Mistake(f'[kinds] must list 1 to {MAX_KINDS} kinds, such as vote = ["vote"]', "kinds")
+    clashes: dict[str, set[str]] = {normalise_kind(kind): set() for kind in kinds}
+    if len(clashes) != len(kinds):
+        raise Mistake("two kinds differ only in case", "kinds")
+    for written, others in kinds.items():
+        kind, fault = normalise_kind(written), None
+        if not _KIND.fullmatch(kind):
+            fault = f"must be 1 to {MAX_KIND_BYTES} letters, digits, '_' or '-'"
+        elif not isinstance(others, list) or not all(isinstance(o, str) for o in others):
+            fault = "must map to a list of the kinds it clashes with"
+        elif unknown := set(map(normalise_kind, others)) - clashes.keys():
+            fault = f"clashes with {min(unknown)!r}, which is not listed"
+        if fault:
+            raise Mistake(f"kind {written!r} {fault}", "kinds", written)
+        for other in map(normalise_kind, others):
+            clashes[kind].add(other)
+            clashes[other].add(kind)
+    return {kind: frozenset(clashes[kind]) for kind in sorted(clashes)}
+
+
 def _checked_pattern(pattern: object) -> str:
     if not isinstance(pattern, str) or len(pattern) > MAX_KEY_BYTES:
-        raise InputError(f"key_pattern must be text of at most {MAX_KEY_BYTES} characters")
+        message = f"key_pattern must be text of at most {MAX_KEY_BYTES} characters"
+        raise Mistake(message, "key_pattern")
     try:
         # A set such as [[:digit:]] is not what it seems, and may change in another peer's Python.
         with warnings.catch_warnings():
             warnings.filterwarnings("error", "Possible (nested )?set", FutureWarning)
             re.compile(pattern, re.ASCII)
     except (re.error, FutureWarning, RecursionError, OverflowError, ValueError) as error:
-        raise InputError(f"key_pattern is not a regular expression: {str(error)!a}") from None
+        message = f"key_pattern is not a regular expression: {str(error)!a}"
+        raise Mistake(message, "key_pattern") from None
     return pattern
 
 

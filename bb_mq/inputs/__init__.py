@@ -7,6 +7,7 @@
     labels      a record's named fields                        -> its key and kind
     systems     what `--from` knows of each voting system      -> which files, and which labels
     reader      all of the above                               -> items
+    rules       a rules file and its rolls                     -> what a manifest pins
     repeats     finds the items that share a key
     spool       holds the checked items until they are posted
 

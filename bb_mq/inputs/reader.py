@@ -59,8 +59,14 @@ class Reader:
             layout.include, self._passed_over, advance, raw=layout.raw, numbered=bool(self._system)
         )
         self._file_count = 0
+        self._current: Records | None = None
         self._rules_by_kind: dict[str, Rules] = {}
         self._readings: dict[Form, tuple[Labels, str | None]] = {}
+
+    @property
+    def line(self) -> int:
+        """That of the last record, in its file."""
+        return self._current.line if self._current else 0
 
     def items(self, sources: Iterable[Source]) -> Iterator[Item]:
         found = self._found(list(sources))
@@ -235,6 +241,7 @@ class Reader:
 
     def _items(self, records: Records, labels: Labels, note: Note) -> Iterator[Item]:
         key_of, kind_of, empty = labels.key_of, labels.kind_of, True
+        self._current = records
         try:
             for values, body in records:
                 yield self._item(key_of(values, body), kind_of(values, body), body)

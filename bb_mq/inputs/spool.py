@@ -14,7 +14,7 @@ from bb_mq.limits import KIB
 _BLOCK_BYTES = 64 * KIB
 _BLOCK_ITEMS = 256
 _IN_MEMORY_BYTES = 1024 * KIB
-_decode = msgspec.msgpack.Decoder(list[Item]).decode
+_decode = msgspec.msgpack.Decoder(list[tuple[str, str, bytes]]).decode
 
 
 class Spool:
@@ -26,7 +26,7 @@ class Spool:
         self._count = 0
         block, size = [], 0
         for item in items:
-            block.append(item)
+            block.append((item.kind, item.key, item.body))
             size += len(item.body)
             if size >= _BLOCK_BYTES or len(block) == _BLOCK_ITEMS:
                 self._write(block)
@@ -39,9 +39,10 @@ class Spool:
     def __iter__(self) -> Iterator[Item]:
         self._file.seek(0)
         for size in self._block_sizes:
-            yield from _decode(self._file.read(size))
+            for kind, key, body in _decode(self._file.read(size)):
+                yield Item(kind=kind, key=key, body=body)
 
-    def _write(self, block: list[Item]) -> None:
+    def _write(self, block: list[tuple[str, str, bytes]]) -> None:
         try:
             self._block_sizes.append(self._file.write(msgspec.msgpack.encode(block)))
             self._file.flush()

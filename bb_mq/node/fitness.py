@@ -7,12 +7,13 @@ its status is read. Each text here follows the peer's name in a sentence.
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from bb_mq.admission.roll import Roll
 from bb_mq.deployment import LocalPeer
 from bb_mq.errors import InputError
 from bb_mq.limits import MAX_FAULT_CHARACTERS, MAX_FAULTS
@@ -145,6 +146,15 @@ class Fitness:
 
 def cannot_write(why: str) -> Fault:
     return Fault(states.FAILING, f"cannot write: {why}")
+
+
+def roll_faults(rolls: Mapping[str, Roll]) -> Iterator[Fault]:
+    """Also takes up a roll that has been mended."""
+    for kind, roll in rolls.items():
+        roll.open()
+        if roll.fault:
+            text = f"cannot read the roll for {kind} ({roll.fault}). It fetches it from the others."
+            yield Fault(states.MENDING, text)
 
 
 def protocol_faults(peer: Peer, local: LocalPeer, differing_period: int) -> Iterator[Fault]:

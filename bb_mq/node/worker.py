@@ -13,7 +13,7 @@ from bb_mq.errors import Invalid
 from bb_mq.formats.files import sync_folder
 from bb_mq.node.board import BoardWatch, Unusable
 from bb_mq.node.bodies import Bodies
-from bb_mq.node.fitness import Fault, cannot_write, protocol_faults
+from bb_mq.node.fitness import Fault, cannot_write, protocol_faults, roll_faults
 from bb_mq.node.shell import Shell
 from bb_mq.node.timing import timing_for
 from bb_mq.protocol.outbox import Output
@@ -26,6 +26,7 @@ from bb_mq.supervision import states
 from bb_mq.supervision.lifecycle import DiskFull, open_store, release_memory
 from bb_mq.supervision.logs import cannot_load
 from bb_mq.supervision.programs import Program
+from bb_mq.supervision.rolls import open_rolls
 
 _CHORES_SECONDS = 0.5
 _RELOAD_PAUSE_SECONDS = 0.2
@@ -49,6 +50,7 @@ class Worker:
         # Bind the ports before taking over the store. A second worker that is started by mistake
         # then fails here, and does not lock the first one out.
         self._shell = Shell(deployment, local, self._keys)
+        self._rolls = open_rolls(self._manifest, [local])
         self._away_since: float | None = None  # since when we have failed to serve
 
     def run(self) -> None:
@@ -112,6 +114,7 @@ class Worker:
                 published=board,
                 now=time.monotonic(),
                 nonce=secrets.token_bytes(16),
+                rolls=self._rolls,
                 new_store=has_permit and not was_used,
                 schedule=self._deployment.schedule,
                 operators_to_end=self._deployment.operators_to_end,
@@ -165,6 +168,7 @@ class Worker:
         shell.monitor.keep_evidence(peer.context.notary.offences.values())
         faults = [
             *filter(None, [board.fault]),
+            *roll_faults(self._rolls),
             *protocol_faults(peer, local, board.differing_period),
         ]
         figures = {

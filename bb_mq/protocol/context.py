@@ -4,6 +4,7 @@ import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from bb_mq.admission.checks import Authors
 from bb_mq.formats.directory import Access, Listed
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
@@ -26,6 +27,7 @@ class Timing:
     view_seconds: float = 2.0
     view_growth: float = 1.5
     copy_after_seconds: float = 2.0  # before copying a period from others rather than building it
+    validation_seconds: float = 2.0  # that a batch's ready items wait for the next verdict
 
 
 class Context:
@@ -41,6 +43,7 @@ class Context:
         self.now = 0.0  # a clock that never runs backwards
         self.posters: dict[bytes, Listed] = {}  # by link key
         self.operators: dict[bytes, str] = {}  # names, by signing key
+        self.rolls: Mapping[str, Authors] = {}  # by kind
         self.heard_at: dict[int, float] = {}
         self.store_full = False
         self.budget = Room(sys.maxsize, sys.maxsize, MAX_PERIOD_BATCHES)  # for all live periods

@@ -4,10 +4,12 @@ A shell feeds it messages, then calls `turn`, commits the writes, and only then 
 crash, or a write of unknown outcome, the shell makes a new `Peer` from what the store holds.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 from msgspec.structs import replace
 
+from bb_mq.admission.checks import Authors
 from bb_mq.errors import Invalid
 from bb_mq.formats.checkpoint import Checkpoint, Head
 from bb_mq.formats.directory import Access
@@ -17,6 +19,7 @@ from bb_mq.formats.receipt import receipt_message
 from bb_mq.limits import MAX_PERIOD_BATCHES
 from bb_mq.protocol.accepting.holdings import Published
 from bb_mq.protocol.accepting.rounds import Rounds
+from bb_mq.protocol.accepting.validating import Job, Result
 from bb_mq.protocol.closing.closing import Closing
 from bb_mq.protocol.closing.publishing import Publishing
 from bb_mq.protocol.context import Context, Timing
@@ -46,17 +49,21 @@ class Peer:
         published: Published,
         now: float,
         nonce: bytes,
+        rolls: Mapping[str, Authors] | None = None,
         new_store: bool = False,
         schedule: Schedule | None = None,
         operators_to_end: int = 1,
         close_when_full: bool = False,
         timing: Timing = DEFAULT_TIMING,
     ) -> None:
-        """`nonce` is fresh for each instance. `new_store` vouches that we have never signed."""
+        """`nonce` is fresh for each instance. `new_store` vouches that we have never signed.
+
+        `rolls` has one for each kind whose items are signed.
+        """
         migrated = migrate(stored.get(LASTING, {}))
         lasting = stored.get(LASTING, {}) | migrated
         self.context = context = Context(manifest, me, keys, timing, lasting)
-        context.now = now
+        context.now, context.rolls = now, rolls or {}
         for name, value in migrated.items():
             context.outbox.put(LASTING, name, value)
         self._recovery = Recovery(context, lasting, new_store, nonce)
@@ -121,6 +128,15 @@ class Peer:
         """A stored batch's bodies do not match their hashes. True if we now fetch them again."""
         return period in self._live and self._live[period].period.lose_bodies(name)
 
+    def next_validation(self, now: float) -> Job | None:
+        """A job for a validator worker. The shell must come back with a result for each."""
+        self.context.now = now
+        return self._rounds.validating.next_job()
+
+    def on_validated(self, entry: bytes, result: Result, now: float) -> None:
+        self.context.now = now
+        self._rounds.validating.on_result(entry, result)
+
     def recover(self) -> None:
         if self._recovery.recover():
             self._release(list(self._live))
@@ -149,6 +165,8 @@ class Peer:
         match request:
             case m.Post():
                 self._rounds.on_post(caller, request, self._obstacle())
+            case m.PostAfter():
+                self._rounds.on_post(caller, request.post, self._obstacle(), request.receipts)
             case m.Claim():
                 starting = "starting" if self._recovery.state is State.STARTING else None
                 self._rounds.on_claim(caller, request, self._obstacle() or starting)
@@ -230,7 +248,7 @@ class Peer:
         has_posts = self._rounds.intake.names and not self._rounds.paused
         if self._recovery.state is State.SIGNING and has_posts:
             return self._beat_at if self._obstacle() else context.now
-        if self._closing or self._publishing.is_waiting:
+        if self._closing or self._publishing.is_waiting or self._rounds.validating.parked:
             return min(self._beat_at, context.now + context.timing.tick_seconds)
         return self._beat_at
 

@@ -25,10 +25,12 @@ its peer had answered each earlier attempt of that period.
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from bb_mq.admission.checks import Objection
+from bb_mq.limits import MAX_REASON_BYTES
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.messages import Refusal, Rejected, Verdict
 
-# The causes of a refusal, as they cross the wire.
+# The causes of a refusal, as they cross the wire. `admission/checks.py` has more.
 CLASH = "clash"
 FORBIDDEN = "forbidden"  # the poster may not post this kind
 CLOSED = "closed"  # an operator has closed this kind
@@ -61,6 +63,15 @@ def refuse(position: int, cause: str, held: bool, rival: Held | None = None) -> 
     if rival is None:
         return Refusal(position, cause, held)
     return Refusal(position, cause, held, rival.entry, rival.is_firm)
+
+
+def turn_down(position: int, objection: Objection) -> Refusal:
+    """For what the item itself holds. Every honest peer finds the same, so none has endorsed it."""
+    return Refusal(position, objection.cause, False, objection.detail.encode())
+
+
+def objection_in(refusal: Refusal) -> Objection:
+    return Objection(refusal.cause, refusal.clash[:MAX_REASON_BYTES].decode(errors="ignore"))
 
 
 class Objections(NamedTuple):

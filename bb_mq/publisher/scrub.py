@@ -1,13 +1,17 @@
 """Reading the whole board back, a little at a time, to find rot before a reader does."""
 
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
+from functools import partial
+from itertools import chain
 from pathlib import Path
 
 from bb_mq.board import layout
 from bb_mq.board.reading.files import BoardFiles, is_body_file, paths_of
+from bb_mq.board.reading.pinned import pinned_files, read_pinned
 from bb_mq.board.reading.reader import Board, NotPublished
+from bb_mq.board.reading.sources import Source
 from bb_mq.board.writing.disk import evict
 from bb_mq.board.writing.mending import UNREADABLE
 from bb_mq.errors import InputError
@@ -55,6 +59,8 @@ class Scrub:
 
     def _read_all(self) -> _Pass:
         self._check_manifest()
+        for path, pin in pinned_files(self._manifest).items():
+            yield from self._read(path, partial(read_pinned, pin))
         try:
             board = Board.open(self._manifest, self._source)
             periods = board.periods()
@@ -65,14 +71,13 @@ class Scrub:
             return False
         files = BoardFiles(board)
         for period in reversed(periods):  # voters look at the newest most
-            yield from self._read(files, layout.checkpoint_path(period.number))
-            for path in paths_of(period):
-                yield from self._read(files, path)
+            for path in chain([layout.checkpoint_path(period.number)], paths_of(period)):
+                yield from self._read(path, partial(files.check, path))
         return True
 
-    def _read(self, files: BoardFiles, path: str) -> Generator[bool, None, None]:
+    def _read(self, path: str, check: Callable[[Source], Iterator[object]]) -> Iterator[bool]:
         try:
-            for _ in files.check(path, self._source):
+            for _ in check(self._source):
                 yield True
         except UNREADABLE:
             self._suspects.add(path)

@@ -13,7 +13,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from bb_mq.web.copies import Copies
 from bb_mq.web.monitoring import Health, Metrics
 from bb_mq.web.page import Page, read_static
-from bb_mq.web.posting import Posting
+from bb_mq.web.posting import CROSS_SITE, Posting
 from bb_mq.web.problems import Problem
 from bb_mq.web.reading import CHANGING, PUBLIC, Files, Lookups
 
@@ -41,7 +41,10 @@ def make_app(
         Route("/checkpoints/{name:path}", board.immutable),
         Route("/tile/{name:path}", board.immutable),
         Route("/bodies/{name:path}", board.bodies),
+        Route("/admission/{name}", board.pinned),
     ]
+    if posting and posting.is_open:
+        routes.append(Route("/v1/items", _allow_other_sites, methods=["OPTIONS"]))
     handlers = dict.fromkeys([Problem, HTTPException, Exception], _as_problem)
     app = Starlette(routes=routes, exception_handlers=handlers)
     app.router.redirect_slashes = False
@@ -65,6 +68,12 @@ def _fixed(
         return Response(content, 200, {**CHANGING, **(headers or {})}, media_type)
 
     return endpoint
+
+
+async def _allow_other_sites(_: Request) -> Response:
+    """The answer to a browser's preflight. It allows no token, which belongs in no page."""
+    allowed = {"access-control-allow-headers": "content-type", "access-control-max-age": "86400"}
+    return Response(None, 204, CROSS_SITE | allowed)
 
 
 async def _read_only(_: Request) -> Response:

@@ -49,7 +49,7 @@ class Copies:
         suspects: Mapping[Path, Path] | None = None,
     ) -> None:
         """`suspects` says where each folder's publisher looks for the names of damaged files."""
-        self.manifest = manifest
+        self.manifest, self.folders = manifest, folders
         self._sources = {
             folder: WatchedFolder(folder, Suspects((suspects or {}).get(folder)))
             for folder in folders

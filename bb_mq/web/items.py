@@ -2,19 +2,25 @@
 
 import msgspec
 
+from bb_mq.errors import Invalid
 from bb_mq.formats.item import Item, normalise_key, normalise_kind
+from bb_mq.formats.receipt import Receipt
 from bb_mq.formats.rules import Rules
 from bb_mq.limits import MAX_BATCH_BYTES, MAX_BATCH_ITEMS, MAX_BODY_BYTES
+from bb_mq.web.limits import MAX_RELAYED_ITEMS
 from bb_mq.web.problems import Problem
+from bb_mq.web.relay import Relay
 
 _SHAPE = 'expected {"kind": text, "key": text, "body": base64} or a list of them'
 _STRINGS_PER_ITEM = 6  # three names and three values
+_STRINGS_PER_AFTER = 2
 
 
 class _Posted(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     kind: str
     key: str
     body: bytes
+    after: str | msgspec.UnsetType = msgspec.UNSET
 
 
 # The type also bounds nesting: decoding stops at the first bracket that it does not allow.
@@ -23,30 +29,45 @@ _decoder: msgspec.json.Decoder[_Posted | list[_Posted]] = msgspec.json.Decoder(
 )
 
 
-def parse_items(data: bytearray, rules: Rules, permitted: frozenset[str]) -> Item | list[Item]:
-    """Raises the `Problem` of the first bad item, so that a list is posted whole or not at all."""
-    strings = _count_strings(data)
-    if strings > _STRINGS_PER_ITEM * MAX_BATCH_ITEMS:
-        raise Problem(413, f"the request has more than the limit of {MAX_BATCH_ITEMS} items")
+def parse_items(
+    data: bytearray, rules: Rules, permitted: frozenset[str], relay: Relay | None = None
+) -> Item | list[Item]:
+    """Raises the `Problem` of the first bad item, so that a list is posted whole or not at all.
+
+    `relay` is given for a request with no token.
+    """
+    strings, max_items = _count_strings(data), MAX_RELAYED_ITEMS if relay else MAX_BATCH_ITEMS
+    too_many = f"the request has more than the limit of {max_items} items"
+    if strings > (_STRINGS_PER_ITEM + _STRINGS_PER_AFTER) * max_items:
+        raise Problem(413, too_many)
     try:
         posted = _decoder.decode(data.removeprefix(b"\xef\xbb\xbf"))
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise Problem(422, f"{_SHAPE}: {str(error)[:200]}") from None
     # The decoder would let the last of two keys win, where the sender may have meant the first.
-    if strings != _STRINGS_PER_ITEM * (len(posted) if isinstance(posted, list) else 1):
+    if strings != (
+        sum(map(_strings_in, posted)) if isinstance(posted, list) else _strings_in(posted)
+    ):
         raise Problem(422, f"{_SHAPE}: a field is repeated")
     if not isinstance(posted, list):
-        return _checked(posted, rules, permitted)
+        return _checked(posted, rules, permitted, relay)
+    if len(posted) > max_items:
+        raise Problem(413, too_many)
     items = []
     for index, each in enumerate(posted):
         try:
-            items.append(_checked(each, rules, permitted))
+            items.append(_checked(each, rules, permitted, relay))
         except Problem as problem:
             detail = f"item {index}: {problem}; nothing was posted"
-            raise Problem(problem.status, detail, {"index": index}) from None
+            members = {**problem.members, "index": index}
+            raise Problem(problem.status, detail, members, problem.retry_after_seconds) from None
     if sum(len(item.body) for item in items) > MAX_BATCH_BYTES:
         raise Problem(413, f"the bodies are larger than the limit of {MAX_BATCH_BYTES} bytes")
     return items
+
+
+def _strings_in(posted: _Posted) -> int:
+    return _STRINGS_PER_ITEM + (0 if posted.after is msgspec.UNSET else _STRINGS_PER_AFTER)
 
 
 def _count_strings(json: bytearray) -> int:
@@ -55,10 +76,19 @@ def _count_strings(json: bytearray) -> int:
     return json.count(b'"') // 2
 
 
-def _checked(posted: _Posted, rules: Rules, permitted: frozenset[str]) -> Item:
+def _checked(posted: _Posted, rules: Rules, permitted: frozenset[str], relay: Relay | None) -> Item:
     kind, key = normalise_kind(posted.kind), normalise_key(posted.key)
     if fault := rules.fault(key, kind, len(posted.body)):
         raise Problem(413 if len(posted.body) > MAX_BODY_BYTES else 422, fault)
+    if relay and kind not in permitted:
+        raise Problem(401, f"with no token, only {', '.join(sorted(permitted))} may be posted")
     if kind not in permitted:
         raise Problem(403, f"this token may post only {', '.join(sorted(permitted))}, not {kind}")
-    return Item(kind=kind, key=key, body=posted.body)
+    try:
+        after = None if posted.after is msgspec.UNSET else Receipt.parse(posted.after)
+    except Invalid as error:
+        raise Problem(422, f"in `after`, {error}") from None
+    item = Item(kind=kind, key=key, body=posted.body, after=after)
+    if relay:
+        relay.admit(item)
+    return item

@@ -12,6 +12,10 @@ MAX_UPLOAD_SECONDS = 120
 MAX_IN_FLIGHT_BYTES = 128 * MIB
 MAX_IN_FLIGHT_ITEMS = 16384
 
+# Posts with no token. They have as much room in flight again, and so take none from the others.
+MAX_RELAYED_ITEMS = 64  # in one request
+MAX_COUNTED_POSTS = 500_000  # authors and items whose rate is being counted
+
 MAX_WAITING_BODY_FILES = 1024  # to be checked before they are served
 MAX_WAITING_LOOKUPS = 128
 MAX_LOOKUP_ITEMS = 1000  # past this, the page reads the board's files instead

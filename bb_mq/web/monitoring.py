@@ -123,7 +123,9 @@ class Metrics:
                 posts.add_metric([outcome], self._posting.outcomes[outcome])
             yield posts
             yield GaugeMetricFamily(
-                "bb_mq_web_in_flight_items", "Items awaiting an outcome.", self._posting.items.held
+                "bb_mq_web_in_flight_items",
+                "Items awaiting an outcome.",
+                self._posting.items.held + self._posting.relayed_items.held,
             )
 
 

@@ -1,4 +1,4 @@
-"""`POST /v1/items`: from a bearer token and some JSON to verified receipts."""
+"""`POST /v1/items`: from a bearer token or a signature, and some JSON, to verified receipts."""
 
 import asyncio
 from collections import Counter
@@ -17,8 +17,13 @@ from bb_mq.formats.rules import Rules
 from bb_mq.web import limits
 from bb_mq.web.items import parse_items
 from bb_mq.web.problems import Problem
+from bb_mq.web.relay import Relay
 
 TokenKinds = Callable[[str], frozenset[str] | None]
+CROSS_SITE = {
+    "access-control-allow-origin": "*",
+    "access-control-expose-headers": "retry-after",
+}
 _JSON = (b"content-type", b"application/json")
 
 
@@ -50,14 +55,27 @@ class Allowance:
 class Posting:
     """A bare ASGI application, since this route runs once for every ballot."""
 
-    def __init__(self, poster: Poster, rules: Rules, token_kinds: TokenKinds) -> None:
+    def __init__(
+        self, poster: Poster, rules: Rules, token_kinds: TokenKinds, relay: Relay | None = None
+    ) -> None:
+        """With a `relay`, signed items need no token."""
+        self._relay = relay
+        # A voting page on any site may use a relay, which has no cookies to protect.
+        self._shared = CROSS_SITE if relay else {}
+        self._headers = [_JSON, *((n.encode(), v.encode()) for n, v in self._shared.items())]
         self._poster = poster
         self._rules = rules
         self._token_kinds = token_kinds
         self._just_authorised: dict[bytes, frozenset[str]] = {}
         self._bytes = Allowance(limits.MAX_IN_FLIGHT_BYTES, "bytes")
         self.items = Allowance(limits.MAX_IN_FLIGHT_ITEMS, "items")
+        self._relayed_bytes = Allowance(limits.MAX_IN_FLIGHT_BYTES, "bytes")
+        self.relayed_items = Allowance(limits.MAX_IN_FLIGHT_ITEMS, "items")
         self.outcomes = Counter[object]()
+
+    @property
+    def is_open(self) -> bool:
+        return self._relay is not None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:
@@ -65,22 +83,30 @@ class Posting:
         except ClientDisconnect:
             return
         except Problem as problem:
-            await problem.response()(scope, receive, send)
+            await problem.response(self._shared)(scope, receive, send)
             return
         except asyncio.CancelledError:  # only uvicorn cancels, when it will wait no longer to stop
             stopping = Problem(503, "this host is stopping; post again", {"outcome": "unknown"})
-            await stopping.response()(scope, receive, send)
+            await stopping.response(self._shared)(scope, receive, send)
             return
-        headers = [_JSON, (b"content-length", b"%d" % len(answer))]
+        headers = [*self._headers, (b"content-length", b"%d" % len(answer))]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
         await send({"type": "http.response.body", "body": answer})
 
     async def _answer(self, headers: dict[bytes, bytes], receive: Receive) -> bytes:
-        permitted = self._authorise(headers.get(b"authorization", b""))
+        relay = None if b"authorization" in headers else self._relay
+        if relay:
+            permitted, limit_bytes = relay.kinds, relay.max_request_bytes
+            room, items = self._relayed_bytes, self.relayed_items
+        else:
+            permitted = self._authorise(headers.get(b"authorization", b""))
+            limit_bytes, room, items = limits.MAX_REQUEST_BYTES, self._bytes, self.items
         held_bytes = held_items = 0
         try:
             # A declared size is judged before any of the body is read; chunks, as they come.
-            held_bytes = self._bytes.take(_within_limit(int(headers.get(b"content-length", 0))))
+            # A stranger's word for the size holds no room.
+            declared_bytes = _within(limit_bytes, int(headers.get(b"content-length", 0)))
+            held_bytes = room.take(0 if relay else declared_bytes)
             data, more = bytearray(), True
             async with asyncio.timeout(limits.MAX_UPLOAD_SECONDS):
                 while more:
@@ -90,20 +116,20 @@ class Posting:
                     data += message.get("body", b"")
                     more = message.get("more_body", False)
                     if len(data) > held_bytes:
-                        held_bytes += self._bytes.take(_within_limit(len(data)) - held_bytes)
-            posted = parse_items(data, self._rules, permitted)
+                        held_bytes += room.take(_within(limit_bytes, len(data)) - held_bytes)
+            posted = parse_items(data, self._rules, permitted, relay)
             del data, message
             if isinstance(posted, list):
-                held_items = self.items.take(len(posted))
+                held_items = items.take(len(posted))
                 return await self._post_list(posted)
-            held_items = self.items.take(1)
+            held_items = items.take(1)
             return await self._post_one(posted)
         except TimeoutError:
             detail = f"the body took longer than the limit of {limits.MAX_UPLOAD_SECONDS} seconds"
             raise Problem(408, detail) from None
         finally:
-            self._bytes.held -= held_bytes
-            self.items.held -= held_items
+            room.held -= held_bytes
+            items.held -= held_items
 
     def _authorise(self, header: bytes) -> frozenset[str]:
         if kinds := self._just_authorised.get(header):
@@ -123,8 +149,9 @@ class Posting:
         try:
             return orjson.dumps(self._report(item, await self._poster.post(item)))
         except (Refused, Unknown) as failure:
-            # The item passed the rules, so a refusal that is no clash means a lack of permission.
-            status = 503 if isinstance(failure, Unknown) else 409 if failure.clash else 403
+            status = 503
+            if isinstance(failure, Refused):  # for a clash, a rule, or else a lack of permission
+                status = 409 if failure.clash else 422 if failure.rule else 403
             line = self._report(item, failure)
             line["outcome"] = line.pop("status")  # in a problem, `status` is the HTTP status
             raise Problem(status, failure.reason, line) from None
@@ -139,8 +166,7 @@ class Posting:
         return line
 
 
-def _within_limit(size: int) -> int:
-    if size > limits.MAX_REQUEST_BYTES:
-        detail = f"the request is larger than the limit of {limits.MAX_REQUEST_BYTES} bytes"
-        raise Problem(413, detail)
+def _within(limit_bytes: int, size: int) -> int:
+    if size > limit_bytes:
+        raise Problem(413, f"the request is larger than the limit of {limit_bytes} bytes")
     return size

@@ -14,10 +14,17 @@ RETRY_AFTER_SECONDS = 1
 class Problem(Error):
     """A request that ends with this HTTP status. `members` join the standard ones in the answer."""
 
-    def __init__(self, status: int, detail: str, members: Mapping[str, object] | None = None):
+    def __init__(
+        self,
+        status: int,
+        detail: str,
+        members: Mapping[str, object] | None = None,
+        retry_after_seconds: int = RETRY_AFTER_SECONDS,
+    ):
         super().__init__(detail)
         self.status = status
         self.members = members or {}
+        self.retry_after_seconds = retry_after_seconds
 
     def response(self, headers: Mapping[str, str] | None = None) -> Response:
         fields = {
@@ -31,6 +38,6 @@ class Problem(Error):
         headers = {**(headers or {}), "cache-control": "no-store"}
         if self.status == HTTPStatus.UNAUTHORIZED:
             headers["www-authenticate"] = "Bearer"
-        if self.status == HTTPStatus.SERVICE_UNAVAILABLE:
-            headers["retry-after"] = str(RETRY_AFTER_SECONDS)
+        if self.status in (HTTPStatus.SERVICE_UNAVAILABLE, HTTPStatus.TOO_MANY_REQUESTS):
+            headers["retry-after"] = str(self.retry_after_seconds)
         return Response(orjson.dumps(fields), self.status, headers, "application/problem+json")

@@ -4,7 +4,7 @@ import asyncio
 import gzip
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from math import inf
 from pathlib import Path
@@ -18,6 +18,8 @@ from starlette.responses import FileResponse, Response
 from bb_mq.board.layout import is_public_path
 from bb_mq.board.proving.proof import TooMany, prove
 from bb_mq.board.reading.files import is_body_file
+from bb_mq.board.reading.pinned import pinned_files, read_pinned
+from bb_mq.board.reading.sources import FolderSource
 from bb_mq.errors import Error
 from bb_mq.formats.item import key_fault, normalise_key
 from bb_mq.web.copies import Copies, Copy
@@ -71,6 +73,11 @@ class Files:
         file = await self._body_checks.run(MAX_WAITING_BODY_FILES, self._find, _name_in(request))
         return FileResponse(file, headers=_IMMUTABLE, media_type=_BYTES)
 
+    async def pinned(self, request: Request) -> Response:
+        name = _name_in(request)
+        file = await self._body_checks.run(MAX_WAITING_BODY_FILES, self._find_pinned, name)
+        return FileResponse(file, headers=_IMMUTABLE, media_type=_BYTES)
+
     def immutable(self, request: Request) -> Response:
         file = self._find(name := _name_in(request))
         if name.startswith("checkpoints/"):
@@ -93,18 +100,33 @@ class Files:
                 problem = Problem(503, f"this host has no sound copy of {name}; ask another host")
         raise problem
 
+    def _find_pinned(self, name: str) -> Path:
+        """A roll is served before the first period too, so that voters can check it."""
+        if (pin := pinned_files(self._copies.manifest).get(name)) is None:
+            raise Problem(404, f"the board has no file {name}")
+        for folder in self._copies.folders:
+            try:
+                self._check_unless_trusted(folder / name, read_pinned(pin, FolderSource(folder)))
+                return folder / name
+            except (Error, OSError) as error:
+                self._copies.note_fault(folder, error, name)
+        raise Problem(503, f"this host has no sound copy of {name}; ask another host")
+
     def _has_sound(self, copy: Copy, name: str) -> bool:
         if (steps := copy.check(name)) is None:
             return False
         if is_body_file(name):
-            found = (copy.folder / name).stat()
-            state = found.st_dev, found.st_ino, found.st_size, found.st_ctime_ns
-            if time.monotonic() >= self._trusted_until.get(state, -inf):
-                deque(steps, 0)
-                if len(self._trusted_until) >= _TRUSTED_FILES:
-                    self._trusted_until.clear()
-                self._trusted_until[state] = time.monotonic() + _TRUST_SECONDS
+            self._check_unless_trusted(copy.folder / name, steps)
         return True
+
+    def _check_unless_trusted(self, file: Path, steps: Iterator[object]) -> None:
+        found = file.stat()
+        state = found.st_dev, found.st_ino, found.st_size, found.st_ctime_ns
+        if time.monotonic() >= self._trusted_until.get(state, -inf):
+            deque(steps, 0)
+            if len(self._trusted_until) >= _TRUSTED_FILES:
+                self._trusted_until.clear()
+            self._trusted_until[state] = time.monotonic() + _TRUST_SECONDS
 
 
 class Lookups:

@@ -18,11 +18,10 @@ from bb_mq.formats.item import Entry, PeriodEnd, key_fault, normalise_key
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import Receipt
-from bb_mq.formats.rules import Rules
 from bb_mq.limits import KIB, MIB
 from bb_mq.protocol.period.schedule import Schedule
 from tests.formats.mutations import json_variants, mutations
-from tests.support import ROOT, Dealer
+from tests.support import ROOT, Dealer, load_rules
 
 DEALER = Dealer()
 ENTRY = Entry("A-17", "vote", bytes(32)).encode()
@@ -70,7 +69,7 @@ def keys(path):
 
 
 def rules(path):
-    loaded = Rules.load(path)
+    loaded = load_rules(path)
     assert all(loaded.clash(b, a) for a, others in loaded.kinds.items() for b in others)
 
 

@@ -12,7 +12,7 @@ from bb_mq.formats.files import decode_text, read_text, write_durably
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.rules import Rules
-from tests.support import Dealer
+from tests.support import Dealer, load_rules
 
 DEALER = Dealer()
 KEYS = DEALER.keys[0]
@@ -37,7 +37,7 @@ def test_files_load_however_an_editor_saved_them(path, encoding, mark, line_end)
     for text, load, value in [
         (path.read_text(), Keys.load, KEYS),
         (DEALER.manifest.encode().decode(), Manifest.load, DEALER.manifest),
-        ('key_pattern = "é+"\n[kinds]\nVote = []\n', Rules.load, Rules.build({"vote": []}, "é+")),
+        ('key_pattern = "é+"\n[kinds]\nVote = []\n', load_rules, Rules.build({"vote": []}, "é+")),
     ]:
         path.write_text(mark + text, encoding=encoding, newline=line_end)
         assert load(path) == value
@@ -61,8 +61,8 @@ def test_unreadable_and_oversize_files_are_named(path):
 
 @pytest.mark.parametrize("load", [Keys.load, Manifest.load])
 def test_a_newer_format_is_refused_by_name_whatever_else_it_holds(path, load):
-    path.write_text('{"version": 2, "peers": "something new"}')
-    with pytest.raises(InputError, match=f"{path}.* format version 2.*upgrade"):
+    path.write_text('{"version": 9, "peers": "something new"}')
+    with pytest.raises(InputError, match=f"{path}.* format version 9.*upgrade"):
         load(path)
 
 

@@ -21,7 +21,7 @@ from bb_mq.formats.item import (
 from bb_mq.formats.rules import DEFAULT_RULES, Rules
 from bb_mq.limits import MAX_BODY_BYTES, MAX_KEY_BYTES
 from tests.formats.mutations import mutations
-from tests.support import DATA, needs_data
+from tests.support import DATA, load_rules, needs_data
 
 PATTERNED = Rules.build({"a": [], "a-1": [], "vote": []}, r"[a-z]\d*|0")
 
@@ -90,7 +90,7 @@ def test_the_default_rules_are_those_of_the_paper():
 
 @needs_data
 def test_the_rules_for_vvote_load():
-    rules = Rules.load(DATA / "vvote" / "rules.toml")
+    rules = load_rules(DATA / "vvote" / "rules.toml")
     assert rules.clash("vote", "vote") and not rules.clash("pod", "vote")
 
 
@@ -124,7 +124,7 @@ def test_faults_name_the_kind_the_limit_or_the_pattern():
 def test_mistakes_in_rules_are_named(tmp_path, text, cause):
     (tmp_path / "rules.toml").write_text(text)
     with pytest.raises(InputError, match=f"rules.toml: .*{cause}"):
-        Rules.load(tmp_path / "rules.toml")
+        load_rules(tmp_path / "rules.toml")
 
 
 def passes_one_by_one(rules, labels):

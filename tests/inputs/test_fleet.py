@@ -16,7 +16,7 @@ import pytest
 
 from bb_mq.formats.rules import Rules
 from tests.fleets import running_fleet
-from tests.support import DATA, needs_data, wait_until
+from tests.support import DATA, load_rules, needs_data, wait_until
 
 RULES = Rules.build(
     {"pod": ["pod"], "vote": ["vote", "audit"], "audit": [], "cancel": [], "file": []}
@@ -100,7 +100,7 @@ def expected_items(name):
 
 @needs_data
 def test_every_public_file_is_posted_published_and_exported(fleet, tmp_path):
-    assert Rules.load(DATA / "vvote/rules.toml") == RULES
+    assert load_rules(DATA / "vvote/rules.toml") == RULES
     before = published(fleet)
     expected, receipts, counts = [], "", []
     for name, options in ROWS.items():

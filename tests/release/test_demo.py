@@ -15,6 +15,7 @@ def test_the_demo_tells_an_election_on_one_screen_and_cleans_up(tmp_path):
     assert max(map(len, lines)) <= 80
     told = "\n".join(lines)
     assert "Refused: it clashes with the vote" in told
+    assert "Refused: its author is not on the roll" in told
     assert "All 10,002 receipts are valid" in told
     assert "10,000 vote, 1 audit, 1 cancel" in told
     assert processes_in(tmp_path) == list(tmp_path.iterdir()) == []

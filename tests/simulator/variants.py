@@ -71,7 +71,7 @@ class SharesAtOnce(Rounds):
     def _broadcast_endorsement(self, period, group):
         super()._broadcast_endorsement(period, group)
         context = self._context
-        for (name, caller, post, _), mask, _ in group:
+        for (name, caller, post, *_), mask, _ in group:
             if mask == masks.full(post.size):
                 covered = period.number, post.size, post.root
                 share = context.keys.share(receipt_message(context.manifest, *covered))

@@ -14,9 +14,11 @@ from bb_mq.deployment import Deployment
 from bb_mq.errors import InputError
 from bb_mq.formats.keys import Keys
 from bb_mq.supervision.logs import start_logging
+from bb_mq.supervision.rolls import open_rolls
 from bb_mq.web.app import make_app
 from bb_mq.web.copies import Copies
 from bb_mq.web.posting import Posting
+from bb_mq.web.relay import Relay
 from bb_mq.web.server import listen, make_server
 
 log = logging.getLogger("bb_mq.web")
@@ -40,7 +42,11 @@ async def serve(deployment: Deployment) -> None:
             client = await stack.enter_async_context(
                 AsyncClient.open(deployment.folder, key=key, timeout=_POST_TIMEOUT_SECONDS)
             )
-            posting = Posting(client, manifest.rules, deployment.token_kinds)
+            relay = None
+            if settings.open_posting:
+                rolls = open_rolls(manifest, deployment.peers)
+                relay = Relay(manifest, rolls, settings.author_posts_per_minute)
+            posting = Posting(client, manifest.rules, deployment.token_kinds, relay)
             count_signing = partial(_count_signing, deployment, Keys.load(key))
         server = make_server(make_app(copies, metrics_files, posting, count_signing))
         # uvicorn raises the signal again once it has drained; that must not kill the process.

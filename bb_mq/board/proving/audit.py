@@ -5,13 +5,16 @@ Other readers take a file from whichever host has it. An audit passes over nothi
 
 import operator
 import tempfile
+from bisect import bisect_left
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from bb_mq.board import layout
 from bb_mq.board.fingerprint import fingerprint
 from bb_mq.board.layout import WIDTH
+from bb_mq.board.proving.admission import AdmissionCheck
 from bb_mq.board.proving.sorting import Sorter
 from bb_mq.board.reading.hosts import Hosts, Progress, Warn, errors_about, ignore
 from bb_mq.board.reading.reader import Board, NotPublished, Period, gather_offers, read_checkpoint
@@ -43,12 +46,14 @@ def audit(
     *,
     since: Checkpoint | None = None,
     fingerprints: Iterable[str] = (),
+    validate: bool = True,
     warn: Warn = ignore,
     progress: Progress = ignore,
 ) -> Findings:
     """Audit the first source with the newest valid checkpoint, or raise at the first fault.
 
     The log must extend the other sources' checkpoints and `since`, and have those `fingerprints`.
+    Without `validate`, the validators are not run.
     """
     try:
         offers = gather_offers(manifest, Hosts(sources), warn)
@@ -71,8 +76,12 @@ def audit(
             f"no period up to {board.period} at {source.name} has the fingerprint {min(absent)}: "
             "it is mistyped, or this host's board is stale, shortened or forked"
         )
-    with tempfile.TemporaryFile(prefix="bb-mq-audit-") as scratch:
-        auditor = _Auditor(board, source, Sorter(scratch), warn, progress)
+    with (
+        tempfile.TemporaryDirectory(prefix="bb-mq-audit-") as folder,
+        tempfile.TemporaryFile(dir=folder) as scratch,
+    ):
+        admission = AdmissionCheck(manifest, source, Path(folder), validate)
+        auditor = _Auditor(board, source, Sorter(scratch), admission, warn, progress)
         for period in periods:
             auditor.check_period(period)
         kinds = auditor.check_across_periods()
@@ -136,20 +145,29 @@ class _Auditor:
     """`Board` verifies each bundle, body and upper tile that it reads. This checks the rest."""
 
     def __init__(
-        self, board: Board, source: Source, items: Sorter, warn: Warn, progress: Progress
+        self,
+        board: Board,
+        source: Source,
+        items: Sorter,
+        admission: AdmissionCheck,
+        warn: Warn,
+        progress: Progress,
     ) -> None:
         self._board = board
         self._source = source
         self._items = items  # every item entry, followed by its index
         self._warn, self._progress = warn, progress
+        self._admission = admission
         self._tiles_checked = 0
+        self._ends: list[int] = []  # the index of each period's own entry
 
     def check_period(self, period: Period) -> None:
         self._board.checkpoint_of(period)
+        self._ends.append(period.end)
         index, previous = period.first, b""
         for entries, bodies in self._board.contents(period):
             self._check_entries(entries, index, previous)
-            deque(bodies, maxlen=0)
+            self._check_bodies(entries, index, bodies)
             self._items.add([e + i.to_bytes(_INDEX_BYTES) for i, e in enumerate(entries, index)])
             index, previous = index + len(entries), entries[-1]
             self._check_full_tiles(index)
@@ -158,7 +176,7 @@ class _Auditor:
         self._check_partial_files(period.head.size)
 
     def check_across_periods(self) -> Counter[str]:
-        """Look for repeats and clashes, and count the items of each kind.
+        """Look for repeats, clashes and breaches of `after`, and count the items of each kind.
 
         In sorted order a key's items are adjacent. Whether two clash depends only on their kinds,
         so it is enough to remember one item of each kind under the current key.
@@ -170,10 +188,12 @@ class _Auditor:
         }
         counts = dict.fromkeys(clashes, 0)
         last_key, previous = b"", b""
-        seen: dict[bytes, bytes] = {}
+        seen: dict[bytes, bytes] = {}  # by kind, the earliest in the log
         for record in self._items:
             key, kind, _ = record.split(b"\0", 2)
             if key != last_key:
+                if rules.prerequisites:
+                    self._check_order(seen)
                 last_key, seen = key, {}
             elif record[:-_INDEX_BYTES] == previous[:-_INDEX_BYTES]:
                 raise self._conflict(previous, record, "repeats")
@@ -181,9 +201,31 @@ class _Auditor:
                 for other in clashes[kind]:
                     if other in seen:
                         raise self._conflict(seen[other], record, "clashes with")
-            seen[kind] = previous = record
+            if kind not in seen or record[-_INDEX_BYTES:] < seen[kind][-_INDEX_BYTES:]:
+                seen[kind] = record
+            previous = record
             counts[kind] += 1
+        self._check_order(seen)
         return Counter({kind.decode(): count for kind, count in counts.items() if count})
+
+    def _check_order(self, earliest: dict[bytes, bytes]) -> None:
+        """Check `after` for one key, given its earliest item of each kind."""
+        rules = self._board.manifest.rules
+        indexes = {kind.decode(): int.from_bytes(r[-_INDEX_BYTES:]) for kind, r in earliest.items()}
+        for kind, index in indexes.items():
+            if first := rules.prerequisites.get(kind):
+                period_end = self._ends[bisect_left(self._ends, index)]
+                if indexes.get(first, period_end) >= period_end:
+                    what = f"no {first} under its key is in its period or an earlier one"
+                    raise self._fault(index, f"breaks the rule `after` for {kind}: {what}")
+
+    def _check_bodies(self, entries: list[bytes], first: int, bodies: Iterator[bytes]) -> None:
+        if not self._board.manifest.rules.admit:
+            deque(bodies, maxlen=0)  # reading them checks their hashes
+            return
+        for index, (body, entry) in enumerate(zip(bodies, entries, strict=True), first):
+            if fault := self._admission.fault(entry, body):
+                raise self._fault(index, fault)
 
     def _check_entries(self, entries: list[bytes], first: int, previous: bytes) -> None:
         rules = self._board.manifest.rules

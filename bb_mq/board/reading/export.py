@@ -8,7 +8,10 @@ import orjson
 
 from bb_mq.board.reading.hosts import Progress, ignore
 from bb_mq.board.reading.reader import Board
+from bb_mq.errors import Invalid
+from bb_mq.formats.envelope import Envelope
 from bb_mq.formats.item import Entry
+from bb_mq.formats.rules import Rules
 
 Row = tuple[Entry, int, bytes]  # with its period and its body
 # A cell that starts with one of these gets an apostrophe in front, so that no spreadsheet runs it.
@@ -26,18 +29,38 @@ def rows(board: Board, progress: Progress = ignore) -> Iterator[Row]:
             progress(done := done + len(entries), board.size)
 
 
-def as_jsonl(items: Iterable[Row]) -> Iterator[bytes]:
+def envelope_of(entry: Entry, body: bytes) -> Envelope:
+    """Of a published item whose kind is signed. `audit` checks its signature."""
+    if (envelope := Envelope.parse(body)) is None:
+        raise Invalid(f"the {entry.kind} under the key {entry.key!r} is not a signed envelope")
+    return envelope
+
+
+def as_jsonl(rules: Rules, items: Iterable[Row]) -> Iterator[bytes]:
     for entry, period, body in items:
         line = {"key": entry.key, "kind": entry.kind, "period": period, "body": _base64(body)}
+        if entry.kind in rules.rolls:
+            line |= _signed_fields(entry, body)
         yield orjson.dumps(line, option=orjson.OPT_APPEND_NEWLINE)
 
 
-def as_csv(items: Iterable[Row]) -> Iterator[bytes]:
+def as_csv(rules: Rules, items: Iterable[Row]) -> Iterator[bytes]:
     """RFC 4180. The key is first and quoted, so it stays whole whichever separator is assumed."""
-    yield b"key,kind,period,body\r\n"
+    yield b"key,kind,period,body%b\r\n" % (b",author,counter,payload" if rules.rolls else b"")
     for entry, period, body in items:
-        cells = _cell(entry.key), _cell(entry.kind), str(period), _cell(_base64(body))
+        cells = [_cell(entry.key), _cell(entry.kind), str(period), _cell(_base64(body))]
+        if entry.kind in rules.rolls:
+            values = _signed_fields(entry, body).values()
+            cells += [_cell(each) if isinstance(each, str) else str(each) for each in values]
+        elif rules.rolls:
+            cells += ["", "", ""]
         yield (",".join(cells) + "\r\n").encode()
+
+
+def _signed_fields(entry: Entry, body: bytes) -> dict[str, str | int]:
+    envelope = envelope_of(entry, body)
+    payload = _base64(envelope.payload)
+    return {"author": envelope.author, "counter": envelope.counter, "payload": payload}
 
 
 def _cell(text: str) -> str:

@@ -43,6 +43,8 @@ class BoardFiles:
 
     def covers(self, path: str) -> bool:
         """Whether the checkpoint fixes this file's bytes. Not every such partial tile exists."""
+        if path.startswith(f"{layout.PINNED}/"):
+            return False
         if path.startswith("tile/"):
             level, number, width = layout.parse_tile_path(path)
             return width <= self.board.tree.width(level, number)

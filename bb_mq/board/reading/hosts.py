@@ -60,9 +60,10 @@ class Hosts:
             self._long.record(timed, failed)
         return results, late
 
-    def fetch(self, attempt: Callable[[Source], _Value]) -> _Value:
+    def fetch(self, attempt: Callable[[Source], _Value], is_long: bool = False) -> _Value:
         """The result of `attempt`, which reads and verifies, on the first source that passes."""
-        (value,) = self._get(self._short, lambda source: iter([attempt(source)]))
+        ranking = self._long if is_long else self._short
+        (value,) = self._get(ranking, lambda source: iter([attempt(source)]))
         return value
 
     def stream(self, attempt: Callable[[Source], Iterator[_Value]]) -> Iterator[_Value]:

@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from hashlib import sha256
+from itertools import islice
 from typing import NamedTuple
 
 from bb_mq.board import layout
@@ -136,6 +137,21 @@ class Board:
             entries = self.entries(start, min(start + BODIES_PER_FILE, period.end))
             path = layout.bodies_path(period.number, number)
             yield entries, self.hosts.stream(partial(read_bodies, path, start, entries))
+
+    def body(self, period: Period, index: int) -> bytes:
+        """That of one of the period's items."""
+        number, place = divmod(index - period.first, BODIES_PER_FILE)
+        count = min(period.items - number * BODIES_PER_FILE, BODIES_PER_FILE)
+        path, entry = layout.bodies_path(period.number, number), self.tree.entry(index)
+
+        def attempt(source: Source) -> bytes:
+            with errors_about(source, path):
+                body = next(islice(layout.parse_bodies(source.stream(path), count), place, None))
+                if not entry.endswith(sha256(body).digest()):
+                    raise Invalid(f"the body of entry {index} does not match its hash")
+            return body
+
+        return self.hosts.fetch(attempt, is_long=True)
 
     def search(self, period: Period, target: bytes, guess: float = 0.5) -> int:
         """The index of the period's first item entry that is not below `target`, or else its end.

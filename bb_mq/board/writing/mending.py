@@ -6,17 +6,21 @@ The folder's own checkpoint says what each file must hold, so the other copies n
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from bb_mq.board import layout
 from bb_mq.board.reading.files import BoardFiles, edge_paths, is_body_file
 from bb_mq.board.reading.hosts import Hosts, errors_about
+from bb_mq.board.reading.pinned import pinned_files, read_pinned
 from bb_mq.board.reading.reader import Board, read_checkpoint
 from bb_mq.board.reading.sources import FolderSource, Missing, Source
 from bb_mq.board.writing.body_files import in_chunks
 from bb_mq.board.writing.disk import Disk, lock_folder
+from bb_mq.board.writing.pinned import write_pinned
 from bb_mq.errors import Error, InputError, Invalid, Unavailable
+from bb_mq.formats.admission import Pin
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_NOTE_BYTES
@@ -58,7 +62,10 @@ class Mender:
             files = checkpoint and BoardFiles(Board(self._manifest, checkpoint, self._hosts))
             for path in dict.fromkeys([*(_needed_to_open(files) if files else ()), *paths]):
                 self._on_step()
-                yield self._mend_file(files, path) if files and "/" in path else Outcome(path)
+                if pin := pinned_files(self._manifest).get(path):
+                    yield self._mend_pinned(path, pin)
+                else:
+                    yield self._mend_file(files, path) if files and "/" in path else Outcome(path)
             if damage:
                 with Disk(self._folder) as disk:
                     if checkpoint:
@@ -108,6 +115,20 @@ class Mender:
             return found
 
         return self._hosts.fetch(attempt), damage
+
+    def _mend_pinned(self, path: str, pin: Pin) -> Outcome:
+        try:
+            for _ in read_pinned(pin, self._own):
+                self._on_step()
+            return Outcome(path)
+        except UNREADABLE as error:
+            damage = error
+        try:
+            with Disk(self._folder) as disk:
+                self._hosts.fetch(partial(write_pinned, disk, pin), is_long=True)
+        except (*UNREADABLE, OSError) as failure:
+            return Outcome(path, damage, failure)
+        return Outcome(path, damage)
 
     def _mend_file(self, files: BoardFiles, path: str) -> Outcome:
         try:

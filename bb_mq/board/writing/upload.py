@@ -22,10 +22,13 @@ from bb_mq.board import layout
 from bb_mq.board.reading.bucket import PART_BYTES, Bucket, Overtaken, in_background
 from bb_mq.board.reading.files import BoardFiles, is_body_file, paths_of
 from bb_mq.board.reading.hosts import Progress, errors_about, ignore
+from bb_mq.board.reading.pinned import pinned_files, read_pinned
 from bb_mq.board.reading.reader import Board, Period
 from bb_mq.board.reading.sources import Missing
 from bb_mq.board.writing.body_files import in_chunks
+from bb_mq.board.writing.pinned import placed
 from bb_mq.errors import InputError, Unavailable
+from bb_mq.formats.admission import Pin
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.files import decode_text
 from bb_mq.formats.item import PeriodEnd
@@ -63,6 +66,9 @@ class BucketWriter:
         last = PeriodEnd.parse(board.tree.entry(held.head.size - 1)).period if held else 0
         yield last
         files = BoardFiles(board)
+        if not last:
+            pins = pinned_files(self._manifest).items()
+            self._put_all((path, partial(_pinned_file, board, pin)) for path, pin in pins)
         for period in board.periods(after=last):
             is_newest = period.number == board.period
             checkpoint = board.checkpoint if is_newest else board.checkpoint_of(period)
@@ -164,11 +170,19 @@ def _files(files: BoardFiles, period: Period, progress: Progress) -> Iterator[_F
             yield path, partial(files.content, path)
 
 
+def _pinned_file(board: Board, pin: Pin) -> _Content:
+    return board.hosts.fetch(lambda source: _content(placed(read_pinned(pin, source))), True)
+
+
 def _body_file(count: int, bodies: Iterator[bytes]) -> _Content:
+    return _content(layout.encode_bodies(count, in_chunks(bodies)))
+
+
+def _content(parts: Iterator[tuple[int, bytes]]) -> _Content:
     """It can be gigabytes long, so a long one waits in a temporary file."""
     file = TemporaryFile(prefix="bb-mq-upload-")  # noqa: SIM115
     try:
-        for offset, part in layout.encode_bodies(count, in_chunks(bodies)):
+        for offset, part in parts:
             file.seek(offset)
             file.write(part)
         is_long = file.seek(0, 2) > PART_BYTES

@@ -10,6 +10,7 @@ import os
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,11 +20,13 @@ from numpy.typing import NDArray
 from bb_mq.board import layout
 from bb_mq.board.layout import WIDTH
 from bb_mq.board.reading.hosts import Hosts, Progress, Warn, errors_about, ignore
+from bb_mq.board.reading.pinned import pinned_files
 from bb_mq.board.reading.reader import Board, Fork, Offer, gather_offers
 from bb_mq.board.reading.sources import FolderSource, Missing, Source
 from bb_mq.board.reading.tree import Tree, root_of_edge
 from bb_mq.board.writing.body_files import BodyFile, in_chunks, in_files
 from bb_mq.board.writing.disk import Disk, lock_folder
+from bb_mq.board.writing.pinned import write_pinned
 from bb_mq.board.writing.repeats import EntrySequence, unpublished
 from bb_mq.crypto import merkle
 from bb_mq.errors import Error, InputError, Invalid, Unavailable
@@ -151,6 +154,10 @@ class Writer:
         board.reconcile(offers, warn)
         if own:
             board.check_extends(own.checkpoint, f"the checkpoint of {self._source.name}")
+        for path, pin in pinned_files(self._manifest).items():
+            if not (self._folder / path).exists():
+                with Disk(self._folder) as disk:
+                    hosts.fetch(partial(write_pinned, disk, pin), is_long=True)
         for period in board.periods(after=self.period):
             checkpoint = newest if period.head == newest.head else board.checkpoint_of(period)
             if staged(self._folder) != (period.number, period.head):

@@ -4,9 +4,11 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from bb_mq.admission.checks import TOO_EARLY
 from bb_mq.formats.rules import Rules
+from bb_mq.protocol.accepting.screening import Findings
 from bb_mq.protocol.period.index import identity, repeated
-from bb_mq.protocol.refusal import CLASH, CLOSED, ENDED, FORBIDDEN, Held, refuse
+from bb_mq.protocol.refusal import CLASH, CLOSED, ENDED, FORBIDDEN, Held, refuse, turn_down
 from bb_mq.protocol.wire.batch import kind_of
 from bb_mq.protocol.wire.messages import Refusal
 
@@ -38,15 +40,25 @@ class Judgement:
 
 
 def judge(
-    rules: Rules, policy: Policy, entries: Sequence[bytes], hashes: Sequence[int], known: Known
+    rules: Rules,
+    policy: Policy,
+    entries: Sequence[bytes],
+    hashes: Sequence[int],
+    known: Known,
+    findings: Findings | None = None,
 ) -> Judgement:
-    """Nearly all keys are new. Sets find the few that are not, and only those are judged singly."""
+    """Nearly all keys are new. Sets find the few that are not, and only those are judged singly.
+
+    `findings` is what screening has made of the batch, on a board with admission rules.
+    """
     suspects: Sequence[int] = ()
     allowed = policy.permitted & policy.open
     if policy.ended or not (allowed >= rules.kinds.keys() or allowed >= set(map(kind_of, entries))):
         suspects = range(len(entries))
     elif used := repeated(hashes) | known.held.keys() | known.contested.keys():
         suspects = [position for position, each in enumerate(hashes) if each in used]
+    if findings and (flagged := findings.positions()):
+        suspects = sorted(flagged.union(suspects))
 
     by_key: dict[bytes, list[Held]] = {}
     for holdings in known.held.values():
@@ -58,8 +70,10 @@ def judge(
         entry = entries[position]
         on_key = by_key.setdefault(_key(entry), [])
         item = _Item(rules, position, entry, on_key)
-        is_stopped = _stop_by_policy(item, policy, known, judgement) or _stop_by_rival(
-            item, known.contested.get(hashes[position]), judgement
+        is_stopped = (
+            _stop_by_policy(item, policy, known, judgement)
+            or (findings and _stop_by_admission(item, findings, known, judgement))
+            or _stop_by_rival(item, known.contested.get(hashes[position]), judgement)
         )
         if not (is_stopped or item.has_lock_now()):
             on_key.append(Held(entry, age=0))  # it will be locked, which the rest must respect
@@ -79,6 +93,11 @@ class _Item:
 
     def clashes_with(self, entry: bytes) -> bool:
         return entry != self.entry and self._rules.clash(self.kind, kind_of(entry))
+
+    def prerequisites(self) -> list[Held]:
+        """What we hold under its key of the kind that must come before it."""
+        wanted = self._rules.prerequisites[self.kind]
+        return [each for each in self._on_key if kind_of(each.entry) == wanted]
 
     def rivals(self) -> list[Held]:
         """What we hold against it, leaving out the locks that can no longer protect anything.
@@ -110,6 +129,40 @@ def _stop_by_policy(item: _Item, policy: Policy, known: Known, judgement: Judgem
     else:
         judgement.refusals.append(refuse(item.position, CLOSED, held=bool(item.same)))
     return True
+
+
+def _stop_by_admission(item: _Item, findings: Findings, known: Known, judgement: Judgement) -> bool:
+    """Refuse or defer the item unless it is known to meet its admission rules.
+
+    This comes before the check for rivals, so that a forgery can neither lock nor contest a key.
+    """
+    position = item.position
+    if item.entry in known.published:
+        return False  # it met the rules of its own period
+    if objection := findings.objections.get(position):
+        judgement.refusals.append(turn_down(position, objection))
+    elif position in findings.unproven and not _follows_prerequisite(item):
+        if any(each.is_in_sealed_period for each in item.prerequisites()):
+            judgement.deferred.append(position)  # that may be about to be published
+        else:
+            judgement.refusals.append(refuse(position, TOO_EARLY, held=bool(item.same)))
+    elif position not in findings.undecided:
+        return False
+    elif firm := [each for each in item.rivals() if each.is_firm]:
+        judgement.refusals.append(refuse(position, CLASH, bool(item.same), firm[0]))
+    else:
+        judgement.deferred.append(position)
+    return True
+
+
+def _follows_prerequisite(item: _Item) -> bool:
+    """Whether we know so without a receipt.
+
+    A prerequisite that is only certified proves nothing, since it may yet miss the decided record.
+    A lock on an item of this kind under this key does: an honest peer has seen the proof for it.
+    """
+    is_only_locked = bool(item.same) and not any(each.is_published for each in item.same)
+    return is_only_locked or any(each.is_published for each in item.prerequisites())
 
 
 def _stop_by_rival(item: _Item, waiting: Sequence[bytes] | None, judgement: Judgement) -> bool:

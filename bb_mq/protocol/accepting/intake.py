@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from bb_mq import limits
+from bb_mq.protocol.accepting.screening import Screening
 from bb_mq.protocol.meter import BYTE_SECONDS, ROW_SECONDS, SHARE_SECONDS
 from bb_mq.protocol.outbox import Caller
 from bb_mq.protocol.room import Room
@@ -21,10 +22,13 @@ class Waiting(NamedTuple):
     caller: Caller
     post: Post
     since: float
+    receipts: tuple[str, ...] = ()  # for `after`
+    screening: Screening | None = None  # once that has begun
 
     @property
     def size_bytes(self) -> int:
-        return len(self.post.labels) + len(self.post.lengths) + len(self.post.bodies)
+        post = self.post
+        return sum(map(len, (post.labels, post.lengths, post.bodies, *self.receipts)))
 
 
 class Intake:
@@ -36,6 +40,7 @@ class Intake:
         self._now = 0.0  # the clock of the poster that was served last
         self._bytes: dict[bytes, int] = {}
         self._total_bytes = 0
+        self._screening_seconds = 0.0  # in this turn
 
     def has_room(self, poster: bytes) -> bool:
         if poster not in self._queues:  # one poster's flood must not shut the others out
@@ -54,24 +59,33 @@ class Intake:
 
     def add(self, waiting: Waiting) -> None:
         poster = waiting.caller.link_key
-        self.names.add(waiting.name)
         if poster not in self._queues:
             self._clocks[poster] = max(self._clocks.get(poster, 0.0), self._now)
             heapq.heappush(self._next, (self._clocks[poster], poster))
         self._queues.setdefault(poster, deque()).append(waiting)
-        self._bytes[poster] = self._bytes.get(poster, 0) + waiting.size_bytes
-        self._total_bytes += waiting.size_bytes
+        self._count(waiting)
+
+    def put_back(self, waiting: Waiting) -> None:
+        """The post that `turn` has just given needs more work, and stays its poster's next."""
+        self._queues[waiting.caller.link_key].appendleft(waiting)
+        self._count(waiting)
 
     def charge(self, poster: bytes, seconds: float) -> None:
         """For work on the post that `turn` has just given."""
         self._clocks[poster] += seconds
 
+    def charge_screening(self, poster: bytes, seconds: float) -> None:
+        self.charge(poster, seconds)
+        self._screening_seconds += seconds
+
     def turn(self) -> Iterator[Waiting]:
         """As many posts as one endorsement and one store commit should cover."""
         taken_bytes = taken_items = 0
+        self._screening_seconds = 0.0
         for _ in range(limits.MAX_ENDORSEMENT_ROWS):
             is_full = taken_bytes >= limits.MAX_TURN_BYTES or taken_items >= limits.MAX_TURN_ITEMS
-            if is_full or not self._queues:
+            is_long = self._screening_seconds >= limits.MAX_SCREENING_SECONDS
+            if is_full or is_long or not self._queues:
                 return
             self._now, poster = heapq.heappop(self._next)
             waiting = self._queues[poster].popleft()
@@ -80,9 +94,17 @@ class Intake:
             self._bytes[poster] -= size_bytes
             self._total_bytes -= size_bytes
             taken_bytes, taken_items = taken_bytes + size_bytes, taken_items + items
-            self.charge(poster, SHARE_SECONDS + 4 * items * ROW_SECONDS + size_bytes * BYTE_SECONDS)
+            if waiting.screening is None:
+                hashing_seconds = 4 * items * ROW_SECONDS + size_bytes * BYTE_SECONDS
+                self.charge(poster, SHARE_SECONDS + hashing_seconds)
             yield waiting
             if self._queues[poster]:
                 heapq.heappush(self._next, (self._clocks[poster], poster))
             else:
                 del self._queues[poster], self._bytes[poster]
+
+    def _count(self, waiting: Waiting) -> None:
+        poster, size_bytes = waiting.caller.link_key, waiting.size_bytes
+        self.names.add(waiting.name)
+        self._bytes[poster] = self._bytes.get(poster, 0) + size_bytes
+        self._total_bytes += size_bytes

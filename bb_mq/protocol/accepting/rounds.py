@@ -1,6 +1,7 @@
 """The paper's three posting rounds, on batches, as a peer runs them.
 
-1. `on_post` queues a listed poster's batch. In the next turn `_take` checks each item for clashes.
+1. `on_post` queues a listed poster's batch. In the next turn `_take` checks each item for clashes,
+   once it has been screened against any admission rules.
 2. `endorse` stores that turn's batches with one endorsement for them all, and broadcasts that.
    The other peers' endorsements come in by `period/door.py`, and `Period` counts them.
 3. `_share` stores t endorsements of some items, and sends the poster a share on them.
@@ -20,12 +21,11 @@ from bb_mq.crypto import merkle
 from bb_mq.errors import Invalid
 from bb_mq.formats.receipt import receipt_message
 from bb_mq.limits import MAX_DENIED_POSTS, MAX_PERIOD_BATCHES, MAX_REMEMBERED_TREES
-from bb_mq.protocol.accepting import clashes
-from bb_mq.protocol.accepting.clashes import Judgement, Known, Policy
-from bb_mq.protocol.accepting.contests import Contests
-from bb_mq.protocol.accepting.holdings import Holdings, Published
+from bb_mq.protocol.accepting.holdings import Published
 from bb_mq.protocol.accepting.intake import Intake, Waiting
+from bb_mq.protocol.accepting.judging import Judging
 from bb_mq.protocol.accepting.quarantine import Quarantine
+from bb_mq.protocol.accepting.screening import RecentFindings
 from bb_mq.protocol.context import Context
 from bb_mq.protocol.meter import (
     BYTE_SECONDS,
@@ -39,7 +39,6 @@ from bb_mq.protocol.meter import (
 from bb_mq.protocol.orders.orders import Orders
 from bb_mq.protocol.outbox import Caller
 from bb_mq.protocol.period.live import Live
-from bb_mq.protocol.period.locks import Lookup
 from bb_mq.protocol.period.period import Period
 from bb_mq.protocol.period.sealing import Sealing
 from bb_mq.protocol.room import Room, has_had_share
@@ -47,7 +46,6 @@ from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.batch import (
     Batch,
     Listing,
-    key_hashes,
     kind_of,
     name_of,
     open_batch,
@@ -73,6 +71,8 @@ _FULL = "the store is full until this period is published"
 _SHARE_USED = "this poster has used its share of the store until this period is published"
 _OVERLOADED = "too many posts are waiting"
 _PENDING = "an operator's order awaits the peers' decision"
+_VALIDATING = "the items wait for its validators"
+_UNCHECKED = "it cannot check the admission rules at present"
 _OVERDRAWN = "this poster asks too often"
 
 
@@ -106,8 +106,9 @@ class Rounds:
         # While the period before awaits its decision: whether all posts must wait, or which kinds.
         self.paused = False
         self.paused_kinds: frozenset[str] = frozenset()
-        self._holdings = Holdings(published, live)
-        self._contests = Contests()
+        self._judging = Judging(context, orders, self.intake, live, published)
+        self.validating = self._judging.validating
+        self._findings = RecentFindings()
         self._waiters: defaultdict[int, dict[bytes, _Waiter]] = defaultdict(dict)  # by period, name
         self._quarantines: defaultdict[int, Quarantine] = defaultdict(lambda: Quarantine(context.t))
         # The leaf hashes of the latest batches with refusals. Their posters will soon claim shares
@@ -118,7 +119,9 @@ class Rounds:
         self._waiters.pop(period, None)
         self._quarantines.pop(period, None)
 
-    def on_post(self, caller: Caller, post: Post, obstacle: str | None) -> None:
+    def on_post(
+        self, caller: Caller, post: Post, obstacle: str | None, receipts: tuple[str, ...] = ()
+    ) -> None:
         """Round 1: queue a listed poster's batch. `obstacle` says why we take no posts, if so."""
         context = self._context
         salt = salt_of(caller.link_key, post.nonce)
@@ -139,13 +142,18 @@ class Rounds:
             self._meter.spend(SIGNATURE_SECONDS)
             self._reply(caller, Rejected(name, "the poster's signature is bad", False))
         else:
-            self.intake.add(Waiting(name, caller, post, context.now))
+            self.intake.add(Waiting(name, caller, post, context.now, receipts))
 
     def endorse(self) -> None:
         """Finish round 1 for the posts that wait, and start round 2 with one endorsement of all."""
         number = self._sealing.period
         together: list[_Judged] = []
         quarantined: list[_Judged] = []
+        if self.validating.parked and number in self._live:
+            for waiting in self.validating.release(
+                number, self._live[number].period.tallies.certified
+            ):
+                self.intake.add(waiting)
         for waiting in self.intake.turn():
             if (batch := self._open(waiting)) and (judged := self._take(waiting, batch)):
                 tallies, poster = self._live[number].period.tallies, waiting.caller.link_key
@@ -196,28 +204,43 @@ class Rounds:
     def _take(self, waiting: Waiting, batch: Batch) -> _Judged | None:
         """Judge a batch, and store it with locks on the items that we accept."""
         live, count = self._live[self._sealing.period], self._context.outbox.count
-        judgement, lookup = self._judge(waiting.caller, live.period, batch.entries)
+        poster, findings = waiting.caller.link_key, None
+        if self._context.manifest.rules.admit:
+            findings = self._judging.screen(waiting, batch)
+            if findings is None:
+                return None
+        judgement, lookup = self._judging.judge(poster, live.period.number, batch.entries, findings)
         count("refused", len(judgement.refusals))
-        self.intake.charge(waiting.caller.link_key, judgement.examined * JUDGEMENT_SECONDS)
+        self.intake.charge(poster, judgement.examined * JUDGEMENT_SECONDS)
         if self._orders.ending.stopped:  # we never endorse again, so this verdict needs no storing
             self._reply(waiting.caller, Verdict(batch.name, None, tuple(judgement.refusals)))
             return None
+        if findings and len(findings.undecided.intersection(judgement.deferred)) == len(
+            batch.entries
+        ):
+            self._reply(
+                waiting.caller, Busy(batch.name, _UNCHECKED)
+            )  # so there is nothing to store
+            return None
         for position in judgement.contenders:
-            self._contests.note(lookup[0][position], batch.entries[position], live.period.number)
+            contests = self._judging.contests
+            contests.note(lookup[0][position], batch.entries[position], live.period.number)
             live.repair.has_seen_contest = True
         mask = masks.full(len(batch.entries))
         if judgement.deferred or judgement.refusals:
             left_out = [*judgement.deferred, *(each.position for each in judgement.refusals)]
             mask &= ~masks.mask_of(left_out)
             self._leaves.append((batch.name, batch.leaves))
-        live.period.add_batch(batch, mask, lookup, waiting.caller.link_key)
+            if findings:
+                self._findings.add(batch.name, findings)
+        live.period.add_batch(batch, mask, lookup, poster)
         count("endorsed", mask.bit_count())
         return _Judged(waiting, mask, judgement.refusals)
 
     def _broadcast_endorsement(self, period: Period, group: Sequence[_Judged]) -> None:
         endorsement = period.endorse([(each.waiting.name, masks.pack(each.mask)) for each in group])
         self._context.outbox.broadcast(endorsement)
-        for (name, caller, post, since), mask, refusals in group:
+        for (name, caller, post, since, *_), mask, refusals in group:
             self._waiters[period.number][name] = _Waiter(caller, since)
             if period.tallies.certified(name) == masks.full(post.size):
                 period.completed.append(name)
@@ -262,6 +285,8 @@ class Rounds:
         elif name in period.batches.listings and self._context.me in period.tallies.endorsers(name):
             self._reply(caller, self._repeat_verdict(caller, period, name))
             self._repeat_share(caller, period, name)
+        elif name in self.validating.parked:
+            self._reply(caller, Busy(name, _VALIDATING))
         else:
             return name in self.intake.names
         return True
@@ -278,7 +303,10 @@ class Rounds:
         if not left_out:
             return Verdict(name, signed, ())
         self._meter.spend(batch.size * ROW_SECONDS / 8 + len(left_out) * JUDGEMENT_SECONDS)
-        judgement, _ = self._judge(caller, period, list(map(batch.entries().__getitem__, left_out)))
+        entries = list(map(batch.entries().__getitem__, left_out))
+        has_rules = self._context.manifest.rules.admit
+        findings = self._findings.among(name, left_out) if has_rules else None
+        judgement, _ = self._judging.judge(caller.link_key, period.number, entries, findings)
         refusals = (replace(r, position=left_out[r.position]) for r in judgement.refusals)
         return Verdict(name, signed, tuple(refusals))
 
@@ -320,13 +348,8 @@ class Rounds:
         if post.period != self._sealing.period or post.period not in self._live:
             self._reply(caller, Now(self._sealing.period))
             return None
-        sent = RawBatch(
-            salt_of(caller.link_key, post.nonce), post.labels, post.lengths, post.bodies
-        )
         try:
-            batch = open_batch(self._context.manifest, post.period, sent)
-            if batch.name != waiting.name:
-                raise Invalid("the batch is not the one that the poster signed")
+            batch = waiting.screening.batch if waiting.screening else self._read(waiting)
         except Invalid as error:
             self._reply(caller, Rejected(waiting.name, str(error)[:200], False))
             return None
@@ -335,16 +358,10 @@ class Rounds:
             return None
         return batch
 
-    def _judge(
-        self, caller: Caller, period: Period, entries: list[bytes]
-    ) -> tuple[Judgement, Lookup]:
-        rules, hashes = self._context.manifest.rules, key_hashes(entries)
-        held, published, locked = self._holdings.find(entries, hashes, period.number)
-        known = Known(held, self._contests.among(hashes, period.number), published)
-        poster = self._context.posters.get(caller.link_key)
-        policy = Policy(
-            poster.kinds if poster else frozenset(),
-            frozenset(self._orders.kinds.only or rules.kinds),
-            self._orders.ending.stopped,
-        )
-        return clashes.judge(rules, policy, entries, hashes, known), (hashes, locked)
+    def _read(self, waiting: Waiting) -> Batch:
+        post, salt = waiting.post, salt_of(waiting.caller.link_key, waiting.post.nonce)
+        sent = RawBatch(salt, post.labels, post.lengths, post.bodies)
+        batch = open_batch(self._context.manifest, post.period, sent)
+        if batch.name != waiting.name:
+            raise Invalid("the batch is not the one that the poster signed")
+        return batch

@@ -18,7 +18,15 @@ from bb_mq.formats.outcome import Outcome
 from bb_mq.formats.receipt import BOARD_HINT_BYTES, Receipt, SignedBatch, receipt_message
 from bb_mq.formats.rules import Rules
 from bb_mq.protocol.poster.holdback import Submission, clash_reason
-from bb_mq.protocol.refusal import CLASH, CLOSED, ENDED, FORBIDDEN, Objections, ruled_out
+from bb_mq.protocol.refusal import (
+    CLASH,
+    CLOSED,
+    ENDED,
+    FORBIDDEN,
+    Objections,
+    objection_in,
+    ruled_out,
+)
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.batch import (
     kind_of,
@@ -82,9 +90,9 @@ class Attempt:
             self._answered_all_earlier = {
                 p for p, each in earlier.answers.items() if each.objections.binding
             }
-        self._positions = sorted(positions, key=submission.entries.__getitem__)
-        self._entries = entries = [submission.entries[p] for p in self._positions]
-        bodies = [submission.bodies[p] for p in self._positions]
+        self.positions = sorted(positions, key=submission.entries.__getitem__)
+        self._entries = entries = [submission.entries[p] for p in self.positions]
+        bodies = [submission.bodies[p] for p in self.positions]
         tree = merkle.Tree(merkle.leaf_hashes(entries))
         self.name = name_of(
             manifest, period, salt_of(keys.link_key, nonce), len(entries), tree.root
@@ -106,7 +114,7 @@ class Attempt:
         self.liars: list[tuple[int, Signed]] = []
 
     def unsettled(self) -> list[int]:
-        return [self._positions[i] for i in masks.positions(self.open)]
+        return [self.positions[i] for i in masks.positions(self.open)]
 
     def question_for(self, peer: int) -> Claim | None:
         """The claim to send to this peer when it is slow, or None if we need nothing from it."""
@@ -147,8 +155,7 @@ class Attempt:
         self.answers[peer] = new
         objections = [each.objections for each in self.answers.values()]
         if refused := self.open & ruled_out(self._manifest.tolerated, objections, self._repeated):
-            causes = map(self._cause, masks.positions(refused))
-            yield self._settle(refused, [Refused(why, clash=clash) for why, clash in causes])
+            yield self._settle(refused, list(map(self._cause, masks.positions(refused))))
 
     def choose_part(self) -> bool:
         """Choose the open items that t peers endorsed, to claim shares on. True if any are new."""
@@ -189,7 +196,7 @@ class Attempt:
             outcomes.append(
                 Unknown(
                     f"neither receipted nor ruled out: {against} of {len(self._manifest.peers)} "
-                    f"peers turned it down ({self._cause(position)[0]})"
+                    f"peers turned it down ({self._cause(position).reason})"
                 )
             )
         return self._settle(split, outcomes)
@@ -240,17 +247,18 @@ class Attempt:
 
     def _settle(self, mask: int, outcomes: Sequence[Outcome]) -> Settled:
         self.open &= ~mask
-        return [self._positions[i] for i in masks.positions(mask)], outcomes
+        return [self.positions[i] for i in masks.positions(mask)], outcomes
 
-    def _cause(self, position: int) -> tuple[str, bool]:
-        """The reason that most of the refusing peers give, and whether it is a clash."""
+    def _cause(self, position: int) -> Refused:
+        """The reason that most of the refusing peers give."""
         entry, rules = self._entries[position], self._manifest.rules
-        causes = Counter(
-            (answer.reason, False) if answer.reason else _describe(rules, refusal, entry)
+        given = [
+            Refused(answer.reason) if answer.reason else _describe(rules, refusal, entry)
             for answer in self.answers.values()
             if (refusal := answer.objections.refusals.get(position))
-        )
-        return causes.most_common(1)[0][0]
+        ]
+        counts = Counter(each.reason for each in given)
+        return max(given, key=lambda each: counts[each.reason])
 
 
 def _is_rival(rules: Rules, named: bytes, entry: bytes) -> bool:
@@ -259,15 +267,18 @@ def _is_rival(rules: Rules, named: bytes, entry: bytes) -> bool:
     return named[:-32] in [b"%b\0%b\0" % (key, k.encode()) for k in rules.kinds[kind_of(entry)]]
 
 
-def _describe(rules: Rules, refusal: Refusal, entry: bytes) -> tuple[str, bool]:
+def _describe(rules: Rules, refusal: Refusal, entry: bytes) -> Refused:
     kind = kind_of(entry)
     if refusal.cause == CLASH:
         if _is_rival(rules, refusal.clash, entry):
-            return clash_reason(refusal.clash), True
-        return "clashes with another item", True
+            return Refused(clash_reason(refusal.clash), clash=True)
+        return Refused("clashes with another item", clash=True)
+    if (objection := objection_in(refusal)).applies_to(rules, kind):
+        return objection.refusal(rules, kind)
     reason = {
         FORBIDDEN: f"this poster may not post items of kind {kind}",
         CLOSED: f"the board takes no items of kind {kind} at present",
         ENDED: "the election has ended",
     }.get(refusal.cause, "the peers refused it when it was posted")
-    return reason + ("; look its key up, since it was posted before" if refusal.held else ""), False
+    advice = "; look its key up, since it was posted before" if refusal.held else ""
+    return Refused(reason + advice)

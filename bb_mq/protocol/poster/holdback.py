@@ -1,7 +1,7 @@
 """Keeping a client's own items in order.
 
-Peers cannot see input order. So an item waits while an earlier one that clashes with it, or is
-the same, has no outcome; and often that outcome settles it without its being sent at all.
+Peers cannot see input order. So an item waits while an earlier one has no outcome, if that clashes
+with it, is the same, or must come before it. Often that outcome settles it without its being sent.
 """
 
 from collections.abc import Iterable, Sequence
@@ -24,6 +24,7 @@ class Submission:
     bodies: list[bytes]
     outcomes: list[Outcome | None]
     deadline: float
+    after: dict[int, Receipt] = field(default_factory=dict)  # by position, as the caller gave them
     unsettled: int = 0
     cut_off: bool = False  # it timed out with fewer than t peers answering
     _positions: dict[str, int] = field(default_factory=dict)
@@ -108,11 +109,12 @@ class Holdback:
         kinds_ahead: set[str] = set()
         for place in [place for place in line if place.outcome is None]:
             entry, kind = place.entry, kind_of(place.entry)
-            if not place.sent and (outcome := self._consequence(entry, settled)) is not None:
+            if not place.sent and (outcome := self._consequence(place, settled)) is not None:
                 place.submission.outcomes[place.position] = outcome
                 self._count_off(place.submission, 1)
                 continue
-            if not (place.sent or entry in ahead or self._rules.kinds[kind] & kinds_ahead):
+            waits_for = self._rules.kinds[kind] | {self._rules.prerequisites.get(kind)}
+            if not (place.sent or entry in ahead or waits_for & kinds_ahead):
                 place.sent = True
                 self.ready.setdefault(place.submission, []).append(place.position)
             waiting.append(place)
@@ -121,20 +123,26 @@ class Holdback:
         if waiting:
             self._lines[key] = waiting
 
-    def _consequence(self, entry: bytes, settled: list[_Place]) -> Outcome | None:
-        """The outcome that earlier items' outcomes force on this entry, if any."""
-        doubt = None
+    def _consequence(self, place: _Place, settled: list[_Place]) -> Outcome | None:
+        """The outcome that earlier items' outcomes force on this one, if any."""
+        entry, doubt = place.entry, None
         for earlier in settled:
             if earlier.entry == entry:
+                if isinstance(earlier.outcome, Refused) and earlier.outcome.rule == "after":
+                    continue  # this post may have the receipt that the other lacked
                 return earlier.outcome
             if self._rules.clash(kind_of(entry), kind_of(earlier.entry)):
                 if isinstance(earlier.outcome, Receipt):
                     return Refused(clash_reason(earlier.entry), clash=True)
                 if isinstance(earlier.outcome, Unknown):
                     doubt = earlier.entry
-        if doubt is None:
-            return None
-        return Unknown(f"not sent: it {clash_reason(doubt)}, whose own outcome is unknown")
+        if doubt is not None:
+            return Unknown(f"not sent: it {clash_reason(doubt)}, whose own outcome is unknown")
+        first = self._rules.prerequisites.get(kind_of(entry))
+        fates = {type(each.outcome) for each in settled if kind_of(each.entry) == first}
+        if fates - {Refused} == {Unknown} and place.position not in place.submission.after:
+            return Unknown(f"not sent: it comes after a {first} whose own outcome is unknown")
+        return None
 
     def _count_off(self, submission: Submission, count: int) -> None:
         submission.unsettled -= count

@@ -13,8 +13,10 @@ from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import receipt_message
 from bb_mq.protocol.poster.attempt import Attempt, Settled
 from bb_mq.protocol.poster.holdback import Holdback, Submission
+from bb_mq.protocol.poster.prerequisites import Prerequisites, Shelf
 from bb_mq.protocol.poster.submitting import prepare
 from bb_mq.protocol.wire import messages as m
+from bb_mq.protocol.wire.batch import kind_of
 
 _FIRST_RETRY_SECONDS = 0.25
 _LAST_RETRY_SECONDS = 2.0
@@ -36,6 +38,7 @@ class _Pending:
     """An attempt that has items without an outcome, and its timers."""
 
     attempt: Attempt
+    request: m.Post | m.PostAfter
     started_at: float
     retry_at: float
     pause_seconds: float = _FIRST_RETRY_SECONDS
@@ -46,11 +49,17 @@ class _Pending:
 
 
 class Poster:
-    def __init__(self, manifest: Manifest, keys: Keys, seed: bytes) -> None:
-        """`seed` is fresh and random for each instance."""
+    def __init__(
+        self, manifest: Manifest, keys: Keys, seed: bytes, shelf: Shelf | None = None
+    ) -> None:
+        """`seed` is fresh and random for each instance.
+
+        Without a `shelf`, an item that comes after another must bring that one's receipt.
+        """
         self._manifest, self._keys, self._nonce = manifest, keys, seed
         self._peers = range(len(manifest.peers))
         self._holdback = Holdback(manifest.rules)
+        self._prerequisites = Prerequisites(manifest.rules, shelf)
         # For each, the time from which a reply shows that its peer is answering.
         self._submissions: dict[Submission, float] = {}
         self._pending: dict[bytes, _Pending] = {}
@@ -126,8 +135,18 @@ class Poster:
             if shut_out:
                 refused = Refused("the poster's key is not listed, or has been revoked")
                 holdback.settle(submission, positions, repeat(refused))
-            elif positions:
-                self._launch(submission, positions, now)
+            else:
+                for some in filter(None, self._apart(submission, positions)):
+                    self._launch(submission, some, now)
+
+    def _apart(self, submission: Submission, positions: list[int]) -> list[list[int]]:
+        """Items that need no validator go in a batch of their own, and so wait for none."""
+        if not (validated := self._manifest.rules.validators):
+            return [positions]
+        groups: list[list[int]] = [[], []]
+        for position in positions:
+            groups[kind_of(submission.entries[position]) in validated].append(position)
+        return groups
 
     def _launch(
         self,
@@ -141,10 +160,12 @@ class Poster:
         attempt = Attempt(
             self._manifest, self._keys, submission, positions, self._period, self._nonce, earlier
         )
+        post, receipts = attempt.post, self._prerequisites.receipts(submission, attempt.positions)
+        request = m.PostAfter(post, receipts) if receipts else post
         self._pending[attempt.name] = _Pending(
-            attempt, now, now + _FIRST_RETRY_SECONDS, deferrals=deferrals
+            attempt, request, now, now + _FIRST_RETRY_SECONDS, deferrals=deferrals
         )
-        self._send(self._peers, post := attempt.post)
+        self._send(self._peers, request)
         self._output.awaited.append(
             receipt_message(self._manifest, post.period, post.size, post.root)
         )
@@ -161,6 +182,7 @@ class Poster:
         reached = sorted(self._periods.values(), reverse=True)[self._manifest.tolerated]
         if reached > self._period:
             self._period = reached
+            self._prerequisites.on_period(reached)
             overtaken, self._pending = self._pending, {}
             for attempt in [pending.attempt for pending in overtaken.values()]:
                 self._launch(attempt.submission, attempt.unsettled(), now, attempt)
@@ -175,7 +197,7 @@ class Poster:
                 self._busy[peer] = "".join(filter(str.isprintable, reply.reason))
             case m.Missing() if peer not in pending.posted:
                 pending.posted.add(peer)
-                self._send([peer], attempt.post)
+                self._send([peer], pending.request)
             case m.Shared():
                 self._settle(pending, attempt.on_share(peer, reply.share, peer in self._liars))
                 self._report_liars(attempt)
@@ -222,6 +244,7 @@ class Poster:
 
     def _settle(self, pending: _Pending, results: Iterable[Settled]) -> None:
         for positions, outcomes in results:
+            self._prerequisites.note(pending.attempt.submission, positions, outcomes)
             self._holdback.settle(pending.attempt.submission, positions, outcomes)
         if not pending.attempt.open:
             del self._pending[pending.attempt.name]
@@ -244,6 +267,8 @@ class Poster:
             why = f"{manifest.peers[peer].name} is busy ({reason})"
         elif any(p.deferrals for p in self._pending.values() if p.attempt.submission is submission):
             why = "the peers defer it until an earlier item under its key is settled"
+            if manifest.rules.admit:
+                why += ", or until they can check its admission rules"
         else:
             why = "too few peers sent their shares"
         self._pending = {

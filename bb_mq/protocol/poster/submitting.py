@@ -5,6 +5,7 @@ from hashlib import sha256
 
 from bb_mq.errors import Refused
 from bb_mq.formats.item import Entry, Item, normalise_key, normalise_kind
+from bb_mq.formats.receipt import Receipt
 from bb_mq.formats.rules import Rules
 from bb_mq.limits import MAX_BODY_BYTES
 from bb_mq.protocol.poster.holdback import Submission
@@ -17,7 +18,10 @@ def prepare(
     """The submission, and the positions in it that are worth sending."""
     keys, bodies = [item.key for item in items], [item.body for item in items]
     submission = Submission(keys, [], bodies, [None] * len(items), deadline)
-    if labels := _plain_labels(rules, items, bodies):
+    if rules.prerequisites:
+        submission.after = {p: item.after for p, item in enumerate(items) if item.after is not None}
+    has_receipts = all(isinstance(each, Receipt) for each in submission.after.values())
+    if has_receipts and (labels := _plain_labels(rules, items, bodies)):
         submission.entries = entries_of(labels, bodies)
         return submission, range(len(items))
     for position, item in enumerate(items):
@@ -48,6 +52,8 @@ def _checked_entry(rules: Rules, item: Item) -> Entry:
         raise Refused("an item's key and kind must be str")
     if not isinstance(item.body, bytes):
         raise Refused(f"an item's body must be bytes, not {type(item.body).__name__}")
+    if not isinstance(item.after, Receipt | None):
+        raise Refused(f"an item's after must be a Receipt, not {type(item.after).__name__}")
     key, kind = normalise_key(item.key), normalise_kind(item.kind)
     if fault := rules.fault(key, kind, len(item.body)):
         raise Refused(fault)

@@ -151,6 +151,16 @@ class Post(Fields, frozen=True, tag="post"):
     bodies: bytes
 
 
+class PostAfter(Fields, frozen=True, tag="post after"):
+    """A post with the receipts that its items come after: one for each item, or "" for none."""
+
+    post: Post
+    receipts: Annotated[
+        tuple[Annotated[str, Meta(max_length=limits.MAX_RECEIPT_CHARACTERS)], ...],
+        Meta(max_length=limits.MAX_BATCH_ITEMS),
+    ]
+
+
 class Claim(Fields, frozen=True, tag="claim"):
     """Asks for a share on the items in `mask`; with an empty mask, for news of the batch."""
 
@@ -191,7 +201,10 @@ class Now(Fields, frozen=True, tag="now"):
 
 
 class Refusal(Fields, frozen=True):
-    """Why a peer did not endorse the item at `position`. `refusal.py` explains the flags."""
+    """Why a peer did not endorse the item at `position`. `refusal.py` explains the flags.
+
+    `clash` is the rival's entry. For an item that a validator turned down, it is the reason.
+    """
 
     position: Annotated[int, Meta(ge=0, lt=limits.MAX_BATCH_ITEMS)]
     cause: Annotated[str, Meta(max_length=12)]
@@ -402,7 +415,7 @@ class FilePart(Fields, frozen=True, tag="file part"):
     data: bytes
 
 
-Request = Hello | Post | Claim | Accuse | Order | WantStatus
+Request = Hello | Post | PostAfter | Claim | Accuse | Order | WantStatus
 BatchReply = Verdict | Shared | Rejected | Busy | Missing
 Reply = Now | BatchReply | OrderReport | HealthReport | Status | FilePart
 PeriodWant = WantEndorsements | WantEvidence | WantPage | WantBatches

@@ -33,11 +33,10 @@ async function loadPeer({ name, vkey, share_key, link_key }) {
   return { name, noteName, noteId: fromHex(id), verifier, keys };
 }
 
-function boardIdOf({ origin, threshold, group_key, rules }, peers) {
-  const prefixed = (text) => [utf8(text).length >> 8, utf8(text).length & 255, ...utf8(text)];
+function boardIdOf({ origin, threshold, group_key, rules, version, succeeds }, peers) {
   const kinds = Object.keys(rules.kinds).sort();
   return sha256(
-    utf8("bb-mq/1 board\0"),
+    utf8(version === 1 ? "bb-mq/1 board\0" : "bb-mq/1 board 2\0"),
     prefixed(origin),
     [peers.length, threshold],
     fromHex(group_key),
@@ -45,5 +44,29 @@ function boardIdOf({ origin, threshold, group_key, rules }, peers) {
     prefixed(rules.key_pattern),
     [kinds.length],
     ...kinds.flatMap((kind) => [prefixed(kind), prefixed(rules.kinds[kind].join(","))]),
+    ...(version === 1 ? [] : secondVersionParts(rules.admit ?? {}, succeeds)),
   );
 }
+
+function secondVersionParts(admit, succeeds) {
+  const kinds = Object.keys(admit).sort();
+  const ids = succeeds ? fromHex(succeeds.previous + succeeds.first) : [];
+  return [[kinds.length], ...kinds.flatMap((kind) => admissionParts(kind, admit[kind])), sized(ids)];
+}
+
+function admissionParts(kind, { max_bytes, authors, counts, after, validator }) {
+  const pinned = (file) => [...fromHex(file.sha256), ...bigEndian(file.size, 8)];
+  const named = ({ name, version }) => [...prefixed(name), ...prefixed(version)];
+  return [
+    prefixed(kind),
+    sized(max_bytes === undefined ? [] : bigEndian(max_bytes, 4)),
+    sized(authors ? [...pinned(authors), ...bigEndian(authors.count, 8)] : []),
+    prefixed(counts ?? ""),
+    prefixed(after ?? ""),
+    sized(validator ? [...named(validator), ...pinned(validator.parameters)] : []),
+  ];
+}
+
+const sized = (bytes) => [...bigEndian(bytes.length, 2), ...bytes];
+const prefixed = (text) => sized(utf8(text));
+const bigEndian = (number, length) => fromHex(number.toString(16).padStart(2 * length, "0"));

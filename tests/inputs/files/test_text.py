@@ -4,9 +4,8 @@ import gzip
 import pytest
 
 from bb_mq.formats.manifest import Manifest
-from bb_mq.formats.rules import Rules
 from tests.inputs.support import keys, read, refusal
-from tests.support import Dealer
+from tests.support import Dealer, load_rules
 
 SAVES = {
     "UTF-8 with a mark": lambda text: text.encode("utf-8-sig"),
@@ -83,4 +82,4 @@ def test_the_manifest_and_rules_survive_an_editor(tmp_path, encoding):
     path.write_text(manifest.encode().decode(), encoding, newline="\r\n")
     assert Manifest.load(path) == manifest
     path.write_text('[kinds]\nvote = ["vote"]\n', encoding, newline="\r\n")
-    assert Rules.load(path).kinds == {"vote": {"vote"}}
+    assert load_rules(path).kinds == {"vote": {"vote"}}
