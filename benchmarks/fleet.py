@@ -3,7 +3,7 @@
 import shutil
 import tempfile
 import time
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import chain
@@ -20,11 +20,12 @@ from bb_mq.client.session import DEFAULT_BATCH_ITEMS
 from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.deployment.access import Grant, new_token, public_key, token_hash
 from bb_mq.deployment.create import create
-from bb_mq.deployment.layout import MANIFEST
+from bb_mq.deployment.layout import MANIFEST, SETTINGS
 from bb_mq.errors import Invalid
 from bb_mq.formats.checkpoint import Head
 from bb_mq.formats.files import sync_folder
 from bb_mq.formats.keys import Keys
+from bb_mq.formats.rules import DEFAULT_RULES, Rules
 from bb_mq.limits import KIB
 from bb_mq.load import drivers
 from bb_mq.load.run import Run
@@ -197,12 +198,25 @@ def running_fleet(
 
 @contextmanager
 def new_fleet(
-    scratch: Path, version: Version = PRESENT, *, peers: int = 4, posters: int = 0
+    scratch: Path,
+    version: Version = PRESENT,
+    *,
+    peers: int = 4,
+    posters: int = 0,
+    rules: Rules = DEFAULT_RULES,
+    settings: Mapping[str, str] = {},
 ) -> Iterator[Fleet]:
-    """`posters` are listed besides the deployment's own. The logs are left in `scratch`."""
+    """`posters` are listed besides the deployment's own. The logs are left in `scratch`.
+
+    `scratch` has the files that `rules` pin. `settings` has lines to add, by their table's name.
+    """
     with tempfile.TemporaryDirectory(dir=scratch, prefix="fleet-") as folder:
         if version is PRESENT:
-            create(Path(folder), peers=peers, throwaway=True)
+            create(Path(folder), peers=peers, rules=rules, pinned=scratch, throwaway=True)
+            text = (path := Path(folder) / SETTINGS).read_text()
+            for table, lines in settings.items():
+                text = text.replace(f"[{table}]\n", f"[{table}]\n{lines}\n")
+            path.write_text(text)
         else:
             version.run("-m", "bb_mq", "init", folder, "--peers", peers)
         deployment = Deployment.open(folder)

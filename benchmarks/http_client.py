@@ -19,9 +19,10 @@ class Connection(asyncio.Protocol):
 
     _transport: asyncio.Transport
 
-    def __init__(self, host: str, token: str) -> None:
+    def __init__(self, host: str, token: str | None) -> None:
+        credential = f"Authorization: Bearer {token}\r\n" if token else ""
         self._head = (
-            f"POST /v1/items HTTP/1.1\r\nHost: {host}\r\nAuthorization: Bearer {token}\r\n"
+            f"POST /v1/items HTTP/1.1\r\nHost: {host}\r\n{credential}"
             "Content-Type: application/json\r\nContent-Length: "
         ).encode()
         self._parser = httptools.HttpResponseParser(self)
@@ -62,7 +63,7 @@ class Connection(asyncio.Protocol):
 
 
 @asynccontextmanager
-async def connections(url: str, token: str, count: int) -> AsyncIterator[list[Connection]]:
+async def connections(url: str, token: str | None, count: int) -> AsyncIterator[list[Connection]]:
     where, loop = urlsplit(url), asyncio.get_running_loop()
     opened = []
     try:

@@ -47,15 +47,15 @@ def in_background(work: Callable[[], _T]) -> Future[_T]:
 def settle(pids: Iterable[int], max_seconds: float = SETTLE_SECONDS) -> None:
     """Let work that a run left behind end, so that the next run is not charged for it."""
     processes = [psutil.Process(pid) for pid in pids]
-
-    def cpu_seconds() -> float:
-        return sum(sum(process.cpu_times()[:4]) for process in processes)
-
     for _ in range(round(max_seconds / _QUIET_WINDOW_SECONDS)):
-        before = cpu_seconds()
+        before = cpu_seconds(processes)
         time.sleep(_QUIET_WINDOW_SECONDS)
-        if cpu_seconds() - before < _QUIET_CORES * _QUIET_WINDOW_SECONDS:
+        if cpu_seconds(processes) - before < _QUIET_CORES * _QUIET_WINDOW_SECONDS:
             return
+
+
+def cpu_seconds(processes: Iterable[psutil.Process]) -> float:
+    return sum(sum(process.cpu_times()[:4]) for process in processes)
 
 
 def resident_bytes(processes: Iterable[psutil.Process]) -> int:

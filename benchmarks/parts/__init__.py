@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from benchmarks.parts import (
+    admission,
     faults,
     files,
     growth,
@@ -12,6 +13,7 @@ from benchmarks.parts import (
     singles,
     sweeps,
     throughput,
+    validators,
     volume,
 )
 from benchmarks.trial import Trial
@@ -20,6 +22,8 @@ PARTS: dict[str, Callable[[Trial], None]] = {
     "throughput": throughput.measure,
     "large": throughput.measure_large,
     "singles": singles.measure,
+    "admission": admission.measure,
+    "validators": validators.measure,
     "volume": volume.measure,
     "growth": growth.measure,
     "million": million.measure,

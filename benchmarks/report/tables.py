@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
+from benchmarks.parts.admission import LARGE_ROLL, SMALL_ROLL
 from benchmarks.report.targets import MB, TARGETS
 from benchmarks.results import Results
 
@@ -78,6 +79,18 @@ def part_tables(results: Results, part: str) -> str:
             return _throughput(results, part)
         case "singles":
             return shown(cases, [_RATE, _P50, _P99._replace(spread=False), _PEER_CPU, _GENERATOR])
+        case "admission":
+            rolls = [SMALL_ROLL, LARGE_ROLL]
+            restart = Column("a worker's restart, s", "seconds", 2, spread=True)
+            sizes = [
+                Column("authors", "authors", 0),
+                restart,
+                Column("its heap, MB", "heap_bytes", 0, MB),
+            ]
+            posts = [case for case in cases if case not in rolls]
+            return f"{shown(posts, [_RATE, _P50, _PEER_CPU, _GENERATOR])}\n\n{shown(rolls, sizes)}"
+        case "validators":
+            return shown(cases, [_RATE, _P50, _P99])
         case "volume":
             return shown(cases, [Column("ballots", "items", 0), _SECONDS, _PEAK])
         case "growth":

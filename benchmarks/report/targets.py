@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from benchmarks.machine import WITH_SHA
+from benchmarks.parts import admission, validators
 from benchmarks.parts.singles import ETCD, LONE, OVER_HTTP, SEPARATE, SHARED
 from benchmarks.results import Results
 
@@ -83,6 +84,14 @@ def _heap_per_item(results: Results) -> float:
     return _divide(gain("heap", "bytes"), gain("first start", "items"))
 
 
+def _heap_for_roll(results: Results) -> float:
+    small, large = (
+        results.median("admission", case, "heap_bytes")
+        for case in (admission.SMALL_ROLL, admission.LARGE_ROLL)
+    )
+    return (large - small) / MB
+
+
 def _peak_with_large_ballots(results: Results) -> float:
     return max(results.median("volume", case, "peak_bytes") for case in ("posting", "closing")) / MB
 
@@ -122,6 +131,19 @@ TARGETS = [
            TIMES, "≥", 2, 4, _ratio("singles", f"bb-mq: {SHARED}", ETCD[SHARED])),
     Target("singles", "the same through one web worker",
            TIMES, "≥", 1, None, _ratio("singles", f"bb-mq: {OVER_HTTP}", ETCD[SHARED])),
+    Target("admission", "256 connections to a relay, a signed vote each, against etcd's 256",
+           TIMES, "≥", 0.6, 1, _ratio("admission", admission.RELAY, admission.ETCD)),
+    Target("admission", "a peer's CPU for each signed item of a stream, against a bare check",
+           TIMES, "≤", 1.5, 1.15,
+           _ratio("admission", admission.STREAM, admission.BARE, "peer_cpu_us")),
+    Target("admission", "a stream with no admission rules, against the code before them",
+           TIMES, "≥", 0.97, 1, _ratio("admission", admission.WITHOUT, admission.BEFORE)),
+    Target("admission", "a worker's heap for a roll of ten million",
+           "{:,.0f} MB", "≤", 100, None, _heap_for_roll),
+    Target("validators", "two validator workers against one, on a board of one peer",
+           TIMES, "≥", 1.6, 1.9, _ratio("validators", validators.TWO, validators.ONE)),
+    Target("validators", "p99 of posts of another kind, while the validators are saturated",
+           "{:,.0f} ms", "≤", 1000, 100, _figure("validators", validators.OTHERS, "p99_ms")),
     Target("volume", "a peer's peak memory, with 50,000 ballots of 60 kB and through their close",
            "{:,.0f} MB", "≤", 600, 300, _peak_with_large_ballots),
     Target("growth", "a worker's restart, on 10 million items against 300,000",

@@ -1,9 +1,11 @@
 """The manual is run, so that it cannot drift from the product."""
 
+import json
 import os
 import re
 import subprocess
 import sys
+from base64 import b64decode
 from pathlib import Path
 
 import click
@@ -21,6 +23,31 @@ def blocks(page, language):
     return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)
 
 
+def run_script(script, folder):
+    """Its fleet is in `election`."""
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    try:
+        done = subprocess.run(
+            ["sh", "-ec", script],
+            cwd=folder,
+            env=os.environ | {"PATH": path},
+            capture_output=True,
+            text=True,
+            timeout=240,
+        )
+    finally:
+        down(folder / "election")
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_the_signed_vote_runs_as_written(tmp_path):
+    done = run_script(blocks("docs/admission.md", "sh")[0], tmp_path)
+    assert "counter 2: counts" in done.stdout
+    (line,) = (tmp_path / "tally.jsonl").read_text().splitlines()
+    assert b64decode(json.loads(line)["payload"]) == b'{"choice": "sealed again"}'
+
+
 def test_the_readme_and_the_library_page_run_as_written(tmp_path):
     programs = blocks("README.md", "python") + blocks("docs/python.md", "python")
     assert len(programs) == 4
@@ -31,19 +58,7 @@ def test_the_readme_and_the_library_page_run_as_written(tmp_path):
     # The programs run while the fleet is up: the README's in its election, the rest in a new one.
     again = ["rm -r election", "bb-mq init election", "bb-mq up"]
     script = [*election, "python 0.py", last, *again, "python 1.py", "python 2.py", "python 3.py"]
-    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    try:
-        done = subprocess.run(
-            ["sh", "-ec", "\n".join(script)],
-            cwd=tmp_path,
-            env=os.environ | {"PATH": path},
-            capture_output=True,
-            text=True,
-            timeout=240,
-        )
-    finally:
-        down(tmp_path / "election")
-    assert done.returncode == 0, done.stderr
+    done = run_script("\n".join(script), tmp_path)
     assert "A-17" in (tmp_path / "board.csv").read_text()
     assert done.stdout.count("bbr1.") == 2
     assert "\n256\ncancel A-17 e3b0c442" in done.stdout
