@@ -2,20 +2,24 @@
 
 import re
 import tempfile
+from dataclasses import replace
 from hashlib import sha256
 from pathlib import Path
 from textwrap import wrap
 
 import orjson
 
+from bb_mq import Author
 from bb_mq.board.fingerprint import fingerprint
 from bb_mq.board.proving.proof import prove
 from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.sources import FolderSource
 from bb_mq.crypto import merkle
+from bb_mq.formats.admission import Admit, RollPin
 from bb_mq.formats.item import Entry
 from bb_mq.formats.outcome import report
 from bb_mq.formats.receipt import receipt_message
+from bb_mq.formats.rules import Rules
 from tests.board.build import files_of, publish, vote
 from tests.support import ROOT, Dealer
 
@@ -59,15 +63,37 @@ def blocks(folder):
         "folder": "".join(f"{path:<22}{len(data):>5}\n" for path, data in files.items()),
         "files": table({path: files[path] for path in shown}, 22),
         "proof": indented(proof),
+    } | version_2_blocks(manifest)
+
+
+def version_2_blocks(first):
+    voters = {"A-17": Author("ed25519", b"\1" * 32), "B-02": Author("p256", b"\2" * 32)}
+    roll = "".join(f"{author.public_key}\t{key}\n" for key, author in voters.items())
+    pin = RollPin(sha256(roll.encode()).hexdigest(), len(roll), len(voters))
+    kinds = orjson.loads(first.encode())["rules"]["kinds"]
+    rules = Rules.build(kinds, "", {"vote": Admit(max_bytes=1000, authors=pin)})
+    manifest = replace(first, rules=rules)
+    envelopes = {}
+    for key, author in voters.items():
+        body = author.sign(manifest, vote(key, b"yes")).body
+        scheme, head = author.public_key.partition(":")[0], body[: -64 - len(b"yes")]
+        message = b"bb-mq/1 author\0" + manifest.board_id + head + sized("vote") + sized(key)
+        envelopes[f"{scheme} message"] = message + sha256(b"yes").digest()
+        envelopes[f"{scheme} body"] = body
+    return {
+        "admit": indented(orjson.loads(manifest.encode())["rules"]["admit"]),
+        "roll": roll,
+        "second board id": table({"board id": manifest.board_id}),
+        "envelopes": table(envelopes, 17),
     }
+
+
+def sized(text):
+    return len(text).to_bytes(2) + text.encode()
 
 
 def board_id_preimage(manifest):
     """Spelled out as the page has it, for this board's rules."""
-
-    def sized(text):
-        return len(text).to_bytes(2) + text.encode()
-
     data = b"bb-mq/1 board\0" + sized(manifest.origin) + b"\2\2" + manifest.group_key
     for peer in manifest.peers:
         data += sized(peer.name) + peer.sign_key + peer.share_key + peer.link_key

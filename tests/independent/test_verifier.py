@@ -19,55 +19,35 @@ from py_ecc.bls.hash_to_curve import hash_to_G1
 
 from tests.fleets import running_fleet
 from tests.independent import verifier as v
-from tests.support import ROOT, wait_until
+from tests.independent.support import example, example_values, flip, refused, write
+from tests.independent.verifier.board import check_tiles, read_bodies, read_entries, tile_name
+from tests.independent.verifier.crypto import DST, leaf, merkle_root, split
+from tests.independent.verifier.entries import check_log, parse_period
+from tests.independent.verifier.manifest import key_id
+from tests.independent.verifier.notation import chunks, from_base64, from_base64url, sized, tag
+from tests.support import wait_until
 
-PAGE = (ROOT / "docs" / "formats.md").read_text(encoding="utf-8")
 FOREIGN_KEY = "Zoë/投票-7"
 ABSENT_KEY = "B-100x"
-
-
-def refused(reason):
-    return pytest.raises(v.Invalid, match=reason)
 
 
 def b64(data):
     return base64.b64encode(data).decode()
 
 
-def flip(data, at):
-    changed = bytearray(data)
-    changed[at] ^= 1
-    return bytes(changed)
-
-
-def write(folder, files):
-    for name, data in files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_bytes(data)
-
-
 def test_the_verifier_imports_nothing_of_the_product():
     imported = set()
-    for node in ast.walk(ast.parse(Path(v.__file__).read_bytes())):
+    source = b"".join(path.read_bytes() for path in Path(v.__file__).parent.rglob("*.py"))
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
             imported |= {alias.name.split(".")[0] for alias in node.names}
-        elif isinstance(node, ast.ImportFrom):
-            imported.add("." if node.level else node.module.split(".")[0])
+        elif isinstance(node, ast.ImportFrom) and node.level != 1:
+            imported.add(".." if node.level else node.module.split(".")[0])
     assert imported - sys.stdlib_module_names == {"cryptography", "py_ecc"}
     assert not imported & {"importlib", "runpy", "subprocess"}
 
 
 # The worked example
-
-
-def example(name):
-    return re.search(rf"<!-- example: {name} -->\n```\w*\n(.*?)```", PAGE, re.DOTALL)[1]
-
-
-def example_values(name):
-    """A block of labelled values, each of which may go on over indented lines."""
-    lines = re.sub(r"\n +", "", example(name)).splitlines()
-    return dict(re.split(" {2,}", line) for line in lines)
 
 
 def example_log():
@@ -86,7 +66,7 @@ def test_example_board_id(manifest):
 def test_example_receipt(manifest):
     expected = (("B-02", "vote", sha256(b"no").digest()), 1)
     assert v.verify_receipt_line(manifest, example("receipt")) == expected
-    wrapped = "\n ".join(v.chunks(json.loads(example("receipt"))["receipt"], 40))
+    wrapped = "\n ".join(chunks(json.loads(example("receipt"))["receipt"], 40))
     assert v.verify_receipt(manifest, wrapped) == expected
 
 
@@ -105,13 +85,13 @@ def test_example_checkpoint_and_fingerprint(manifest):
 def test_example_log_and_files(manifest, tmp_path):
     write(tmp_path, {name: bytes.fromhex(x) for name, x in example_values("files").items()})
     log = example_log()
-    assert v.merkle_root([v.leaf(entry) for entry in log]).hex() == example_values("log")["root"]
-    assert v.read_entries(tmp_path, 4) == log[:4]
-    v.check_tiles(tmp_path, log, [4])
-    periods = v.check_log(manifest, log)
-    bodies = [list(v.read_bodies(tmp_path, period.number, items)) for period, items in periods]
+    assert merkle_root([leaf(entry) for entry in log]).hex() == example_values("log")["root"]
+    assert read_entries(tmp_path, 4) == log[:4]
+    check_tiles(tmp_path, log, [4])
+    periods = check_log(manifest, log)
+    bodies = [list(read_bodies(tmp_path, period.number, items)) for period, items in periods]
     assert bodies == [[b"yes", b"no", b""], [b"spoiled"]]
-    assert v.tile_name(0, 1234067, 256) == "tile/0/x001/x234/067"
+    assert tile_name(0, 1234067, 256) == "tile/0/x001/x234/067"
 
 
 def test_example_proof(manifest):
@@ -120,7 +100,7 @@ def test_example_proof(manifest):
 
 
 def vkey(key, name="vote.example/peer1"):
-    return f"{name}+{v.key_id(name, bytes([1]) + key).hex()}+{b64(bytes([1]) + key)}"
+    return f"{name}+{key_id(name, bytes([1]) + key).hex()}+{b64(bytes([1]) + key)}"
 
 
 def example_manifest_with(path, value):
@@ -135,7 +115,7 @@ def example_manifest_with(path, value):
 @pytest.mark.parametrize(
     ("path", "value", "reason"),
     [
-        ("version", 2, "version 2"),
+        ("version", 3, "version 3"),
         ("origin", "vote example", "bad origin"),
         ("threshold", 1, "bad threshold"),
         ("threshold", 3, "bad threshold"),
@@ -253,7 +233,7 @@ RECEIPT_CHANGES = {
 @pytest.mark.parametrize("name", RECEIPT_CHANGES)
 def test_altered_receipt(real, name):
     change, reason = RECEIPT_CHANGES[name]
-    fields = v.from_base64url(json.loads(real.lines[100])["receipt"].removeprefix("bbr1."))
+    fields = from_base64url(json.loads(real.lines[100])["receipt"].removeprefix("bbr1."))
     altered = "bbr1." + base64.urlsafe_b64encode(change(fields)).decode().rstrip("=")
     with refused(reason):
         v.verify_receipt(real.manifest, altered)
@@ -273,7 +253,7 @@ def test_altered_checkpoint(real):
     (group,) = (line for line in lines if line.split()[1] == real.manifest.origin)
     peers = [line for line in lines if line != group]
     start, signature = peers[0].rsplit(" ", 1)
-    spoiled = f"{start} {b64(flip(v.from_base64(signature), 10))}"
+    spoiled = f"{start} {b64(flip(from_base64(signature), 10))}"
 
     def verify(text, *lines):
         return v.verify_checkpoint(real.manifest, "\n".join([text, "", *lines, ""]).encode())
@@ -329,7 +309,7 @@ def test_files_beyond_the_checkpoint_are_ignored(real, copy):
 def test_altered_proof(real):
     proof = json.loads(real.proofs[FOREIGN_KEY])
     entries, hashes = proof["entries"], proof["hashes"]
-    forged = entries[0] | {"entry": b64(flip(v.from_base64(entries[0]["entry"]), -1))}
+    forged = entries[0] | {"entry": b64(flip(from_base64(entries[0]["entry"]), -1))}
     for reason, change in [
         ("version 2", {"version": 2}),
         ("another key", {"key": "A-1"}),
@@ -349,10 +329,10 @@ def proof_showing(indexes, log, note, key):
 
     def hashes(start, stop):
         if not any(start <= index < stop for index in indexes):
-            return [b64(v.merkle_root([v.leaf(entry) for entry in log[start:stop]]))]
+            return [b64(merkle_root([leaf(entry) for entry in log[start:stop]]))]
         if stop - start == 1:
             return []
-        middle = start + v.split(stop - start)
+        middle = start + split(stop - start)
         return hashes(start, middle) + hashes(middle, stop)
 
     entries = [{"index": index, "entry": b64(log[index])} for index in sorted(indexes)]
@@ -361,7 +341,7 @@ def proof_showing(indexes, log, note, key):
 
 
 def test_proof_that_hides_an_entry(real):
-    log, proof = v.read_entries(real.board, 1076), json.loads(real.proofs[FOREIGN_KEY])
+    log, proof = read_entries(real.board, 1076), json.loads(real.proofs[FOREIGN_KEY])
     needed = {shown["index"] for shown in proof["entries"]}
     assert needed == {1, 2, 3, 4, 1072, 1073, 1074, 1075}
 
@@ -418,15 +398,15 @@ def log_of(manifest, *members):
 )
 def test_unsound_log(manifest, reason, members):
     with refused(reason):
-        v.check_log(manifest, log_of(manifest, *members))
+        check_log(manifest, log_of(manifest, *members))
 
 
 def test_key_pattern():
     manifest = example_manifest_with("rules.key_pattern", r"A-\d")
-    assert len(v.check_log(manifest, log_of(manifest, item("A-1"), ("period", 1, 0)))) == 1
+    assert len(check_log(manifest, log_of(manifest, item("A-1"), ("period", 1, 0)))) == 1
     for key in ("A-12", "A-\u0661"):
         with refused("pattern"):
-            v.check_log(manifest, log_of(manifest, item(key), ("period", 1, 0)))
+            check_log(manifest, log_of(manifest, item(key), ("period", 1, 0)))
 
 
 class LonePeer:
@@ -442,13 +422,13 @@ class LonePeer:
         self.manifest = v.Manifest(self.text)
 
     def threshold_sign(self, message):
-        return G1_to_pubkey(curve.multiply(hash_to_G1(message, v.DST, sha256), self.secret))
+        return G1_to_pubkey(curve.multiply(hash_to_G1(message, DST, sha256), self.secret))
 
     def checkpoint(self, log):
         manifest, peer = self.manifest, self.manifest.peers[0]
-        root = v.merkle_root([v.leaf(entry) for entry in log])
+        root = merkle_root([leaf(entry) for entry in log])
         text = f"{manifest.origin}\n{len(log)}\n{b64(root)}\n"
-        group = self.threshold_sign(v.tag("checkpoint") + manifest.board_id + text.encode())
+        group = self.threshold_sign(tag("checkpoint") + manifest.board_id + text.encode())
         return (
             f"{text}\n— {peer.key_name} {b64(peer.key_id + self.key.sign(text.encode()))}\n"
             f"— {manifest.origin} {b64(manifest.group_key_id + group)}\n"
@@ -456,10 +436,10 @@ class LonePeer:
 
     def publish(self, folder, log):
         """Add one period of a short log, all of whose bodies are empty."""
-        period, note = v.parse_period(self.manifest, log[-1]), self.checkpoint(log)
+        period, note = parse_period(self.manifest, log[-1]), self.checkpoint(log)
         files = {
-            f"tile/entries/000.p/{len(log)}": b"".join(map(v.sized, log)),
-            f"tile/0/000.p/{len(log)}": b"".join(map(v.leaf, log)),
+            f"tile/entries/000.p/{len(log)}": b"".join(map(sized, log)),
+            f"tile/0/000.p/{len(log)}": b"".join(map(leaf, log)),
             f"bodies/{period.number}/0": bytes(4 * (len(log) - 1 - period.first)),
         }
         write(folder, files | {f"checkpoints/{period.number}": note, "checkpoint": note})

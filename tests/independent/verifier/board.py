@@ -1,0 +1,102 @@
+"""The board's files."""
+
+import struct
+from collections import namedtuple
+from itertools import count
+from pathlib import Path
+
+from .admission import check_admission
+from .checkpoint import verify_checkpoint
+from .crypto import leaf, merkle_root
+from .entries import MAX_BODY, Published, check_log
+from .notation import chunks, digest, reading, require, sized
+
+Board = namedtuple("Board", "checkpoint last_period published bodies")
+
+
+def read(folder, name):
+    path = Path(folder, name)
+    require(path.is_file(), f"{name} is missing")
+    return path.read_bytes()
+
+
+def tile_name(level, number, width):
+    groups = [group.zfill(3) for group in f"{number:,}".split(",")]
+    name = "/".join(["tile", str(level), *("x" + group for group in groups[:-1]), groups[-1]])
+    return name if width == 256 else f"{name}.p/{width}"
+
+
+def tiles(level, total):
+    """The name, start and stop of each file that holds a level's first `total` members."""
+    for start in range(0, total, 256):
+        stop = min(start + 256, total)
+        yield tile_name(level, start // 256, stop - start), start, stop
+
+
+def read_entries(folder, size):
+    entries = []
+    for name, start, stop in tiles("entries", size):
+        data, at = read(folder, name), 0
+        for _ in range(start, stop):
+            (length,) = struct.unpack_from(">H", data, at)
+            at += 2 + length
+            entries.append(data[at - length : at])
+        require(at == len(data), f"{name} has the wrong length")
+    return entries
+
+
+def check_tiles(folder, entries, sizes):
+    """Compare the tiles and bundles of a log of each of these sizes with what `entries` give."""
+
+    def compare(level, members, totals):
+        for name, start, stop in {tile for total in totals for tile in tiles(level, total)}:
+            require(read(folder, name) == b"".join(members[start:stop]), f"{name} is wrong")
+
+    compare("entries", [sized(entry) for entry in entries], sizes)
+    hashes = [leaf(entry) for entry in entries]
+    for level in count():
+        if not hashes:
+            break
+        compare(level, hashes, [size // 256**level for size in sizes])
+        hashes = [merkle_root(tile) for tile in chunks(hashes, 256) if len(tile) == 256]
+
+
+def read_bodies(folder, period, items):
+    for k, group in enumerate(chunks(items, 1024)):
+        name = f"bodies/{period}/{k}"
+        data, at = read(folder, name), 4 * len(group)
+        for item, length in zip(group, struct.unpack_from(f">{len(group)}I", data), strict=True):
+            body = data[at : at + length]
+            require(length <= MAX_BODY and digest(body) == item.body_hash, f"wrong body in {name}")
+            at += length
+            yield body
+        require(at == len(data), f"{name} has the wrong length")
+
+
+@reading("board")
+def verify_board(manifest, folder):
+    newest = verify_checkpoint(manifest, read(folder, "checkpoint"))
+    entries = read_entries(folder, newest.size)
+    leaves = [leaf(entry) for entry in entries]
+    require(merkle_root(leaves) == newest.root, "the entries do not give the root")
+    periods = check_log(manifest, entries)
+    sizes = [period.first + len(items) + 1 for period, items in periods]
+    check_tiles(folder, entries, sizes)
+
+    published, bodies = [], []
+    for (period, items), size in zip(periods, sizes, strict=True):
+        name = f"checkpoints/{period.number}"
+        checkpoint = verify_checkpoint(manifest, read(folder, name))
+        require(checkpoint.size == size, f"{name} is of another period")
+        require(checkpoint.root == merkle_root(leaves[:size]), f"{name} is of a fork")
+        published += [Published(item, period.number) for item in items]
+        bodies += read_bodies(folder, period.number, items)
+    check_admission(manifest, lambda name: read(folder, f"admission/{name}"), published, bodies)
+    return Board(newest, periods[-1][0], published, bodies)
+
+
+def promise_kept(board, receipt):
+    """Is the receipt's item on a verified board in time? None while that is still open."""
+    if any(item == receipt.item and period <= receipt.period for item, period in board.published):
+        return True
+    return False if board.last_period.final or board.last_period.number >= receipt.period else None
