@@ -1,0 +1,10 @@
+"""The libraries that only the validators that ship need."""
+
+from importlib import import_module
+
+
+def require(module: str) -> None:
+    try:
+        import_module(module)
+    except ImportError as error:
+        raise ImportError(f"it needs {module}: install bb-mq[validators]") from error
