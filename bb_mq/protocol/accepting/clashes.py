@@ -137,8 +137,8 @@ def _stop_by_admission(item: _Item, findings: Findings, known: Known, judgement:
     This comes before the check for rivals, so that a forgery can neither lock nor contest a key.
     """
     position = item.position
-    if item.entry in known.published:
-        return False  # it met the rules of its own period
+    if item.entry in known.published or any(each.entry == item.entry for each in item.same):
+        return False  # an honest peer has found that it meets them
     if objection := findings.objections.get(position):
         judgement.refusals.append(turn_down(position, objection))
     elif position in findings.unproven and not _follows_prerequisite(item):

@@ -16,6 +16,8 @@ from bb_mq.protocol.outbox import Caller
 from bb_mq.protocol.room import Room
 from bb_mq.protocol.wire.messages import Post
 
+_RECEIPT_OVERHEAD_BYTES = 64  # even a short one takes this much memory
+
 
 class Waiting(NamedTuple):
     name: bytes
@@ -28,7 +30,8 @@ class Waiting(NamedTuple):
     @property
     def size_bytes(self) -> int:
         post = self.post
-        return sum(map(len, (post.labels, post.lengths, post.bodies, *self.receipts)))
+        sent_bytes = sum(map(len, (post.labels, post.lengths, post.bodies, *self.receipts)))
+        return sent_bytes + len(self.receipts) * _RECEIPT_OVERHEAD_BYTES
 
 
 class Intake:
@@ -64,6 +67,11 @@ class Intake:
             heapq.heappush(self._next, (self._clocks[poster], poster))
         self._queues.setdefault(poster, deque()).append(waiting)
         self._count(waiting)
+
+    def resume(self, waiting: Waiting) -> None:
+        """A post that was parked is its poster's next, so that opened batches do not pile up."""
+        self.add(waiting)
+        self._queues[waiting.caller.link_key].rotate()
 
     def put_back(self, waiting: Waiting) -> None:
         """The post that `turn` has just given needs more work, and stays its poster's next."""

@@ -31,7 +31,7 @@ class Judging:
         published: Published,
     ) -> None:
         self._context, self._orders, self._intake = context, orders, intake
-        self._published, self._holdings = published, Holdings(published, live)
+        self._holdings = Holdings(published, live)
         self.contests = Contests()
         self.validating = Validating(context)
 
@@ -65,23 +65,20 @@ class Judging:
         return clashes.judge(rules, policy, entries, hashes, known, findings), (hashes, locked)
 
     def _worth_validating(self, waiting: Waiting, screening: Screening) -> list[int]:
-        """Not an item that is published, nor one that is refused whatever its validator says.
+        """Not an item that is published or locked, since an honest peer has validated that.
 
-        Such a one is left undecided, in case the reason has passed when the batch is judged.
+        Nor one that is refused whatever its validator says. Such a one is left undecided, in case
+        the reason has passed when the batch is judged.
         """
-        poster, entries, findings = (
-            waiting.caller.link_key,
-            screening.batch.entries,
-            screening.findings,
-        )
-        judgement, _ = self.judge(poster, waiting.post.period, entries, findings)
+        poster, period = waiting.caller.link_key, waiting.post.period
+        entries, findings = screening.batch.entries, screening.findings
+        judgement, (hashes, _) = self.judge(poster, period, entries, findings)
         self._intake.charge(poster, judgement.examined * JUDGEMENT_SECONDS)
-        published = self._published.find(entries)[1]
+        held, published, _ = self._holdings.find(entries, hashes, period)
+        admitted = {each.entry for on_key in held.values() for each in on_key}.union(published)
+        positions = [p for p in screening.to_validate if entries[p] not in admitted]
         needless = {
             each.position for each in judgement.refusals if each.cause != CLASH or each.firm
         }
-        needless.update(p for p in screening.to_validate if entries[p] in published)
-        findings.undecided.update(needless.intersection(screening.to_validate))
-        return [
-            position for position in screening.to_validate if position not in findings.undecided
-        ]
+        findings.undecided.update(needless.intersection(positions))
+        return [position for position in positions if position not in findings.undecided]

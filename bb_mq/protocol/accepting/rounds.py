@@ -150,10 +150,9 @@ class Rounds:
         together: list[_Judged] = []
         quarantined: list[_Judged] = []
         if self.validating.parked and number in self._live:
-            for waiting in self.validating.release(
-                number, self._live[number].period.tallies.certified
-            ):
-                self.intake.add(waiting)
+            certified = self._live[number].period.tallies.certified
+            for waiting in self.validating.release(number, certified):
+                self.intake.resume(waiting)
         for waiting in self.intake.turn():
             if (batch := self._open(waiting)) and (judged := self._take(waiting, batch)):
                 tallies, poster = self._live[number].period.tallies, waiting.caller.link_key
@@ -215,12 +214,9 @@ class Rounds:
         if self._orders.ending.stopped:  # we never endorse again, so this verdict needs no storing
             self._reply(waiting.caller, Verdict(batch.name, None, tuple(judgement.refusals)))
             return None
-        if findings and len(findings.undecided.intersection(judgement.deferred)) == len(
-            batch.entries
-        ):
-            self._reply(
-                waiting.caller, Busy(batch.name, _UNCHECKED)
-            )  # so there is nothing to store
+        unchecked = findings.undecided.intersection(judgement.deferred) if findings else ()
+        if len(unchecked) == len(batch.entries):  # so there is nothing to store
+            self._reply(waiting.caller, Busy(batch.name, _UNCHECKED))
             return None
         for position in judgement.contenders:
             contests = self._judging.contests

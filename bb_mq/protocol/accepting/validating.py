@@ -21,6 +21,7 @@ from bb_mq.protocol.wire import masks
 
 # An item that has held a worker up in vain is not tried again for this many times as long.
 _REST_RATIO = 4
+_ITEM_OVERHEAD_BYTES = 400  # what an opened batch takes in memory, however small its items
 
 
 class Job(NamedTuple):
@@ -43,6 +44,8 @@ class _Parked:
     screening: Screening
     open: dict[bytes, int]  # the entries without a result, and their positions
     progress_at: float
+    size_bytes: int
+    certified: int = 0  # the mask of the items that have left `open` for that reason
 
     def settle(self, entry: bytes, result: Result, now: float) -> None:
         position, findings = self.open.pop(entry), self.screening.findings
@@ -51,6 +54,13 @@ class _Parked:
             findings.undecided.add(position)
         elif result.objection:
             findings.objections[position] = result.objection
+
+    def pass_certified(self, mask: int) -> None:
+        """Of an item's t endorsers some are honest, and have validated it."""
+        if new := mask & ~self.certified:
+            self.certified = mask
+            for position in masks.positions(new):
+                self.open.pop(self.screening.batch.entries[position], None)
 
     @property
     def has_verdicts(self) -> bool:
@@ -65,13 +75,15 @@ class Validating:
         self._running: dict[bytes, tuple[bytes, float]] = {}  # by entry: for whom, and since when
         self._clocks: dict[bytes, float] = {}  # by poster, as in `intake.py`
         self._now = 0.0
+        self._result_at = 0.0  # of the latest job, whoever's it was
         # By entry: a result, and until when it holds.
         self._known: OrderedDict[bytes, tuple[Result, float]] = OrderedDict()
 
     def park(self, waiting: Waiting, screening: Screening, positions: list[int]) -> bool:
         """False if the batch can go on at once: the results are known, or there is no room."""
         now, entries = self._context.now, screening.batch.entries
-        parked = _Parked(waiting, screening, {entries[p]: p for p in positions}, now)
+        size_bytes = waiting.size_bytes + len(entries) * _ITEM_OVERHEAD_BYTES
+        parked = _Parked(waiting, screening, {entries[p]: p for p in positions}, now, size_bytes)
         for entry in list(parked.open):
             if (known := self._known.get(entry)) and now < known[1]:
                 parked.settle(entry, known[0], now)
@@ -99,6 +111,7 @@ class Validating:
             return
         now, (poster, since) = self._context.now, self._running.pop(entry)
         self._clocks[poster] += now - since
+        self._result_at = now
         until = now + _REST_RATIO * (now - since) if result.failed else float("inf")
         self._known[entry] = result, until
         if len(self._known) > limits.MAX_REMEMBERED_VALIDATIONS:
@@ -109,22 +122,30 @@ class Validating:
 
     def release(self, period: int, certified: Callable[[bytes], int]) -> Iterator[Waiting]:
         """The batches that wait no longer. `certified` gives the mask of a batch of `period`."""
-        now, patience_seconds = self._context.now, self._context.timing.validation_seconds
         for name, parked in list(self.parked.items()):
             is_current = parked.waiting.post.period == period
-            # Of an item's t endorsers some are honest, and have validated it.
-            for position in masks.positions(certified(name) if is_current else 0):
-                if position < parked.waiting.post.size:
-                    parked.open.pop(parked.screening.batch.entries[position], None)
-            is_stalled = parked.has_verdicts and now >= parked.progress_at + patience_seconds
-            if is_stalled or not (parked.open and is_current):
+            if is_current:
+                parked.pass_certified(certified(name))
+            if not (parked.open and is_current) or self._is_stalled(parked):
                 parked.screening.findings.undecided.update(parked.open.values())
                 del self.parked[name]
                 yield parked.waiting
 
+    def _is_stalled(self, parked: _Parked) -> bool:
+        """Whether it should go on without its open items.
+
+        Not while they only wait their turn at workers that are getting on. Otherwise a busy peer
+        would store a large batch anew for each few verdicts.
+        """
+        since = parked.progress_at
+        if not parked.open.keys() <= self._running.keys():
+            since = max(since, self._result_at)
+        is_late = self._context.now >= since + self._context.timing.validation_seconds
+        return is_late and parked.has_verdicts
+
     def _has_room(self, poster: bytes) -> bool:
-        everybody = [each.waiting for each in self.parked.values()]
-        own = [each for each in everybody if each.caller.link_key == poster]
+        everybody = self.parked.values()
+        own = [each for each in everybody if each.waiting.caller.link_key == poster]
         if sum(each.size_bytes for each in everybody) >= limits.MAX_PARKED_BYTES:
             return False
         return not own or (  # one poster's flood must not shut the others out

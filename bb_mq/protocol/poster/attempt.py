@@ -182,6 +182,11 @@ class Attempt:
         deferred = masks.in_at_least(1, [answer.deferred for answer in self.answers.values()])
         return deferred and self.open & deferred & ~self._certified()
 
+    def needs_new_attempt(self) -> bool:
+        """Whether some item is deferred, and only faulty peers need have refused it."""
+        refused = [masks.mask_of(each.objections.refusals) for each in self.answers.values()]
+        return bool(self.deferred() & ~masks.in_at_least(self._manifest.tolerated + 1, refused))
+
     def take_deferred(self) -> Sequence[int]:
         """Leave the deferred items to a new attempt, and return their positions."""
         return self._settle(self.deferred(), ())[0]
@@ -250,15 +255,19 @@ class Attempt:
         return [self.positions[i] for i in masks.positions(mask)], outcomes
 
     def _cause(self, position: int) -> Refused:
-        """The reason that most of the refusing peers give."""
+        """The reason that most of the refusing peers give.
+
+        Faulty peers alone must not make an author believe that a sound item breaks a rule.
+        """
         entry, rules = self._entries[position], self._manifest.rules
         given = [
             Refused(answer.reason) if answer.reason else _describe(rules, refusal, entry)
             for answer in self.answers.values()
             if (refusal := answer.objections.refusals.get(position))
         ]
-        counts = Counter(each.reason for each in given)
-        return max(given, key=lambda each: counts[each.reason])
+        counts, blamed = Counter(e.reason for e in given), Counter(e.rule for e in given)
+        credible = [e for e in given if not e.rule or blamed[e.rule] > self._manifest.tolerated]
+        return max(credible or given, key=lambda each: counts[each.reason])
 
 
 def _is_rival(rules: Rules, named: bytes, entry: bytes) -> bool:

@@ -190,8 +190,11 @@ class Poster:
     def _on_news(self, peer: int, pending: _Pending, reply: m.BatchReply, now: float) -> None:
         attempt = pending.attempt
         self._busy.pop(peer, None)
-        if isinstance(reply, m.Busy | m.Missing) and peer not in attempt.answers:
-            pending.split_at = inf  # it is there, and may yet settle what the others have not
+        # Such a peer may yet settle what the others have not. But one without validators is busy
+        # for ever, so it does not hold up an item that the others could take in a new attempt.
+        is_there = isinstance(reply, m.Busy | m.Missing) and peer not in attempt.answers
+        if is_there and not attempt.needs_new_attempt():
+            pending.split_at = inf
         match reply:
             case m.Busy():
                 self._busy[peer] = "".join(filter(str.isprintable, reply.reason))
