@@ -163,6 +163,8 @@ class Adversary:
             return
         if type(message) is m.Post:
             message = self._as_own_post(sender, message)
+        elif type(message) is m.PostAfter and world.admission:
+            message = replace(message, post=self._as_own_post(sender, message.post))
         elif type(message) is m.Claim:
             world.oracle.on_claim(message.name, int.from_bytes(message.mask, "little"))
         kind = type(body_of(message) if type(message) is m.Signed else message)

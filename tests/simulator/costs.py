@@ -19,7 +19,8 @@ _FREE_SECONDS = 5e-6  # of each message: enough to turn it away
 _MAX_MESSAGE_SECONDS = 0.25
 _SLACK = 2  # the peer's meter works with estimates
 # If these are sound and new, they are the board's own business, and the store's bound covers them.
-_USEFUL = {m.Post, m.Claim, m.Endorsement, m.Endorsements, m.Evidence, m.Page, m.Batches}
+_USEFUL = {m.Post, m.PostAfter, m.Claim}
+_USEFUL |= {m.Endorsement, m.Endorsements, m.Evidence, m.Page, m.Batches}
 
 _ROW_BYTES = 700  # the longest mask, in an endorsement of its own
 _ENDORSEMENT_BYTES = limits.MAX_ENDORSEMENT_ROWS * 560

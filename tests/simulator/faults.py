@@ -7,6 +7,7 @@ from tests.simulator.host import FAILED, FAILED_YET_STORED, Store
 from tests.simulator.oracle import NO_FALSE_BLAME, Violation
 from tests.simulator.posters import item
 from tests.simulator.reading import statements_in
+from tests.simulator.validators import FAILURES, SOUND
 
 _WEIGHTS = {
     "bad_weather": 4,
@@ -29,6 +30,7 @@ _WEIGHTS = {
     "wipe": 1,
     "roll_back": 1,
 }
+_ADMISSION_WEIGHTS = {"break_validators": 10, "hide_a_roll": 4}
 _STEPS = [m.Endorsement, m.Call, m.Vote, m.Commit, m.Commit, m.Proposal, m.Cosignature]
 
 
@@ -38,6 +40,8 @@ class Faults:
         # Leaving some faults out of each run lets the others go deeper.
         self._weights = {name: w for name, w in _WEIGHTS.items() if self._rng.random() < 0.7}
         self._weights["calm"] = _WEIGHTS["calm"]
+        if world.admission:
+            self._weights |= _ADMISSION_WEIGHTS
         if aim in _WEIGHTS:
             self._weights[aim] = sum(_WEIGHTS.values())
         self._ambushes = ambushes
@@ -57,7 +61,9 @@ class Faults:
         self._ambushes.end()
         for host in world.honest:
             host.doom, host.lag_seconds = None, 0.0
+            host.roll.is_readable = True
             host.start()
+            host.validators.set_state(SOUND)
             host.admit(world.access)
             host.peer.set_store_full(False)
 
@@ -187,6 +193,16 @@ class Faults:
     def fill_a_store(self, host):
         if host.peer:
             host.peer.set_store_full(True)
+
+    def break_validators(self, _):
+        world, rng, state = self._world, self._rng, self._rng.choice(FAILURES)
+        for host in rng.sample(world.honest, rng.randint(1, len(world.honest))):
+            host.validators.set_state(state)
+            world.after(rng.uniform(1, 6), lambda host=host: host.validators.set_state(SOUND))
+
+    def hide_a_roll(self, host):
+        host.roll.is_readable = False
+        self._world.after(self._rng.uniform(1, 6), lambda: setattr(host.roll, "is_readable", True))
 
     def spoil_bodies(self, host):
         """At f hosts at most. Of a batch's t endorsers, f more may lie or lose their stores."""

@@ -32,7 +32,7 @@ class Overheard:
 
     def add(self, source, message):
         self.messages[type(message)].append(message)
-        if type(message) is m.Post:
+        if type(message) in (m.Post, m.PostAfter):
             self.posts.append((source, message))
         elif type(message) is not m.Heartbeat:  # which only repeats statements
             for signed in signed_in(message):

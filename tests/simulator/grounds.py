@@ -60,6 +60,8 @@ class Grounds:
         elif kind is m.Rejected and message.binding:
             self._turned_down[host.index, message.name] = -1
         elif kind is m.Verdict:
+            if self._world.admission:
+                self._world.admission.on_verdict(host, message)
             for refusal in message.refusals:
                 self._turned_down[host.index, message.name] |= 1 << refusal.position
                 if refusal.cause == ENDED and not self._has_ended():
@@ -104,7 +106,9 @@ class Grounds:
     # Items
 
     def _may_endorse(self, host, period, name, mask):
-        oracle = self._world.oracle
+        oracle, admission = self._world.oracle, self._world.admission
+        if admission and not admission.may_endorse(name, masks.unpack(mask)):
+            return False
         keeps_its_word = not masks.unpack(mask) & self._turned_down[host.index, name]
         return oracle.batches[name][0] == period and (
             keeps_its_word or host.index in oracle.excused

@@ -11,6 +11,7 @@ from tests.simulator.costs import Costs
 from tests.simulator.indexed import Indexed
 from tests.simulator.publisher import Publisher
 from tests.simulator.store import Store, is_large
+from tests.simulator.validators import Roll, Validators
 
 FAILED, FAILED_YET_STORED = "failed", "failed, yet stored"
 _EPOCH_SECONDS = 1_800_000_000
@@ -24,6 +25,7 @@ class Host:
         self.others = [peer for peer in range(world.n) if peer != index]
         self.store, self.publisher = Store(), Publisher(world, self)
         self.access, self.costs = world.access, Costs(world, index)
+        self.roll, self.validators = Roll(world), Validators(world, self)
         self.inbox, self.wake_at, self.peer = [], inf, None
         self.skew_seconds = 0.0  # of the wall clock
         self.lag_seconds = 0.0  # of the publisher, and of the shell's look at the folder
@@ -57,6 +59,7 @@ class Host:
             published=self._indexed,
             now=world.now + self._origin,
             nonce=world.rng.randbytes(16),
+            rolls=dict.fromkeys(world.manifest.rules.rolls, self.roll),
             new_store=self._may_be_new,
             schedule=world.schedule,
             operators_to_end=world.operators_to_end,
@@ -108,7 +111,18 @@ class Host:
             output = self.peer.turn(now + self._origin, _EPOCH_SECONDS + now + self.skew_seconds)
             self._turn_at = self.peer.deadline() - self._origin
             self.finish(output)
+            if self.world.admission:
+                self.validators.take_jobs()
         self.wake_at = min(self._turn_at, publisher.wake_at, self._look_at if self.peer else inf)
+
+    def next_validation(self):
+        return self.peer and self.peer.next_validation(self.world.now + self._origin)
+
+    def on_validated(self, entry, result):
+        """As after a reload, the result may go to a later `Peer` than the one that gave the job."""
+        if self.peer:
+            self.peer.on_validated(entry, result, self.world.now + self._origin)
+            self._turn_at = self.wake_at = self.world.now
 
     def receive(self, source, message):
         if type(message) is m.Claim or type(message) is m.Evidence:

@@ -6,6 +6,7 @@ all that the others send, so they can act together.
 
 from msgspec.structs import replace
 
+from bb_mq.admission.checks import CAUSES
 from bb_mq.crypto import merkle
 from bb_mq.formats.checkpoint import Head
 from bb_mq.limits import MAX_LIST_ENTRIES
@@ -48,8 +49,8 @@ class Liar(Puppet):
 
     def receive(self, source, message):
         kind = type(message)
-        if kind is m.Post or kind is m.Claim:
-            if self._on_request(source, message):
+        if kind in (m.Post, m.PostAfter, m.Claim):
+            if self._on_request(source, message.post if kind is m.PostAfter else message):
                 return
         elif kind is m.WantEvidence and "forges records" in self.tricks:
             names = [name for name, _ in message.rows if name in self.world.oracle.batches]
@@ -128,8 +129,9 @@ class Liar(Puppet):
         rng = self.rng
         if rng.random() < 0.2:
             return rng.choice([m.Rejected(name, "no", True), m.Busy(name, "no"), m.Missing(name)])
+        cause = rng.choice([CLASH, *CAUSES]) if self.world.admission else CLASH
         refusals = tuple(
-            m.Refusal(position, CLASH, False, entries[0], True)
+            m.Refusal(position, cause, False, entries[0], True)
             for position in range(len(entries))
             if rng.random() < 0.7
         )

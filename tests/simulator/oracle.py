@@ -22,6 +22,8 @@ NO_CLASH = "promise 3"
 ONE_HISTORY = "promise 4"
 ONCE_ONLY = "promise 5"
 PROGRESS = "promise 6"
+ADMITTED_ONLY = "promise 9"
+NO_FALSE_OBJECTION = "refusing only what breaks a rule"
 AGREEMENT = "agreement"
 REFUSAL_HOLDS = "refusal"
 SIGNS_ONCE = "signing once"
@@ -54,9 +56,9 @@ class Staged(NamedTuple):
 
 
 class Oracle:
-    def __init__(self, manifest, liars, reached, grounds):
+    def __init__(self, manifest, liars, reached, grounds, admission):
         self._manifest, self._liars, self._reached = manifest, frozenset(liars), reached
-        self._grounds = grounds
+        self._grounds, self._admission = grounds, admission
         self.excused = set(liars)  # and peers that were rolled back: they may contradict themselves
         self.batches = {}  # by name: period and entries
         self.receipted = {}  # by entry: the first period
@@ -119,6 +121,8 @@ class Oracle:
                 raise Violation(RECEIPTED_IS_PUBLISHED, f"{name_entry(entry)} got {outcome}")
             self._on_receipt(entry, outcome.period)
         elif isinstance(outcome, Refused):
+            if outcome.rule:
+                self._admission.on_refused(entry, outcome.rule)
             self._reached["refusal of a repeated post"] += len(attempts) > 1
             for name in attempts:
                 bit = 1 << self.batches[name][1].index(entry)
@@ -204,6 +208,8 @@ class Oracle:
         for entry in new.log[start:]:
             if not is_period_end(entry):
                 self._promise(entry)
+        if self._admission:
+            self._admission.on_checkpoint(new.log)
         for entry, period in self.receipted.items():
             self._check_receipt(entry, period, new)
         for name in new.rows:
@@ -221,6 +227,8 @@ class Oracle:
     def _promise(self, entry):
         if entry not in self._posted:
             raise Violation(POSTED_ONLY, f"no listed poster posted {name_entry(entry)}")
+        if self._admission:
+            self._admission.on_promised(entry)
         key, kind, _ = Entry.parse(entry)
         for other in self._promised[key]:
             if other != entry and self._manifest.rules.clash(kind, Entry.parse(other).kind):

@@ -77,11 +77,29 @@ class RawCaller:
         return order
 
 
+class _Shelf:
+    def __init__(self, world):
+        self._world, self._receipts = world, {}
+        self.labels = set()  # of all that it has ever held
+
+    def put(self, receipts):
+        for label, receipt in receipts:
+            self._receipts.setdefault(label, receipt)
+            self.labels.add(label)
+            self._world.admission.receipts.append(receipt)
+
+    def get(self, label):
+        return str(self._receipts.get(label, ""))
+
+    def forget(self, up_to_period):
+        self._receipts = {k: r for k, r in self._receipts.items() if r.period > up_to_period}
+
+
 class _WatchedPoster(Poster):
     """Tells the oracle which batches each submitted item went out in."""
 
     def __init__(self, node):
-        super().__init__(node.world.manifest, node.keys, node.world.rng.randbytes(16))
+        super().__init__(node.world.manifest, node.keys, node.world.rng.randbytes(16), node.shelf)
         self._node = node
         self.attempts = defaultdict(list)
 
@@ -103,6 +121,7 @@ class _WatchedPoster(Poster):
 class HonestPoster(RawCaller):
     def __init__(self, world, name):
         super().__init__(world, name)
+        self.shelf = _Shelf(world)
         self.poster = _WatchedPoster(self)
         self.unfinished, self.liars = 0, []
 

@@ -42,7 +42,10 @@ class Rivals:
             raise Violation(SPLITS_END, f"after {_PERIODS} periods the devices have {outcomes}")
 
     def _try(self, device):
-        self._tries[device] = device.submit([item("vote", KEY, str(device.index))], 12)
+        rival = item("vote", KEY, str(device.index))
+        if admission := self._world.admission:
+            rival = admission.item("pledge", KEY, str(device.index))
+        self._tries[device] = device.submit([rival], 12)
         self._watch(device)
 
     def _watch(self, device):

@@ -16,6 +16,7 @@ from tests.simulator.liar import Liar
 from tests.simulator.oracle import PROGRESS, Violation
 from tests.simulator.orders import Orders
 from tests.simulator.posters import item
+from tests.simulator.relays import Relays
 from tests.simulator.rivals import Rivals
 from tests.simulator.variants import REAL
 from tests.simulator.workload import Workload
@@ -41,6 +42,12 @@ _SMALL_LIMITS = {
     "MAX_WAITING_POSTS": 1,
     "_RECENT_ENTRIES": 3,
 }
+_SMALL_ADMISSION_LIMITS = {
+    "MAX_SCREENING_SECONDS": 1e-6,
+    "MAX_PARKED_POSTS_PER_POSTER": 1,
+    "MAX_REMEMBERED_OBJECTIONS": 10,
+    "MAX_REMEMBERED_VALIDATIONS": 2,
+}
 
 
 class Result(NamedTuple):
@@ -52,13 +59,15 @@ class Result(NamedTuple):
 
 def run_seed(seed, variant=REAL, trace=None):
     rng, reached = random.Random(f"scenario {seed}"), Counter()
+    admission = seed % 3 == 2 or variant.aim == "admission"
     if rng.random() < 0.25:
-        variant = variant.limited({k: v for k, v in _SMALL_LIMITS.items() if rng.random() < 0.6})
+        small = _SMALL_LIMITS | (_SMALL_ADMISSION_LIMITS if admission else {})
+        variant = variant.limited({k: v for k, v in small.items() if rng.random() < 0.6})
         reached["small limits"] += 1
     if floods := rng.random() < 0.1 or variant.aim == "floods":
         variant = variant.limited(FLOOD_LIMITS)
     with variant.applied():
-        world = _make_world(seed, rng, variant, trace)
+        world = _make_world(seed, rng, variant, admission, trace)
         try:
             _play(world, variant.aim, floods)
         except Violation as violation:
@@ -68,7 +77,7 @@ def run_seed(seed, variant=REAL, trace=None):
     return Result(seed, reached + world.reached)
 
 
-def _make_world(seed, rng, variant, trace):
+def _make_world(seed, rng, variant, admission, trace):
     (n,) = rng.choices(list(_SIZES), list(_SIZES.values()))
     n, t = variant.size or (n, default_threshold(n))
     liars = rng.sample(range(n), rng.choice([n - t, n - t, rng.randrange(n - t)]))
@@ -82,6 +91,7 @@ def _make_world(seed, rng, variant, trace):
         host=variant.host,
         schedule=schedule,
         operators_to_end=rng.choice([1, 1, 1, 2]),
+        admission=admission,
         encoded=rng.random() < 0.1,
         trace=trace,
     )
@@ -91,6 +101,7 @@ def _make_world(seed, rng, variant, trace):
     world.log(f"nodes {n} to {n + 4} are: poster, booth, rogue, stranger, operator")
     world.reached[f"n = {n}"] += 1
     world.reached["lying peers"] += bool(liars)
+    world.reached["admission rules"] += admission
     return world
 
 
@@ -112,6 +123,9 @@ def _play(world, aim, floods):
         workload.intrude: 0.1,
         orders.close: 0.1 if world.schedule else 0.3,
     }
+    relays = Relays(world) if world.admission else None
+    if relays:
+        rates |= {workload.post: 0.1, workload.race: 0, relays.post: 0.4, relays.forge: 0.5}
     for action, per_second in rates.items():
         for _ in range(int(per_second * seconds + rng.random())):
             world.after(rng.uniform(0, seconds - 0.5), action)
@@ -125,12 +139,14 @@ def _play(world, aim, floods):
     faults.tend()
     world.run(seconds)
     faults.end()
-    _demand_progress(world, faults, workload, orders, rivals)
+    _demand_progress(world, faults, workload, orders, rivals, relays)
+    if relays:
+        relays.check_outcomes()
     world.oracle.check_agreement()
     world.oracle.check_grounds()
 
 
-def _demand_progress(world, faults, workload, orders, rivals):
+def _demand_progress(world, faults, workload, orders, rivals, relays):
     """The liars carry on. A peer whose rollback nobody can see is asked for nothing."""
 
     def sound():
@@ -150,6 +166,8 @@ def _demand_progress(world, faults, workload, orders, rivals):
     else:
         if orders.given:
             _open_kinds(world, sound(), ())
+        if relays:
+            relays.demand_receipts()
         _demand(world, item("vote", "fresh"), Receipt, item("vote", "k0", "contested"))
         world.close(sound())
     world.run_until(lambda: not any(p.unfinished for p in world.posters), "the posts' outcomes")

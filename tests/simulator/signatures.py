@@ -8,6 +8,7 @@ from bb_mq.formats.directory import Listed
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest, Member
 from bb_mq.formats.rules import DEFAULT_RULES
+from bb_mq.formats.tags import tag
 
 
 class _Effort:
@@ -23,6 +24,8 @@ class _Effort:
 
 EFFORT = _Effort()
 _SIGNATURE_SECONDS, _SHARE_SECONDS, _PAIRING_SECONDS = 100e-6, 500e-6, 2e-3
+AUTHOR_TAG = tag("author")
+GROUP, NOISE = b"group".ljust(16), b"noise".ljust(16)  # a receipt's signature has 48 bytes
 
 
 class CheapKeys(Keys):
@@ -48,19 +51,21 @@ class CheapKeys(Keys):
 @dataclass(frozen=True)
 class CheapManifest(Manifest):
     def signed_by(self, key, message, signature):
-        return EFFORT.add(_SIGNATURE_SECONDS, signature == sha256(key + message).digest())
+        """An envelope has room for exactly 64 bytes of signature."""
+        expected = sha256(key + message).digest() * (2 if message.startswith(AUTHOR_TAG) else 1)
+        return EFFORT.add(_SIGNATURE_SECONDS, signature == expected)
 
     def shared_by(self, peer, message, share):
         return EFFORT.add(_PAIRING_SECONDS, share == sha256(message).digest() + bytes([peer]))
 
     def signed_by_group(self, message, signature):
-        return EFFORT.add(_PAIRING_SECONDS, signature == sha256(message).digest() + b"group")
+        return EFFORT.add(_PAIRING_SECONDS, signature == sha256(message).digest() + GROUP)
 
     def combine(self, shares):
         """As with BLS, too few shares or one bad one give a signature that does not verify."""
         digest = next(iter(shares.values()))[:32]
         sound = all(share == digest + bytes([peer]) for peer, share in shares.items())
-        return digest + (b"group" if sound and len(shares) >= self.threshold else b"noise")
+        return digest + (GROUP if sound and len(shares) >= self.threshold else NOISE)
 
 
 def keys_of(name, index=0):

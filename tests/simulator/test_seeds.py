@@ -7,7 +7,9 @@ from functools import cache
 import pytest
 
 from tests.simulator import oracle
+from tests.simulator.admission import FLAWS
 from tests.simulator.catchup import TRICKS
+from tests.simulator.relays import PROOFS
 from tests.simulator.scenario import run_seed
 from tests.simulator.variants import VARIANTS
 from tests.support import ROOT
@@ -49,6 +51,10 @@ MUST_BE_REACHED = [
     "rivals settled in period 2 of 3",
     "cancel-only period",
     "final order racing the schedule",
+    *(f"refused for `{rule}`" for rule in ("max_bytes", "authors", "after", "validator")),
+    *(f"relayed: {each}" for each in (*FLAWS, *PROOFS)),
+    *(f"validator: {each}" for each in ("crashing", "hanging", "slow")),
+    "roll unreadable",
 ]
 
 
@@ -93,6 +99,13 @@ def test_those_seeds_reach_the_rare_paths():
         ("decision-of-another-period", oracle.PROGRESS),
         ("denial-not-stored", oracle.GROUNDS),
         ("firm-clash-of-another-period", oracle.GROUNDS),
+        ("no-signature-check", oracle.ADMITTED_ONLY),
+        ("tie-ignored", oracle.ADMITTED_ONLY),
+        ("after-from-a-tally", oracle.GROUNDS),
+        ("later-receipt", oracle.ADMITTED_ONLY),
+        ("unreadable-roll-passes", oracle.GROUNDS),
+        ("failure-passes", oracle.ADMITTED_ONLY),
+        ("failure-is-invalid", oracle.NO_FALSE_OBJECTION),
     ],
 )
 def test_random_faults_catch_a_weakened_protocol(variant, claim):

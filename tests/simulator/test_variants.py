@@ -4,6 +4,7 @@ import pytest
 
 from bb_mq.protocol.wire import messages as m
 from tests.protocol import test_floods as floods
+from tests.protocol.accepting import test_admission as admission
 from tests.protocol.closing import test_quorums as quorums
 from tests.protocol.orders import test_orders as orders
 from tests.protocol.support import breaks
@@ -26,6 +27,7 @@ SCRIPTS = {
         1,
     ),
     "recovery-on-few-seals": (quorums.test_recovery_is_not_misled_by_a_liar_and_f_peers_that_lag,),
+    "liars-cause-believed": (admission.test_a_liar_cannot_have_a_clash_reported_as_a_forgery,),
 }
 
 

@@ -99,6 +99,7 @@ class SendsFirst(Host):
 
 
 _AGREEMENT = "closing.agreement.Agreement"
+_SETTLE = "accepting.validating._Parked.settle"
 REAL = Variant()
 VARIANTS = {
     "no-second-round": Variant(patches=(("bb_mq.protocol.peer.Rounds", SharesAtOnce),)),
@@ -156,4 +157,35 @@ VARIANTS = {
         "peer.Peer._pause_for_orders", "closing.may_be_final(", "False and (", aim="orders"
     ),
     "recovery-on-few-seals": edited("recovery.Recovery.on_seal", ">= context.t", "> context.f"),
+    "no-signature-check": Variant(
+        patches=(("bb_mq.formats.envelope.Envelope.is_signed", lambda *_: True),), aim="admission"
+    ),
+    "tie-ignored": edited(
+        "accepting.screening.check_body", 'tied_to not in ("", key)', "False", aim="admission"
+    ),
+    "after-from-a-tally": edited(
+        "accepting.clashes._follows_prerequisite",
+        "each.is_published for each in item.prerequisites()",
+        "each.is_published or each.certified for each in item.prerequisites()",
+        aim="admission",
+    ),
+    "later-receipt": edited(
+        "accepting.screening.Screening._check_receipt",
+        "receipt.period > self._period",
+        "False",
+        aim="admission",
+    ),
+    "unreadable-roll-passes": edited(
+        "accepting.screening.Screening.advance",
+        "findings.undecided.add(position)",
+        aim="admission",
+    ),
+    "failure-passes": edited(_SETTLE, "if result.failed:", "if False:", aim="admission"),
+    "failure-is-invalid": edited(
+        _SETTLE,
+        "findings.undecided.add(position)",
+        'findings.objections[position] = Objection("invalid")',
+        aim="admission",
+    ),
+    "liars-cause-believed": edited("poster.attempt.Attempt._cause", "credible or given", "given"),
 }

@@ -8,6 +8,7 @@ from bb_mq.formats.directory import Access
 from bb_mq.formats.manifest import default_threshold
 from bb_mq.protocol.context import Timing
 from bb_mq.protocol.wire.messages import Endorsement
+from tests.simulator.admission import RULES, Admission
 from tests.simulator.adversary import Adversary
 from tests.simulator.grounds import Grounds
 from tests.simulator.host import Host
@@ -51,6 +52,7 @@ class World:
         host=Host,
         schedule=None,
         operators_to_end=1,
+        admission=False,
         encoded=True,
         trace=None,
     ):
@@ -59,12 +61,17 @@ class World:
         self.manifest, self.keys = cheap_board(self.n, self.t)
         self.rng, self.trace = random.Random(seed), trace
         self.access, self.schedule, self.timing = ACCESS, schedule, TIMING
+        self.admission = None
+        if admission:
+            self.manifest, self.admission = replace(self.manifest, rules=RULES), Admission(self)
+            posters = [replace(p, kinds=p.kinds.union(RULES.admit)) for p in ACCESS.posters]
+            self.access = replace(ACCESS, posters=tuple(posters))
         self.operators_to_end = operators_to_end
         self.tick, self.now, self._agenda = 0, 0.0, {}
         self.reached = Counter()
         self.on_sent = None  # (host, message), for faults that wait for their moment
         self.grounds = Grounds(self)
-        self.oracle = Oracle(self.manifest, liars, self.reached, self.grounds)
+        self.oracle = Oracle(self.manifest, liars, self.reached, self.grounds, self.admission)
         self.network = Network(self, encoded)
         self.hosts = [(liar if i in liars else host)(self, i) for i in self.everyone]
         self.honest = [each for each in self.hosts if not each.lies]
