@@ -18,7 +18,7 @@ from bb_mq.admission.validators.json_schema.values import (
 from bb_mq.admission.validators.strict_json import quoted
 from bb_mq.errors import Invalid
 
-MAX_STEPS = 2_000_000
+MAX_STEPS = 500_000  # so that the worst payload is refused well before a worker is taken for hung
 
 _BOUNDS = {
     "minimum": operator.ge,
