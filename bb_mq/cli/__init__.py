@@ -40,6 +40,7 @@ _SECTIONS = {
         "poster": ("access", "Make, list and revoke posters."),
         "operator": ("access", "Make, list and revoke operators."),
         "token": ("access", "Make, list and revoke HTTP tokens."),
+        "validator": ("validator", "Set up validator workers on another host."),
         "recover": ("recover", "Bring back a peer whose store was lost."),
         "bench": ("bench", "Measure a test fleet under load."),
     },

@@ -19,6 +19,7 @@ from urllib.parse import quote
 from bb_mq.crypto import bls
 from bb_mq.deployment.access import AccessFile, token_hash
 from bb_mq.deployment.addresses import Endpoint, read_addresses
+from bb_mq.deployment.pools import PoolAddress
 from bb_mq.deployment.settings import PeerSettings, Settings
 from bb_mq.deployment.sockets import socket_folder
 from bb_mq.errors import InputError
@@ -45,6 +46,7 @@ class LocalPeer:
     run: Path
     _member: Member = field(repr=False)
     _settings: PeerSettings = field(repr=False)
+    _validates: bool = field(default=False, repr=False)
 
     @property
     def key_file(self) -> Path:
@@ -116,6 +118,28 @@ class LocalPeer:
             return store
         return replace(store, url=f"unix://{quote(os.fsencode(self.store_socket))}")
 
+    @property
+    def local_validators(self) -> int:
+        """How many validator workers run beside it."""
+        count = self._settings.validators
+        return count if self._validates and isinstance(count, int) else 0
+
+    @property
+    def pools(self) -> tuple[PoolAddress, ...]:
+        """Of validator workers. The one that runs beside it answers under the peer's own key."""
+        if not self._validates:
+            return ()
+        if not isinstance(pools := self._settings.validators, int):
+            return pools
+        path = str(socket_folder(self.run.parent) / f"validator-{self.index}.sock")
+        if not path.isprintable():  # ZeroMQ takes only Unicode; programs start in the deployment
+            path = os.path.relpath(path)
+        return (PoolAddress(f"ipc://{path}", self._member.link_key),)
+
+    @property
+    def validator_seconds(self) -> int:
+        return self._settings.validator_seconds
+
     def keys(self) -> Keys:
         keys = Keys.load(self.key_file)
         share_key = bls.public_key(keys.share_secret)
@@ -161,6 +185,7 @@ class Deployment:
                 self.run / member.name,
                 member,
                 settings,
+                bool(self.manifest.rules.validators),
             )
             for index, member in enumerate(self.manifest.peers)
             if (settings := self._settings.peers.get(member.name))

@@ -8,6 +8,12 @@ from urllib.parse import urlsplit
 
 from bb_mq.board.reading.bucket import parse_url
 from bb_mq.deployment.addresses import LOOPBACK, Endpoint
+from bb_mq.deployment.pools import (
+    DEFAULT_SECONDS,
+    PoolAddress,
+    read_validator_seconds,
+    read_validators,
+)
 from bb_mq.deployment.tables import Table
 from bb_mq.errors import InputError
 from bb_mq.formats.directory import Address
@@ -21,7 +27,8 @@ VERSION = 1
 _TLS_FILES = ("store_ca_file", "store_cert_file", "store_key_file")
 _EXTERNAL_ONLY = ("store_password", *_TLS_FILES, "store_assume_durable")
 _BUDGETS = ("store_memory_budget_mib", "store_disk_budget_mib")
-_PEER = ("listen", "publish_to", *_BUDGETS, "store_url", *_EXTERNAL_ONLY)
+_VALIDATORS = ("validators", "validator_seconds")
+_PEER = ("listen", "publish_to", *_VALIDATORS, *_BUDGETS, "store_url", *_EXTERNAL_ONLY)
 _WEB = ("listen", "url", "poster_key", "open_posting", "author_posts_per_minute")
 _WEB_URL = re.compile(r"https?://[A-Za-z0-9\[][A-Za-z0-9._~:/\[\]%-]*")
 
@@ -45,6 +52,8 @@ class PeerSettings:
     listen: Address | None
     store: StoreSettings
     publish_to: str | None = None
+    validators: int | tuple[PoolAddress, ...] = 1
+    validator_seconds: int = DEFAULT_SECONDS
 
 
 @dataclass(frozen=True)
@@ -119,7 +128,13 @@ def _peers(tables: Table, folder: Path) -> dict[str, PeerSettings]:
         for other, settings in peers.items():
             if store.url and store.url == settings.store.url:
                 raise peer.mistake("store_url", f"is also {other}'s: each peer needs its own store")
-        peers[name] = PeerSettings(_listen(peer), store, _publish_to(peer))
+        peers[name] = PeerSettings(
+            _listen(peer),
+            store,
+            _publish_to(peer),
+            read_validators(peer),
+            read_validator_seconds(peer),
+        )
     return peers
 
 

@@ -66,5 +66,16 @@ class Table:
             raise self.mistake(name, "is missing")
         return value
 
+    def holds(self, name: str, kind: type) -> bool:
+        return type(self._values.get(name)) is kind
+
+    def tables(self, name: str, known: Collection[str]) -> "list[Table] | None":
+        """None unless it is a list of tables."""
+        values = self._values.get(name)
+        if not isinstance(values, list) or not all(isinstance(each, dict) for each in values):
+            return None
+        at = f"{self._at}{name}"
+        return [Table(each, self._source, known, f"{at}[{i}].") for i, each in enumerate(values)]
+
     def table(self, name: str, known: Collection[str] | None = None) -> "Table":
         return Table(self.get(name, dict) or {}, self._source, known, f"{self._at}{name}.")

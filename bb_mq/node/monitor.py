@@ -21,6 +21,7 @@ from bb_mq.formats.directory import Access
 from bb_mq.formats.files import write_durably
 from bb_mq.formats.manifest import Manifest
 from bb_mq.node.fitness import Fitness
+from bb_mq.node.validation.dispatch import Dispatch
 from bb_mq.protocol.evidence import encode_evidence
 from bb_mq.protocol.outbox import Offence, Output
 from bb_mq.protocol.wire.messages import HealthReport, Status
@@ -80,6 +81,22 @@ class Monitor:
             name: Gauge(f"bb_mq_{name}", text, ["peer"], registry=registry).labels(local.name)
             for name, text in _GAUGES.items()
         }
+        # These have samples only on a board with a validator.
+        self._validations = Counter(
+            "bb_mq_validations",
+            "Validators' jobs, by outcome",
+            ["peer", "outcome"],
+            registry=registry,
+        )
+        self._validator_workers = Gauge(
+            "bb_mq_validator_workers",
+            "Workers in the pools that answer",
+            ["peer"],
+            registry=registry,
+        )
+        self._validator_jobs = Gauge(
+            "bb_mq_validator_jobs", "Jobs that the pools have in hand", ["peer"], registry=registry
+        )
 
     def record(self, output: Output) -> None:
         for outcome, count in output.items:
@@ -96,6 +113,13 @@ class Monitor:
             _log.info("calling for the end of period %d, by close_when_full", output.full_period)
         for order, author, fate in output.orders:
             _log.info("%s: %s", describe(order, author), fate, extra=fields_of(order, author))
+
+    def record_validation(self, dispatch: Dispatch) -> None:
+        name, pools = self._local.name, dispatch.pools
+        for outcome in ("valid", "invalid", "failed"):
+            self._validations.labels(name, outcome).inc(dispatch.outcomes.pop(outcome, 0))
+        self._validator_workers.labels(name).set(sum(pool.workers for pool in pools))
+        self._validator_jobs.labels(name).set(sum(len(pool.sent) for pool in pools))
 
     def note_access(self, before: Access, after: Access) -> None:
         """Log the changes that this peer follows, those made with an editor among them."""

@@ -12,6 +12,8 @@ from bb_mq.formats.keys import Keys
 from bb_mq.node.files import FileServer
 from bb_mq.node.fitness import Fault, Fitness
 from bb_mq.node.monitor import Monitor
+from bb_mq.node.validation.dispatch import Dispatch
+from bb_mq.node.validation.faults import ValidationFaults
 from bb_mq.protocol.meter import Meter
 from bb_mq.protocol.outbox import Caller
 from bb_mq.protocol.peer import Peer
@@ -32,10 +34,19 @@ class Shell:
         self.monitor = Monitor(manifest, local)
         self.network = Network(manifest, local.index, keys, local.bind, self._addresses)
         self.network.on_stranger = self._follow_settings
+        self.validation = Dispatch(manifest, local, keys) if local.pools else None
+        self._validation_faults = self.validation and ValidationFaults(self.validation, local)
+
+    def close(self) -> None:
+        self.network.close()
+        if self.validation:
+            self.validation.close()
 
     def maintain(self) -> None:
         self._follow_settings()
         self.network.maintain(self._addresses)
+        if self.validation:
+            self.validation.maintain()
 
     def examine(
         self, status: m.Status, faults: Sequence[Fault], figures: Mapping[str, float]
@@ -43,6 +54,10 @@ class Shell:
         """Judge the peer's health anew, and report it. `figures` are metrics, by name."""
         fitness, complaint = self._fitness, self._complaint
         warnings = [f"is carrying on with the earlier settings: {complaint}"] if complaint else []
+        if self.validation and self._validation_faults:
+            more_faults, more_warnings = self._validation_faults.examine()
+            faults, warnings = [*faults, *more_faults], warnings + more_warnings
+            self.monitor.record_validation(self.validation)
         fitness.examine(faults, warnings, is_loaded=self.peer is not None)
         self.monitor.report(fitness.judge(status), fitness, self.network.occupancy(), figures)
 

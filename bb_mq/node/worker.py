@@ -59,7 +59,7 @@ class Worker:
                 while not self._stopping():
                     self._serve_or_wait()
         finally:
-            self._shell.network.close()
+            self._shell.close()
 
     def _serve_or_wait(self) -> None:
         try:
@@ -89,6 +89,7 @@ class Worker:
         while board.look(peer) and board.is_reading and not self._stopping():
             pass
         chores_at, steady_at = 0.0, time.monotonic() + _BRIEF_OUTAGE_SECONDS
+        validation = shell.validation
         while not self._stopping():
             if (now := time.monotonic()) >= chores_at:
                 self._do_chores(peer, board)
@@ -96,9 +97,14 @@ class Worker:
                 if now >= steady_at:
                     self._away_since = None
             has_work = board.look(peer) | self._bodies.step()
+            if validation:
+                has_work |= validation.step(peer)  # for the jobs that the last turn parked
             wait_seconds = 0 if has_work else peer.deadline() - time.monotonic()
-            for sender, message in shell.network.receive(wait_seconds):
+            wake_on = validation.to_poll() if validation else ()
+            for sender, message in shell.network.receive(wait_seconds, wake_on):
                 shell.deliver(sender, message, peer)
+            if validation:
+                validation.step(peer)  # for the results that woke us
             self._carry_out(peer.turn(time.monotonic(), time.time()))
 
     def _load(self, board: BoardWatch) -> Peer:

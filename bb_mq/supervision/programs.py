@@ -44,6 +44,8 @@ WEB = Program("web")
 def programs_of(peer: LocalPeer) -> list[Program]:
     """In the order of starting."""
     jobs = ["store", "peer", "publisher"] if peer.store_folder else ["peer", "publisher"]
+    if peer.local_validators:
+        jobs.append("validator")
     if peer.publish_to:
         jobs.append("uploader")
     return [Program(job, peer) for job in jobs]

@@ -27,8 +27,8 @@ class Locator:
     """
 
     def __init__(self, endpoint: str) -> None:
-        self._host, self._port = split(endpoint)
-        self.is_name = not _is_numeric(self._host)
+        self._host, self._port = ("", 0) if is_unix(endpoint) else split(endpoint)
+        self.is_name = bool(self._host) and not _is_numeric(self._host)
         self._addresses = [] if self.is_name else [self._host]
         self._failed: set[str] = set()
         self._complaint = ""
@@ -135,6 +135,10 @@ def addresses_of(host: str) -> list[str]:
 
 def family_of(address: str) -> socket.AddressFamily:
     return socket.AF_INET6 if ":" in address else socket.AF_INET
+
+
+def is_unix(endpoint: str) -> bool:
+    return endpoint.startswith("ipc://")
 
 
 def split(endpoint: str) -> tuple[str, int]:

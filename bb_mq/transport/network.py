@@ -87,9 +87,15 @@ class Network:
         measured = (dealer.round_trip_seconds for dealer in self._dealers.values())
         return [seconds for seconds in measured if seconds is not None]
 
-    def receive(self, wait_seconds: float) -> Iterator[tuple[int | Caller, Message]]:
-        """A broadcast comes with its peer's index, and all else with its caller."""
-        ready = dict(zmq.zmq_poll(self._polled, max(0, int(wait_seconds * 1000 + 0.999))))
+    def receive(
+        self, wait_seconds: float, wake_on: Sequence[tuple[Socket, int]] = ()
+    ) -> Iterator[tuple[int | Caller, Message]]:
+        """A broadcast comes with its peer's index, and all else with its caller.
+
+        `wake_on` has other sockets and their events, which also end the wait.
+        """
+        polled = [*self._polled, *wake_on] if wake_on else self._polled
+        ready = dict(zmq.zmq_poll(polled, max(0, int(wait_seconds * 1000 + 0.999))))
         if self._gate in ready:
             self._answer_gate()
         for dealer in self._dealers.values():
