@@ -12,6 +12,7 @@ import pytest
 from bb_mq import Invalid, Item
 from bb_mq.admission.validators import installed
 from tests.admission.helios_ballots import Booth, G, P, Q, cast, encode, fingerprint, question
+from tests.fleets import running_fleet
 from tests.support import DATA, needs_data
 
 Helios = installed("helios")
@@ -227,3 +228,25 @@ def test_the_real_ballot_is_admitted_and_refused_with_any_one_number_changed():
         vote = changed(ballot["vote"], path, str(value + 1))
         assert reason(vote, validator).startswith("answers[0]."), path
         assert reason(ballot | {"vote": vote}, validator), path
+
+
+@needs_data
+def test_a_fleet_admits_the_real_ballot_and_refuses_a_changed_one(tmp_path):
+    (tmp_path / "election.json").write_bytes(REAL_ELECTION.read_bytes())
+    rules = tmp_path / "rules.toml"
+    rules.write_text(
+        "[kinds]\nvote = []\n"
+        "[admit.vote]\n"
+        'validator = { name = "helios", parameters = "election.json" }\n'
+    )
+    vote = json.loads(REAL_BALLOT.read_bytes())["vote"]
+    path, value = numbers(vote)[-1]
+    forged = tmp_path / "forged.json"
+    forged.write_bytes(encode(cast(changed(vote, path, str(value + 1)))))
+    with running_fleet(tmp_path, peers=1, rules=rules) as fleet:
+        fleet.run("post", "--from", "helios", REAL_BALLOT)
+        refused = json.loads(fleet.run("post", "--from", "helios", forged, expect=1).stdout)
+        assert (refused["status"], refused["rule"]) == ("refused", "validator")
+        assert "answers[0].overall_proof does not hold" in refused["reason"]
+        fleet.run("close")
+        assert "1 item: vote 1." in fleet.run("audit").stdout
