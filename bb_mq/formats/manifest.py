@@ -232,7 +232,7 @@ def _admit(rules: dict[str, Any]) -> dict[str, Admit]:
 def _succession(fields: dict[str, Any]) -> Succession | None:
     if "succeeds" not in fields:
         return None
-    ids = [_hex(fields["succeeds"], name) for name in Succession._fields]
+    ids = [_hex(_field(fields, "succeeds", dict), name) for name in Succession._fields]
     if any(len(each) != 32 for each in ids):
         raise InputError("'succeeds' must hold two board ids")
     return Succession(*ids)

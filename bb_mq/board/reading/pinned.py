@@ -25,5 +25,7 @@ def read_pinned(pin: Pin, source: Source, path: str | None = None) -> Iterator[b
                 break
             whole.update(chunk)
             yield chunk
-        if (size, whole.hexdigest()) != (pin.size, pin.sha256):
+        if size != pin.size:
+            raise Invalid(f"does not have the {pin.size:,} bytes that the manifest gives it")
+        if whole.hexdigest() != pin.sha256:
             raise Invalid("does not match its hash in the manifest")
