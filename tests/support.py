@@ -16,6 +16,7 @@ from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest, Member, default_threshold
 from bb_mq.formats.receipt import BOARD_HINT_BYTES, Receipt, SignedBatch, receipt_message
 from bb_mq.formats.rules import DEFAULT_RULES
+from bb_mq.formats.times import SignedTime, Times, time_message
 from bb_mq.inputs.rules.reading import read_rules
 from bb_mq.protocol.wire.messages import Signed, encode
 from bb_mq.protocol.wire.statements import statement_message
@@ -49,6 +50,14 @@ class Dealer:
         signatures = {i: keys.sign(head.text(manifest)) for i, keys in signers}
         group = bls.sign(self.secret, head.group_message(manifest))
         return Checkpoint.assemble(manifest, head, signatures, group)
+
+    def times(self, head, *by_peer):
+        """The first peers' times for this head."""
+        signed = {
+            i: SignedTime(time, self.keys[i].sign(time_message(self.manifest, head, time)))
+            for i, time in enumerate(by_peer)
+        }
+        return Times.assemble(self.manifest, head, signed)
 
     def receipts(self, period, entries):
         """Receipts for these encoded entries, as one batch."""

@@ -14,7 +14,8 @@ from bb_mq.limits import MAX_BODY_BYTES, MAX_ENTRY_BYTES
 CHECKPOINT = "checkpoint"
 MANIFEST = "manifest.json"
 PINNED = "admission"
-TOP_NAMES = (CHECKPOINT, MANIFEST, PINNED, "checkpoints", "tile", "bodies")
+TIME = "time"
+TOP_NAMES = (CHECKPOINT, MANIFEST, PINNED, TIME, "checkpoints", "times", "tile", "bodies")
 TILE_HEIGHT = 8
 WIDTH = 1 << TILE_HEIGHT  # hashes in a full tile, and entries in a full bundle
 BODIES_PER_FILE = 1024
@@ -26,7 +27,7 @@ _pack_length = struct.Struct(">H").pack
 _POSITIVE = "[1-9][0-9]{0,17}"
 _PUBLIC = re.compile(
     rf"checkpoint|manifest\.json|checkpoints/{_POSITIVE}|bodies/{_POSITIVE}/(?:0|{_POSITIVE})"
-    rf"|{PINNED}/[0-9a-f]{{64}}"
+    rf"|{PINNED}/[0-9a-f]{{64}}|time|times/{_POSITIVE}"
     r"|tile/(?:[0-7]|entries)/(?!x000)(?:x[0-9]{3}/){0,5}[0-9]{3}"
     r"(?:\.p/(?:[1-9][0-9]?|1[0-9][0-9]|2[0-4][0-9]|25[0-5]))?"
 )
@@ -39,7 +40,7 @@ def is_public_path(path: str) -> bool:
 
 def http_headers(path: str) -> dict[str, str]:
     """How a host serves a board's file, or a page beside it. Those in folders never change."""
-    if path == CHECKPOINT or path.startswith("checkpoints/"):
+    if path in (CHECKPOINT, TIME) or path.startswith(("checkpoints/", "times/")):
         kind = "text/plain; charset=utf-8"
     elif path.endswith(".html"):
         kind = "text/html; charset=utf-8"
@@ -51,6 +52,10 @@ def http_headers(path: str) -> dict[str, str]:
 
 def checkpoint_path(period: int) -> str:
     return f"checkpoints/{period}"
+
+
+def times_path(period: int) -> str:
+    return f"times/{period}"
 
 
 def pinned_path(sha256: str) -> str:

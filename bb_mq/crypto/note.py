@@ -11,6 +11,7 @@ from bb_mq.errors import Invalid
 from bb_mq.limits import MAX_NOTE_BYTES
 
 ED25519 = b"\x01"
+COSIGNATURE = b"\x04"  # Ed25519 over a time and the text
 _NAME = r"[^\s+\x00-\x1f\ud800-\udfff]+"
 _SIGNATURE_LINE = re.compile(f"— ({_NAME}) (\\S+)")
 _VKEY = re.compile(f"({_NAME})\\+([0-9a-f]{{8}})\\+(\\S+)")

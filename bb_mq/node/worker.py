@@ -15,6 +15,7 @@ from bb_mq.node.board import BoardWatch, Unusable
 from bb_mq.node.bodies import Bodies
 from bb_mq.node.fitness import Fault, cannot_write, protocol_faults, roll_faults
 from bb_mq.node.shell import Shell
+from bb_mq.node.times import TimeFiles
 from bb_mq.node.timing import timing_for
 from bb_mq.protocol.outbox import Output
 from bb_mq.protocol.peer import Peer
@@ -51,6 +52,7 @@ class Worker:
         # then fails here, and does not lock the first one out.
         self._shell = Shell(deployment, local, self._keys)
         self._rolls = open_rolls(self._manifest, [local])
+        self._times = TimeFiles(local.board)
         self._away_since: float | None = None  # since when we have failed to serve
 
     def run(self) -> None:
@@ -154,12 +156,14 @@ class Worker:
             batches = self._bodies.for_transfer(transfer)
             network.send(transfer.peer, Batches(transfer.period, batches))
         shell.monitor.record(output)
+        self._times.take(output.times)
         if output.writes and output.writes.drops:
             release_memory()
 
     def _do_chores(self, peer: Peer, board: BoardWatch) -> None:
         shell, local = self._shell, self._local
         shell.maintain()
+        self._times.flush()
         round_trips_seconds = shell.network.round_trips_seconds()
         peer.context.timing = timing_for(round_trips_seconds, self._manifest.threshold)
         if local.recover_request.exists():

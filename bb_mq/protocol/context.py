@@ -28,6 +28,7 @@ class Timing:
     view_growth: float = 1.5
     copy_after_seconds: float = 2.0  # before copying a period from others rather than building it
     validation_seconds: float = 2.0  # that a batch's ready items wait for the next verdict
+    timestamp_seconds: float = 60.0  # before signing the time of the same checkpoint again
 
 
 class Context:

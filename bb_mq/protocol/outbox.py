@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from bb_mq.formats.times import Times
 from bb_mq.protocol.wire.batch import Listing
 from bb_mq.protocol.wire.messages import Fields, Order, PeerMessage, Reply, Signed
 
@@ -63,6 +64,7 @@ class Output:
     transfers: list[Transfer] = field(default_factory=list)
     offences: list[Offence] = field(default_factory=list)
     orders: list[OrderEvent] = field(default_factory=list)
+    times: list[tuple[int, Times]] = field(default_factory=list)  # for the board, by period
     full_period: int = 0  # for the log: the period whose end we call for, as it is filling up
     items: list[tuple[str, int]] = field(default_factory=list)  # for metrics: outcome, how many
     latencies: list[float] = field(default_factory=list)  # for metrics: seconds from post to share

@@ -22,6 +22,7 @@ from bb_mq.protocol.accepting.rounds import Rounds
 from bb_mq.protocol.accepting.validating import Job, Result
 from bb_mq.protocol.closing.closing import Closing
 from bb_mq.protocol.closing.publishing import Publishing
+from bb_mq.protocol.closing.timestamps import Timestamps
 from bb_mq.protocol.context import Context, Timing
 from bb_mq.protocol.meter import MESSAGE_SECONDS, PAIRING_SECONDS, Purpose
 from bb_mq.protocol.migration import migrate
@@ -70,6 +71,7 @@ class Peer:
         self._sealing = Sealing(context, schedule, lasting)
         self._orders = Orders(context, operators_to_end, lasting)
         self._publishing = Publishing(context, lasting)
+        self._timestamps = Timestamps(context)
         self._live: dict[int, Live] = {}
         self._closing: Closing | None = None
         self._rounds = Rounds(context, self._sealing, self._orders, self._live, published)
@@ -145,8 +147,9 @@ class Peer:
         self._publishing.on_staged(period, head)
 
     def on_installed(self, period: int, checkpoint: Checkpoint, final: bool) -> None:
-        """Our board now ends with this period. Until `on_published`, only `status` tells so."""
+        """Our board now ends with this period. Until `on_published`, its locks stay."""
         self._installed = period, checkpoint.note, final
+        self._timestamps.on_installed(period, checkpoint.head)
 
     def on_published(self, period: int, checkpoint: Checkpoint, final: bool) -> None:
         """Our board ends with this period, and `published` finds all of it."""
@@ -198,6 +201,8 @@ class Peer:
             case m.OrderNews():
                 if self._orders.on_news(message):
                     self._beat()
+            case m.Time():
+                self._timestamps.on_time(peer, message)
             case m.WantSeal():
                 if self._recovery.state is State.SIGNING:
                     context.outbox.send(peer, m.Seal(message.nonce, self._sealing.seal))
@@ -207,7 +212,7 @@ class Peer:
                 self._on_period_message(peer, message)
 
     def turn(self, now: float, wall: float) -> Output:
-        """Do all that has become possible. `wall` is Unix time, and serves only the schedule."""
+        """Do all that has become possible. `wall` is Unix time, for the schedule and readers."""
         context, sealing, publishing = self.context, self._sealing, self._publishing
         context.now, orders = now, self._orders
         context.meter.end()
@@ -238,6 +243,8 @@ class Peer:
                 build = self._closing.step(self._has_endorsed())
                 self._pause_for_orders()
         publishing.step(build, signing)
+        if signing:
+            self._timestamps.sign(wall, publishing.known_period)
         if now >= self._beat_at:
             self._beat()
         return context.outbox.take()
@@ -437,6 +444,8 @@ class Peer:
             orders=self._orders.for_heartbeat(),
             stamps=stamps,
         )
+        if self._timestamps.own:
+            context.outbox.broadcast(self._timestamps.own)
         context.outbox.broadcast(self._orders.news())
         context.outbox.broadcast(beat)
 

@@ -73,6 +73,8 @@ class Scrub:
         for period in reversed(periods):  # voters look at the newest most
             for path in chain([layout.checkpoint_path(period.number)], paths_of(period)):
                 yield from self._read(path, partial(files.check, path))
+            path = layout.times_path(period.number)
+            yield from self._read(path, partial(_check_times, files, path))
         return True
 
     def _read(self, path: str, check: Callable[[Source], Iterator[object]]) -> Iterator[bool]:
@@ -95,3 +97,7 @@ class Scrub:
             if Manifest.load(self._folder / layout.MANIFEST).board_id == self._manifest.board_id:
                 return
         self._suspects.add(layout.MANIFEST)
+
+
+def _check_times(files: BoardFiles, path: str, source: Source) -> Iterator[bool]:
+    yield files.check_times(path, source)

@@ -50,10 +50,10 @@ class Uploader:
         retry_seconds, due, uploaded = _FIRST_RETRY_SECONDS, -inf, None
         while True:
             try:
-                note = self._local_checkpoint()
-                if note != uploaded or time.monotonic() >= due:
-                    self._upload(is_published=note is not None)
-                    uploaded, due = note, time.monotonic() + _RECHECK_SECONDS
+                notes = self._local_file(layout.CHECKPOINT), self._local_file(layout.TIME)
+                if notes != uploaded or time.monotonic() >= due:
+                    self._upload(is_published=notes[0] is not None)
+                    uploaded, due = notes, time.monotonic() + _RECHECK_SECONDS
                     retry_seconds = _FIRST_RETRY_SECONDS
                 time.sleep(_POLL_SECONDS)
             except (Error, OSError) as error:
@@ -63,9 +63,9 @@ class Uploader:
                 time.sleep(retry_seconds)
                 retry_seconds, due = min(2 * retry_seconds, _LAST_RETRY_SECONDS), -inf
 
-    def _local_checkpoint(self) -> bytes | None:
+    def _local_file(self, name: str) -> bytes | None:
         try:
-            return (self._local.board / layout.CHECKPOINT).read_bytes()
+            return (self._local.board / name).read_bytes()
         except FileNotFoundError:
             return None
 

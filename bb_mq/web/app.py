@@ -10,12 +10,14 @@ from starlette.responses import Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from bb_mq.protocol.period.schedule import Schedule
 from bb_mq.web.copies import Copies
 from bb_mq.web.monitoring import Health, Metrics
 from bb_mq.web.page import Page, read_static
 from bb_mq.web.posting import CROSS_SITE, Posting
 from bb_mq.web.problems import Problem
 from bb_mq.web.reading import CHANGING, PUBLIC, Files, Lookups
+from bb_mq.web.timetable import Timetable
 
 
 def make_app(
@@ -23,6 +25,7 @@ def make_app(
     metrics_files: Sequence[Path] = (),
     posting: Posting | None = None,
     count_signing: Callable[[], int] | None = None,
+    schedule: Schedule | None = None,
 ) -> ASGIApp:
     """Without `posting` the application is read-only."""
     board, page = Files(copies), Page(copies.manifest)
@@ -31,6 +34,7 @@ def make_app(
     routes = [
         Route("/v1/items", _read_only, methods=["POST"]),
         Route("/v1/lookup", Lookups(copies).lookup),
+        Route("/v1/schedule", Timetable(copies, schedule).next_close),
         Route("/healthz", Health(copies, count_signing).healthz),
         Route("/metrics", Metrics(metrics_files, copies, posting).metrics),
         Route("/", _fixed(page.served, "text/html", served)),
@@ -39,6 +43,8 @@ def make_app(
         Route("/manifest.json", _fixed(copies.manifest.encode(), "application/json")),
         Route("/checkpoint", board.checkpoint),
         Route("/checkpoints/{name:path}", board.immutable),
+        Route("/time", board.time),
+        Route("/times/{name}", board.immutable),
         Route("/tile/{name:path}", board.immutable),
         Route("/bodies/{name:path}", board.bodies),
         Route("/admission/{name}", board.pinned),

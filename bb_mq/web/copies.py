@@ -8,6 +8,7 @@ from pathlib import Path
 from bb_mq.board.layout import CHECKPOINT
 from bb_mq.board.reading.files import BoardFiles
 from bb_mq.board.reading.reader import Board
+from bb_mq.board.reading.times import Dates, dates_of
 from bb_mq.errors import Error
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_NOTE_BYTES
@@ -25,6 +26,13 @@ class Copy:
         self.board = Board.open(manifest, source)
         self._files = BoardFiles(Board(manifest, self.board.checkpoint, self.board.hosts))
         self._lock = threading.Lock()  # for `_files`
+
+    def dates(self) -> Dates:
+        return dates_of(self.board)
+
+    def has_times(self, path: str) -> bool:
+        with self._lock:
+            return self._files.check_times(path, self._source)
 
     def check(self, path: str) -> Iterator[object] | None:
         """As `BoardFiles.check`, or None if the board has no such file."""

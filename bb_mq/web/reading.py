@@ -17,9 +17,10 @@ from starlette.responses import FileResponse, Response
 
 from bb_mq.board.layout import is_public_path
 from bb_mq.board.proving.proof import TooMany, prove
-from bb_mq.board.reading.files import is_body_file
+from bb_mq.board.reading.files import is_body_file, times_period
 from bb_mq.board.reading.pinned import pinned_files, read_pinned
 from bb_mq.board.reading.sources import FolderSource
+from bb_mq.board.reading.times import newest_times
 from bb_mq.errors import Error
 from bb_mq.formats.item import key_fault, normalise_key
 from bb_mq.web.copies import Copies, Copy
@@ -69,6 +70,14 @@ class Files:
         newest = _published(self._copies)[0]
         return Response(newest.board.checkpoint.note, headers=CHANGING, media_type=_TEXT)
 
+    def time(self, _: Request) -> Response:
+        copies = _published(self._copies)
+        found = (newest_times(c.board) for c in copies if c.board.size == copies[0].board.size)
+        times = max(filter(None, found), key=lambda each: each.newest_at, default=None)
+        if times is None:
+            raise Problem(404, "too few peers have signed a time for the newest checkpoint")
+        return Response(times.note, headers=CHANGING, media_type=_TEXT)
+
     async def bodies(self, request: Request) -> Response:
         file = await self._body_checks.run(MAX_WAITING_BODY_FILES, self._find, _name_in(request))
         return FileResponse(file, headers=_IMMUTABLE, media_type=_BYTES)
@@ -80,7 +89,7 @@ class Files:
 
     def immutable(self, request: Request) -> Response:
         file = self._find(name := _name_in(request))
-        if name.startswith("checkpoints/"):
+        if name.startswith(("checkpoints/", "times/")):
             return FileResponse(file, headers=_IMMUTABLE, media_type=_TEXT)
         if not name.startswith("tile/entries/"):
             return FileResponse(file, headers=_IMMUTABLE, media_type=_BYTES)
@@ -113,6 +122,8 @@ class Files:
         raise Problem(503, f"this host has no sound copy of {name}; ask another host")
 
     def _has_sound(self, copy: Copy, name: str) -> bool:
+        if times_period(name):
+            return copy.has_times(name)
         if (steps := copy.check(name)) is None:
             return False
         if is_body_file(name):
@@ -148,7 +159,8 @@ class Lookups:
                 proof = prove(copy.board, key, MAX_LOOKUP_ITEMS)
                 answer = proof.verify(self._copies.manifest)
                 # Still a proof that `verify` takes, with its meaning spelled out for scripts.
-                return orjson.dumps(answer.report() | orjson.loads(proof.encode()))
+                report = answer.report() | copy.dates().report()
+                return orjson.dumps(report | orjson.loads(proof.encode()))
             except TooMany as error:
                 raise Problem(422, f"{error} for this route; `bb-mq lookup` has none") from None
             except (Error, OSError) as error:

@@ -3,14 +3,18 @@
 import os
 
 from bb_mq.board import layout
+from bb_mq.board.writing.times import keep_first_times, keep_newest_times
 from bb_mq.board.writing.writer import Writer
 from bb_mq.crypto import merkle
 from bb_mq.formats.checkpoint import Head
 from bb_mq.formats.item import Entry, Item, PeriodEnd
 
 
-def publish(dealer, folder, items, final=False):
-    """Append one period with those of `items` that are new, and return its checkpoint."""
+def publish(dealer, folder, items, final=False, at=None):
+    """Append one period with those of `items` that are new, and return its checkpoint.
+
+    With `at`, all the peers sign that Unix time for it.
+    """
     bodies = {Entry.of(item).encode(): item.body for item in items}
     with Writer(dealer.manifest, folder) as writer:
         entries = sorted(bodies)
@@ -18,7 +22,15 @@ def publish(dealer, folder, items, final=False):
         head = writer.stage(writer.period + 1, entries, [map(bodies.get, entries)], final)
         checkpoint = dealer.checkpoint(head)
         writer.install(checkpoint)
+        if at is not None:
+            keep_first_times(folder, writer.period, vouch(dealer, folder, head, at))
     return checkpoint
+
+
+def vouch(dealer, folder, head, at):
+    """Have all the peers say that this head is still the newest at that Unix time."""
+    keep_newest_times(folder, times := dealer.times(head, *[at] * len(dealer.keys)))
+    return times
 
 
 def vote(key, body=None, kind="vote"):

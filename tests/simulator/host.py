@@ -30,6 +30,7 @@ class Host:
         self.skew_seconds = 0.0  # of the wall clock
         self.lag_seconds = 0.0  # of the publisher, and of the shell's look at the folder
         self.commits = 0
+        self.times = []  # each with its period
         # What will go wrong (a commit's number, "append" or "move"), how, and seconds to restart.
         self.doom = None
         self._may_be_new = True
@@ -197,6 +198,7 @@ class Host:
         return None
 
     def release(self, output):
+        self.times += output.times
         for message in output.broadcasts:
             self.send(self.others, message)
         for peer, message in output.sends:

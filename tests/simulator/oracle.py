@@ -33,6 +33,7 @@ ORDERS_LAPSE = "the lapsing of orders"
 SPLITS_END = "the end of splits"
 BOUNDED_WORK = "the bound on work"
 BOUNDED_STORE = "the bound on stored bytes"
+TRUE_TIMES = "signing a time only for the newest checkpoint"
 GROUNDS = "acting on grounds"
 
 
@@ -69,6 +70,7 @@ class Oracle:
         self._signers = defaultdict(set)
         self._endorsed = defaultdict(dict)
         self._staged = {}
+        self._cosigned = Counter()  # by peer: the size of the largest checkpoint
         self._promised = defaultdict(list)  # by key: all that is receipted or published
         self._refused = defaultdict(int)  # by batch name: must never be in a published record
         self._ruled_out = defaultdict(int)  # by batch name: must never have t endorsements
@@ -134,6 +136,9 @@ class Oracle:
     # What peers that do not lie do
 
     def on_sent(self, peer, message):
+        if type(message) is m.Time and (peer, message) not in self._seen:
+            self._seen.add((peer, message))
+            self._on_time(peer, message)
         for signed in signed_in(message):
             if signed.signer == peer and signed not in self._seen:
                 self._seen.add(signed)
@@ -151,6 +156,13 @@ class Oracle:
         if offence.peer not in self.excused:
             raise Violation(NO_FALSE_BLAME, f"peer {offence.peer} is accused: {offence.offence}")
 
+    def _on_time(self, peer, time):
+        is_published = any(
+            each.head == (time.size, time.root) for each in self.checkpoints.values()
+        )
+        if peer not in self.excused and (not is_published or self._cosigned[peer] > time.size):
+            raise Violation(TRUE_TIMES, f"peer {peer} signed one for {time.size} entries")
+
     def _on_statement(self, peer, body, signed):
         kind = type(body)
         self.overheard[kind, body.period].append(signed)
@@ -160,6 +172,8 @@ class Oracle:
                     self._on_receipt(entry, body.period)
             return
         self._once(peer, (kind, getattr(body, "view", getattr(body, "number", 0))), body)
+        if kind is m.Cosignature:
+            self._cosigned[peer] = max(self._cosigned[peer], body.size)
         if kind is m.Endorsement:
             for name, mask in body.rows:
                 self._once(peer, name, body)

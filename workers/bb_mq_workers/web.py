@@ -48,7 +48,8 @@ async def serve(deployment: Deployment) -> None:
                 relay = Relay(manifest, rolls, settings.author_posts_per_minute)
             posting = Posting(client, manifest.rules, deployment.token_kinds, relay)
             count_signing = partial(_count_signing, deployment, Keys.load(key))
-        server = make_server(make_app(copies, metrics_files, posting, count_signing))
+        app = make_app(copies, metrics_files, posting, count_signing, deployment.schedule)
+        server = make_server(app)
         # uvicorn raises the signal again once it has drained; that must not kill the process.
         for stop in (signal.SIGTERM, signal.SIGINT):
             signal.signal(stop, server.handle_exit)

@@ -7,8 +7,10 @@ from bb_mq.board import layout
 from bb_mq.board.layout import BODIES_PER_FILE, TILE_HEIGHT, WIDTH
 from bb_mq.board.reading.hosts import errors_about
 from bb_mq.board.reading.reader import Board, Period, read_bodies
-from bb_mq.board.reading.sources import Source
+from bb_mq.board.reading.sources import Missing, Source
+from bb_mq.board.reading.times import read_times, times_of
 from bb_mq.errors import Invalid
+from bb_mq.formats.times import Times
 
 
 def paths_of(period: Period) -> Iterator[str]:
@@ -34,6 +36,12 @@ def is_body_file(path: str) -> bool:
     return path.startswith("bodies/")
 
 
+def times_period(path: str) -> int:
+    """The period whose times this file holds, or 0 if it is another sort of file."""
+    folder, _, name = path.partition("/")
+    return int(name) if folder == "times" else 0
+
+
 class BoardFiles:
     """Each `path` is a public one, of a file in one of the board's folders."""
 
@@ -43,7 +51,7 @@ class BoardFiles:
 
     def covers(self, path: str) -> bool:
         """Whether the checkpoint fixes this file's bytes. Not every such partial tile exists."""
-        if path.startswith(f"{layout.PINNED}/"):
+        if path.startswith((f"{layout.PINNED}/", "times/")):
             return False
         if path.startswith("tile/"):
             level, number, width = layout.parse_tile_path(path)
@@ -79,6 +87,22 @@ class BoardFiles:
             if source.read(path, len(content)) != content:
                 raise Invalid("does not match the checkpoint")
         return iter(())
+
+    def check_times(self, path: str, source: Source) -> bool:
+        """Whether `source` has this file of times, as it need not. Raises if it is damaged."""
+        if (number := times_period(path)) > self.board.period:
+            return False
+        head = self._period(number).head
+        try:
+            read_times(self.board.manifest, source, path, head)
+        except Missing:
+            return False
+        return True
+
+    def times(self, path: str) -> Times | None:
+        """What belongs in this file, from whichever host has it."""
+        period = self._period(times_period(path))
+        return times_of(self.board, period.number, period.head)
 
     def _entries(self, path: str) -> tuple[int, list[bytes]]:
         """Those of a body file, after the index of the first."""

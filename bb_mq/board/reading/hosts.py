@@ -9,6 +9,7 @@ from typing import TypeVar
 from bb_mq.board.reading.ranking import Clock, Ranking, TimedSource
 from bb_mq.board.reading.sources import Missing, Source
 from bb_mq.errors import Error, Invalid, Unavailable
+from bb_mq.limits import MAX_OPTIONAL_WAIT_SECONDS
 
 _Value = TypeVar("_Value")
 Warn = Callable[[Error], None]
@@ -37,6 +38,7 @@ class Hosts:
         # A source may be quick to answer and yet slow over long files.
         self._short, self._long = (Ranking(len(sources), self._clock) for _ in range(2))
         self._reported: set[tuple[str, bool]] = set()
+        self._tardy: set[str] = set()  # not asked for what a reader can do without
 
     def survey(
         self, attempt: Callable[[Source], _Value], seconds: float
@@ -55,10 +57,24 @@ class Hosts:
                 results[source] = error
             if timed.was_cut_off:
                 late.append(source)
+                self._tardy.add(source.name)
             failed = isinstance(results[source], Error) and not timed.was_cut_off
             self._short.record(timed, failed)
             self._long.record(timed, failed)
         return results, late
+
+    def optional(self, attempt: Callable[[Source], _Value]) -> Iterator[_Value]:
+        """The result on each source that passes, for a small file that a reader can do without.
+
+        So that no source can hold the reader up, one that is slow once is not asked again.
+        """
+        for source in (each for each in self.sources if each.name not in self._tardy):
+            timed = TimedSource(source, self._clock, lambda: 0.0, 0.0, MAX_OPTIONAL_WAIT_SECONDS)
+            try:
+                yield attempt(timed)
+            except (Invalid, Missing, Unavailable):
+                if timed.was_cut_off:
+                    self._tardy.add(source.name)
 
     def fetch(self, attempt: Callable[[Source], _Value], is_long: bool = False) -> _Value:
         """The result of `attempt`, which reads and verifies, on the first source that passes."""

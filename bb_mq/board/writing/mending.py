@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bb_mq.board import layout
-from bb_mq.board.reading.files import BoardFiles, edge_paths, is_body_file
+from bb_mq.board.reading.files import BoardFiles, edge_paths, is_body_file, times_period
 from bb_mq.board.reading.hosts import Hosts, errors_about
 from bb_mq.board.reading.pinned import pinned_files, read_pinned
 from bb_mq.board.reading.reader import Board, read_checkpoint
@@ -64,6 +64,8 @@ class Mender:
                 self._on_step()
                 if pin := pinned_files(self._manifest).get(path):
                     yield self._mend_pinned(path, pin)
+                elif files and times_period(path):
+                    yield self._mend_times(files, path)
                 else:
                     yield self._mend_file(files, path) if files and "/" in path else Outcome(path)
             if damage:
@@ -126,6 +128,23 @@ class Mender:
         try:
             with Disk(self._folder) as disk:
                 self._hosts.fetch(partial(write_pinned, disk, pin), is_long=True)
+        except (*UNREADABLE, OSError) as failure:
+            return Outcome(path, damage, failure)
+        return Outcome(path, damage)
+
+    def _mend_times(self, files: BoardFiles, path: str) -> Outcome:
+        """If no host has them, the period goes without."""
+        try:
+            files.check_times(path, self._own)
+            return Outcome(path)
+        except UNREADABLE as error:
+            damage = error
+        try:
+            if times := files.times(path):
+                with Disk(self._folder) as disk:
+                    disk.write(path, times.note)
+            else:
+                (self._folder / path).unlink(missing_ok=True)
         except (*UNREADABLE, OSError) as failure:
             return Outcome(path, damage, failure)
         return Outcome(path, damage)

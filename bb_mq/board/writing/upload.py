@@ -25,6 +25,7 @@ from bb_mq.board.reading.hosts import Progress, errors_about, ignore
 from bb_mq.board.reading.pinned import pinned_files, read_pinned
 from bb_mq.board.reading.reader import Board, Period
 from bb_mq.board.reading.sources import Missing
+from bb_mq.board.reading.times import find_times, newest_times, times_of
 from bb_mq.board.writing.body_files import in_chunks
 from bb_mq.board.writing.pinned import placed
 from bb_mq.errors import InputError, Unavailable
@@ -76,6 +77,19 @@ class BucketWriter:
             self._put(layout.checkpoint_path(period.number), checkpoint.note)
             self._advance(board, period, checkpoint)
             yield period.number
+        self._copy_times(board, last)
+
+    def _copy_times(self, board: Board, from_period: int) -> None:
+        """Of two writers either may win: the worst is that `time` is a minute older."""
+        for period in board.periods(after=max(0, from_period - 1)):
+            if times := times_of(board, period.number, period.head):
+                self._put_all(
+                    iter([(layout.times_path(period.number), partial(bytes, times.note))])
+                )
+        if times := newest_times(board):
+            held = find_times(self._manifest, self._bucket, layout.TIME, times.head)
+            if not held or held.newest_at < times.newest_at:
+                self._put(layout.TIME, times.note)
 
     def _claim(self) -> bool:
         """Whether the prefix was unused."""

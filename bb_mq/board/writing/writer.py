@@ -28,6 +28,7 @@ from bb_mq.board.writing.body_files import BodyFile, in_chunks, in_files
 from bb_mq.board.writing.disk import Disk, lock_folder
 from bb_mq.board.writing.pinned import write_pinned
 from bb_mq.board.writing.repeats import EntrySequence, unpublished
+from bb_mq.board.writing.times import copy_times
 from bb_mq.crypto import merkle
 from bb_mq.errors import Error, InputError, Invalid, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint, Head
@@ -149,6 +150,8 @@ class Writer:
         own, newest = self._installed(), offers[0].checkpoint
         if own and own.size >= newest.head.size:
             own.reconcile(offers, warn)
+            if own.size == newest.head.size:
+                copy_times(Board(self._manifest, newest, hosts), self._folder, own.period)
             return
         board = Board(self._manifest, newest, hosts)
         board.reconcile(offers, warn)
@@ -166,6 +169,8 @@ class Writer:
                     period.number, files, period.final, lambda done: progress(done, board.size)
                 )
             self.install(checkpoint)
+        # A period's times come just after its checkpoint, so the last copy may have missed them.
+        copy_times(board, self._folder, own.period if own else 0)
 
     def _stage(
         self,

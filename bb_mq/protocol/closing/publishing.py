@@ -71,6 +71,12 @@ class Publishing:
         return self._own.body if self._own else None
 
     @property
+    def known_period(self) -> int:
+        """The last whose checkpoint we may have signed, or at least have heard of."""
+        signed = self._own.body.period if self._own else 0
+        return max(signed, self.released, self.period + (self._ahead is not None))
+
+    @property
     def is_outvoted(self) -> bool:
         """Whether f + 1 peers, and so an honest one, sign another next checkpoint than we do."""
         if not (own := self.last_signed) or own.period != self.period + 1:

@@ -47,7 +47,9 @@ class Schedule:
         It is one boundary on, however many an outage has spanned. A boundary just ahead is
         skipped: it is the one that opened this period, seen from a clock that is a little slow.
         """
-        after = opened + min(self.typical_seconds / 2, _MAX_SKEW_SECONDS)
+        return self.boundary_after(opened + min(self.typical_seconds / 2, _MAX_SKEW_SECONDS))
+
+    def boundary_after(self, after: float) -> float:
         if self.daily is None:
             return (after // self.typical_seconds + 1) * self.typical_seconds
         # A local time that occurs twice counts the first time; a skipped one, late by the jump.

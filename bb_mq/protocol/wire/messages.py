@@ -317,6 +317,15 @@ class Heartbeat(Fields, frozen=True, tag="heartbeat"):
     stamps: Annotated[tuple[StampProof | None, ...], _PerPeer]
 
 
+class Time(Fields, frozen=True, tag="time"):
+    """Its sender's signature that at this Unix time the checkpoint was the newest that it knew."""
+
+    size: Number
+    root: Hash
+    time: Number
+    signature: Short
+
+
 class WantEndorsements(Fields, frozen=True, tag="want endorsements"):
     period: Number
     start: Number
@@ -420,7 +429,7 @@ BatchReply = Verdict | Shared | Rejected | Busy | Missing
 Reply = Now | BatchReply | OrderReport | HealthReport | Status | FilePart
 PeriodWant = WantEndorsements | WantEvidence | WantPage | WantBatches
 PeriodAnswer = Endorsements | Evidence | Page | KindsPage | Batches
-Broadcast = Signed | Heartbeat | OrderNews
+Broadcast = Signed | Heartbeat | OrderNews | Time
 PeerMessage = Broadcast | PeriodWant | PeriodAnswer | WantSeal | Seal
 Message = Request | Reply | PeerMessage | WantFile
 
