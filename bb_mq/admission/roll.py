@@ -8,6 +8,7 @@ read the roll.
 
 import os
 import re
+import sys
 import weakref
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -29,6 +30,7 @@ _PAGE_BYTES = 2 * KIB  # and on to the end of that line
 MAX_LINE_BYTES = 2 * KIB
 _DIGEST_BYTES = 16  # of a page: it guards against rot, in a file that only we write
 _LINE = re.compile(r"(ed25519:[\w-]{42}[AEIMQUYcgkosw048]|p256:[\w-]{44})(?:\t(.*))?\n", re.ASCII)
+_LINE_FEED = ord("\n")
 _INDEX_VERSION = tag("roll index 1")
 
 
@@ -150,13 +152,16 @@ class _OpenFile:
         self.path = path
         self._file = path.open("rb", buffering=0)
         weakref.finalize(self, self._file.close)
-        found = os.fstat(self._file.fileno())
+        self._descriptor = self._file.fileno()
+        found = os.fstat(self._descriptor)
         self.size = found.st_size
         self.state = found.st_dev, found.st_ino, found.st_size, found.st_ctime_ns
 
     def read(self, start: int, size: int) -> bytes:
         """What cannot be read is left out, and so fails its check."""
         try:
+            if sys.platform != "win32":
+                return os.pread(self._descriptor, size, start)
             self._file.seek(start)
             return self._file.read(size)
         except OSError:
@@ -182,8 +187,10 @@ def _digest(page: bytes) -> bytes:
 
 def _key_in(page: bytes, author: bytes) -> str | None:
     """An item key may look like an author, so only the start of a line counts."""
-    start = 0 if page.startswith(author) else page.find(b"\n" + author) + 1 or None
-    if start is None:
+    start = page.find(author)
+    while start > 0 and page[start - 1] != _LINE_FEED:
+        start = page.find(author, start + 1)
+    if start < 0:
         return None
     listed, _, key = page[start : page.find(b"\n", start)].partition(b"\t")
     return key.decode(errors="replace") if listed == author else None
