@@ -135,7 +135,7 @@ def post(
     sources = find_sources(files or ["-"])
     if counter is not None and not author_key:
         raise click.UsageError("--counter goes with --author-key")
-    sign = _signing(folder, author_key, 1 if counter is None else counter) if author_key else iter
+    sign = _signing(folder, author_key, counter) if author_key else iter
     if dry_run:
         with _checked(sources, labels, layout, _rules_at_hand(folder), sign) as (spool, _):
             _preview(spool)
@@ -156,7 +156,7 @@ def post(
         sys.exit(Refused.exit_status)
 
 
-def _signing(folder: Path, key_file: Path, counter: int) -> _Step:
+def _signing(folder: Path, key_file: Path, counter: int | None) -> _Step:
     from bb_mq.deployment.layout import MANIFEST, locate
     from bb_mq.formats.author import Author
 
@@ -166,9 +166,12 @@ def _signing(folder: Path, key_file: Path, counter: int) -> _Step:
         kinds = set()
         for item in items:
             kinds.add(item.kind)
-            yield (
-                author.sign(manifest, item, counter) if item.kind in manifest.rules.rolls else item
-            )
+            if item.kind in manifest.rules.rolls:
+                yield author.sign(manifest, item, 1 if counter is None else counter)
+            else:
+                yield item
+        if counter is None and kinds & manifest.rules.latest_counts:
+            _say("Signed with counter 1. To replace an earlier vote, give a higher --counter.")
         if unsigned := ", ".join(sorted(kinds - manifest.rules.rolls.keys())):
             if kinds.isdisjoint(manifest.rules.rolls):
                 raise InputError(f"this board has no roll for {unsigned}; leave out --author-key")

@@ -36,7 +36,8 @@ def new(folder: Path, manifest: Path, peer: str, address: str, workers: int | No
     Example:
       bb-mq validator new pool --manifest manifest.json --peer peer1 --address 192.0.2.7:7200
     """
-    keys = {member.name: member.link_key for member in Manifest.load(manifest).peers}
+    board = Manifest.load(manifest)
+    keys = {member.name: member.link_key for member in board.peers}
     if peer not in keys:
         raise InputError(f"{manifest} has no peer named {peer[:60]!r}; it has {', '.join(keys)}")
     try:
@@ -44,6 +45,8 @@ def new(folder: Path, manifest: Path, peer: str, address: str, workers: int | No
     except InputError as error:
         raise InputError(f"--address {error}") from None
     key = create_pool(folder, endpoint, keys[peer], workers)
+    if not board.rules.validators:
+        click.echo(f"bb-mq: warning: {manifest} names no validator, so far.", err=True)
     click.echo(f'{{ address = "{endpoint}", key = "{key.hex()}" }}')
     click.echo(
         f"Add that to the list `validators` under [peers.{peer}] in the peer's settings.toml.\n"

@@ -129,6 +129,8 @@ class _Run:
     def _check_proof(self, fields: dict[str, Any]) -> None:
         answer, board = KeyProof.from_json(fields).verify(self._manifest), self._board
         show_answer(self._manifest, answer)
+        if any(item.kind in self._manifest.rules.latest_counts for item in answer.items):
+            click.echo("To see which vote counts, run `bb-mq lookup` on the key.", err=True)
         if board is None:
             return
         if isinstance(board, Unavailable):

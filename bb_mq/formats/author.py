@@ -69,6 +69,8 @@ class Author:
         The same arguments always give the same bytes, so a retry is the same item. Where voters may
         vote again, the vote with the highest `counter` counts.
         """
+        if not isinstance(manifest, Manifest) or not isinstance(item, Item):
+            raise InputError("expected the board's Manifest and an Item: sign(manifest, item)")
         if type(counter) is not int or not 0 <= counter <= MAX_COUNTER:
             raise InputError(f"the counter must be a whole number from 0 to {MAX_COUNTER}")
         if not isinstance(item.body, bytes):

@@ -20,6 +20,7 @@ MAX_COUNTER = 2**53 - 1  # what JavaScript and JSON hold exactly
 _STARTS = {ED25519: b"bbe\1\1", P256: b"bbe\1\2"}  # a mark, the version and the scheme
 _SCHEMES = {_STARTS[ED25519]: (ED25519, 32), _STARTS[P256]: (P256, 33)}  # with a key's length
 _START_BYTES, _COUNTER_BYTES, _SIGNATURE_BYTES = 5, 8, 64
+MIN_ENVELOPE_BYTES = _START_BYTES + ed25519.KEY_BYTES + _COUNTER_BYTES + _SIGNATURE_BYTES
 _WRITTEN_KEY = re.compile(r"(ed25519|p256):([A-Za-z0-9_-]{43,87})={0,2}")
 _URL_SAFE = bytes.maketrans(b"+/", b"-_")
 _TAG = tag("author")

@@ -47,6 +47,11 @@ class Rules:
         return {kind: each.authors for kind, each in self.admit.items() if each.authors}
 
     @cached_property
+    def latest_counts(self) -> frozenset[str]:
+        """The kinds of which an author may post again, with a higher counter."""
+        return frozenset(kind for kind, each in self.admit.items() if each.counts)
+
+    @cached_property
     def prerequisites(self) -> dict[str, str]:
         """For each kind with `after`, the kind that must come first."""
         return {kind: each.after for kind, each in self.admit.items() if each.after}

@@ -11,16 +11,16 @@ from bb_mq.web.limits import MAX_RELAYED_ITEMS
 from bb_mq.web.problems import Problem
 from bb_mq.web.relay import Relay
 
-_SHAPE = 'expected {"kind": text, "key": text, "body": base64} or a list of them'
+_SHAPE = 'expected {"kind": text, "key": text, "body": base64}, perhaps with "after", or a list'
 _STRINGS_PER_ITEM = 6  # three names and three values
-_STRINGS_PER_AFTER = 2
+_STRINGS_PER_AFTER = 2  # or only its name, if it is null
 
 
 class _Posted(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     kind: str
     key: str
     body: bytes
-    after: str | msgspec.UnsetType = msgspec.UNSET
+    after: str | msgspec.UnsetType | None = msgspec.UNSET
 
 
 # The type also bounds nesting: decoding stops at the first bracket that it does not allow.
@@ -67,7 +67,7 @@ def parse_items(
 
 
 def _strings_in(posted: _Posted) -> int:
-    return _STRINGS_PER_ITEM + (0 if posted.after is msgspec.UNSET else _STRINGS_PER_AFTER)
+    return _STRINGS_PER_ITEM + (posted.after is not msgspec.UNSET) + isinstance(posted.after, str)
 
 
 def _count_strings(json: bytearray) -> int:
@@ -85,7 +85,7 @@ def _checked(posted: _Posted, rules: Rules, permitted: frozenset[str], relay: Re
     if kind not in permitted:
         raise Problem(403, f"this token may post only {', '.join(sorted(permitted))}, not {kind}")
     try:
-        after = None if posted.after is msgspec.UNSET else Receipt.parse(posted.after)
+        after = Receipt.parse(posted.after) if isinstance(posted.after, str) else None
     except Invalid as error:
         raise Problem(422, f"in `after`, {error}") from None
     item = Item(kind=kind, key=key, body=posted.body, after=after)

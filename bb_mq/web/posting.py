@@ -152,9 +152,7 @@ class Posting:
             status = 503
             if isinstance(failure, Refused):  # for a clash, a rule, or else a lack of permission
                 status = 409 if failure.clash else 422 if failure.rule else 403
-            line = self._report(item, failure)
-            line["outcome"] = line.pop("status")  # in a problem, `status` is the HTTP status
-            raise Problem(status, failure.reason, line) from None
+            raise Problem.of_post(status, failure.reason, self._report(item, failure)) from None
 
     async def _post_list(self, items: list[Item]) -> bytes:
         outcomes = [outcome async for outcome in self._poster.post_many(items)]

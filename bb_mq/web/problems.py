@@ -26,6 +26,12 @@ class Problem(Error):
         self.members = members or {}
         self.retry_after_seconds = retry_after_seconds
 
+    @classmethod
+    def of_post(cls, status: int, reason: str, line: dict[str, str | int]) -> "Problem":
+        """For an item that got no receipt. In a problem, `status` is the HTTP status."""
+        line["outcome"] = line.pop("status")
+        return cls(status, reason, line)
+
     def response(self, headers: Mapping[str, str] | None = None) -> Response:
         fields = {
             **self.members,

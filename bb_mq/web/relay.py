@@ -10,8 +10,9 @@ from collections.abc import Callable, Mapping
 from bb_mq.admission.checks import TOO_EARLY, Authors, Objection, check_body, proves_prerequisite
 from bb_mq.errors import Unavailable
 from bb_mq.formats.envelope import Envelope
-from bb_mq.formats.item import Item
+from bb_mq.formats.item import Entry, Item
 from bb_mq.formats.manifest import Manifest
+from bb_mq.formats.outcome import report
 from bb_mq.limits import KIB, MAX_BODY_BYTES
 from bb_mq.web import limits
 from bb_mq.web.problems import Problem
@@ -50,8 +51,7 @@ class Relay:
                 objection = Objection(TOO_EARLY, "the receipt in `after` is not one for that")
         if objection:
             refused = objection.refusal(manifest.rules, kind)
-            members = {"outcome": "refused", "key": key, "kind": kind, "rule": refused.rule}
-            raise Problem(422, refused.reason, members)
+            raise Problem.of_post(422, refused.reason, report(Entry.of(item), refused))
 
 
 class _Rates:

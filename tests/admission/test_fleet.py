@@ -79,7 +79,7 @@ def test_the_highest_counter_counts_whenever_it_came(fleet, client, tmp_path):
     voided = [signed(manifest, "V-22"), signed(manifest, "V-22", kind="cancel", by=CLERK)]
     receipts = list(client.post_many([*ties, *voided]))
     fleet.run("close")
-    fleet.run(*post, input='{"choice": "old"}')
+    assert "a higher --counter" in fleet.run(*post, input='{"choice": "old"}').stderr
     assert (
         lines(fleet.run(*post[:2], "V-21", *post[3:], input="{}", expect=1))[0]["rule"] == "authors"
     )

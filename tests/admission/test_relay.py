@@ -76,6 +76,7 @@ def test_what_breaks_a_rule_never_reaches_the_peers(host):
     for item, rule, cause in cases:
         answer = post(host, item)
         assert cause in answer.problem(422) and answer.json()["rule"] == rule
+        assert answer.json()["body_sha256"] == Entry.of(item).body_sha256.hex()
     assert post(host, [signed(manifest, "V-2"), cases[0][0]]).json()["index"] == 1
     assert "64 items" in post(host, [true] * 65).problem(413)
     assert host.poster.posted == []
@@ -85,6 +86,15 @@ def test_a_receipt_in_after_is_passed_on(host):
     (pod,) = host.dealer.receipts(1, [Entry("V-1", "pod", bytes(32)).encode()])
     assert post(host, signed(host.manifest, "V-1", kind="ballot", after=pod)).status == 200
     assert [item.after for item in host.poster.posted] == [pod]
+
+
+def test_null_in_after_is_no_receipt_and_hides_no_repeated_field(host):
+    text = json.dumps(as_json(vote := signed(host.manifest, "V-1")) | {"after": None})
+    assert fetch(host.url, "/v1/items", "POST", text).status == 200
+    assert "repeated" in fetch(
+        host.url, "/v1/items", "POST", text[:-1] + ', "after": null}'
+    ).problem(422)
+    assert host.poster.posted == [vote]
 
 
 def test_an_author_is_limited_but_cannot_be_silenced_by_forgeries_or_replays(host):

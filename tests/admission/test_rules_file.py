@@ -40,6 +40,12 @@ def mistake(folder, text=RULES, roll=None):
         ("vote = []", 'vote = ["vote"]', 'line 12: with counts = "latest", vote must not clash'),
         ('"latest"', '"first"', 'line 12: counts must be "latest"'),
         ("70_000", "-1", "line 10: max_bytes must be a number"),
+        ("70_000", "108", "line 10: max_bytes admits nothing"),
+        (
+            'after = "pod"',
+            'validator = { name = "helios" }',
+            "line 16: the validator helios needs parameters",
+        ),
         ("70_000", "true", "line 10: max_bytes must be a number"),
         ("max_bytes", "max_byte", "line 10: unknown rule 'max_byte'"),
         ('"commission.csv"', '"absent.csv"', "line 19: there is no file 'absent.csv'"),

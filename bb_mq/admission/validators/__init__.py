@@ -55,7 +55,8 @@ def start(pin: ValidatorPin, parameters: bytes) -> Validator:
     try:
         return validator(parameters)
     except Invalid as error:
-        raise InputError(f"the validator {pin.name} cannot use its parameters: {error}") from None
+        cause = f"cannot use its parameters: {error}" if parameters else "needs parameters"
+        raise InputError(f"the validator {pin.name} {cause}") from None
     except Exception as error:
         raise Unavailable(f"the validator {pin.name} cannot start: {_told(error)}") from None
 

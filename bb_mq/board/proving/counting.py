@@ -27,7 +27,7 @@ class Standing(NamedTuple):
 
 def vote_kinds(rules: Rules) -> set[str]:
     """Those of which one item counts under a key. Raises `InputError` if the rules have none."""
-    kinds = {kind for kind, admit in rules.admit.items() if admit.counts}
+    kinds = set(rules.latest_counts)
     if VOTE in rules.kinds.get(VOTE, ()):
         kinds.add(VOTE)
     if not kinds:
@@ -41,7 +41,7 @@ def vote_kinds(rules: Rules) -> set[str]:
 def standings(board: Board, key: str, items: Sequence[Published]) -> dict[int, Standing]:
     """By position, for those of a key's items whose kinds have `counts`."""
     rules = board.manifest.rules
-    votes = [item for item in items if item.kind in rules.admit and rules.admit[item.kind].counts]
+    votes = [item for item in items if item.kind in rules.latest_counts]
     periods = {period.number: period for period in board.periods()} if votes else {}
     ranks = {}
     for vote in votes:
@@ -79,8 +79,7 @@ def counted_rows(board: Board, progress: Progress = ignore) -> Iterator[Row]:
 
 def _ranks(board: Board, kinds: set[str]) -> Iterator[list[bytes]]:
     """Records that sort by key, kind, counter and hash, and that end in the entry's index."""
-    admit = board.manifest.rules.admit
-    with_counter = {kind for kind in kinds if kind in admit and admit[kind].counts}
+    with_counter = board.manifest.rules.latest_counts
     for period in board.periods():
         at = period.first
         for entries, bodies in board.contents(period):

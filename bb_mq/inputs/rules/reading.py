@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from bb_mq.admission import validators
 from bb_mq.errors import Error, InputError
 from bb_mq.formats.admission import LATEST, Admit, Mistake, Pin, RollPin, ValidatorPin
+from bb_mq.formats.envelope import MIN_ENVELOPE_BYTES
 from bb_mq.formats.files import read_text
 from bb_mq.formats.item import normalise_kind
 from bb_mq.formats.rules import Rules
@@ -80,6 +81,9 @@ class _Reading:
             )
             if not is_sound or (name == "counts" and value != LATEST):
                 raise Mistake(f"{name} must be {expected}", "admit", kind, name)
+        if "authors" in settings and settings.get("max_bytes", MAX_BODY_BYTES) < MIN_ENVELOPE_BYTES:
+            message = f"max_bytes admits nothing: a signature alone takes {MIN_ENVELOPE_BYTES}"
+            raise Mistake(message, "admit", kind, "max_bytes")
         return Admit(
             settings.get("max_bytes"),
             _SOME_ROLL if "authors" in settings else None,
