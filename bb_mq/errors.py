@@ -17,6 +17,16 @@ class Invalid(Error):
     """Bytes from somebody else are malformed, or fail verification."""
 
 
+class Fork(Invalid):
+    """The peers signed two checkpoints of which neither extends the other."""
+
+
+class ChainNeeded(Invalid):
+    """It claims to be signed by a later manifest than any at hand, and so cannot be checked."""
+
+    exit_status = 3
+
+
 class Unavailable(Error):
     """Something is not there yet, or cannot be reached. Trying again is safe."""
 

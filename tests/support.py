@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from hashlib import sha256
 from pathlib import Path
 
@@ -13,8 +14,8 @@ import pytest
 from bb_mq.crypto import bls, merkle
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.keys import Keys
-from bb_mq.formats.manifest import Manifest, Member, default_threshold
-from bb_mq.formats.receipt import BOARD_HINT_BYTES, Receipt, SignedBatch, receipt_message
+from bb_mq.formats.manifest import Manifest, Member, Succession, default_threshold
+from bb_mq.formats.receipt import Receipt, SignedBatch, hints_of, receipt_message
 from bb_mq.formats.rules import DEFAULT_RULES
 from bb_mq.formats.times import SignedTime, Times, time_message
 from bb_mq.inputs.rules.reading import read_rules
@@ -44,6 +45,15 @@ class Dealer:
         )
         self.manifest = Manifest(origin, threshold, bls.public_key(self.secret), members, rules)
 
+    def successor(self, peers=4, rules=None, seed=None):
+        """The next dealer. `publish(..., successor=it)` hands the board to it."""
+        present = self.manifest
+        seed = present.board_id if seed is None else seed
+        dealer = Dealer(peers, None, rules or present.rules, seed, present.origin)
+        succeeds = Succession(present.board_id, present.election_id)
+        dealer.manifest = replace(dealer.manifest, succeeds=succeeds).after(present)
+        return dealer
+
     def checkpoint(self, head):
         manifest = self.manifest
         signers = enumerate(self.keys[: manifest.threshold])
@@ -63,7 +73,7 @@ class Dealer:
         """Receipts for these encoded entries, as one batch."""
         tree = merkle.Tree(merkle.leaf_hashes(entries))
         message = receipt_message(self.manifest, period, len(entries), tree.root)
-        hint = self.manifest.board_id[:BOARD_HINT_BYTES]
+        hint = hints_of(self.manifest)
         batch = SignedBatch(hint, period, len(entries), bls.sign(self.secret, message), tree.path)
         return [Receipt(entry, i, batch) for i, entry in enumerate(entries)]
 

@@ -15,7 +15,7 @@ _LOOK_ALIKES = str.maketrans("OIL", "011")
 
 
 def fingerprint(manifest: Manifest, head: Head) -> str:
-    digest = sha256(tag("fingerprint") + manifest.board_id + head.text(manifest)).digest()
+    digest = sha256(tag("fingerprint") + manifest.election_id + head.text(manifest)).digest()
     bits = int.from_bytes(digest)
     return _grouped("".join(_ALPHABET[bits >> 251 - 5 * at & 31] for at in range(_SYMBOLS)))
 

@@ -14,8 +14,19 @@ from bb_mq.limits import MAX_BODY_BYTES, MAX_ENTRY_BYTES
 CHECKPOINT = "checkpoint"
 MANIFEST = "manifest.json"
 PINNED = "admission"
+SUCCESSORS = "successors"
 TIME = "time"
-TOP_NAMES = (CHECKPOINT, MANIFEST, PINNED, TIME, "checkpoints", "times", "tile", "bodies")
+TOP_NAMES = (
+    CHECKPOINT,
+    MANIFEST,
+    PINNED,
+    SUCCESSORS,
+    TIME,
+    "checkpoints",
+    "times",
+    "tile",
+    "bodies",
+)
 TILE_HEIGHT = 8
 WIDTH = 1 << TILE_HEIGHT  # hashes in a full tile, and entries in a full bundle
 BODIES_PER_FILE = 1024
@@ -27,7 +38,7 @@ _pack_length = struct.Struct(">H").pack
 _POSITIVE = "[1-9][0-9]{0,17}"
 _PUBLIC = re.compile(
     rf"checkpoint|manifest\.json|checkpoints/{_POSITIVE}|bodies/{_POSITIVE}/(?:0|{_POSITIVE})"
-    rf"|{PINNED}/[0-9a-f]{{64}}|time|times/{_POSITIVE}"
+    rf"|{PINNED}/[0-9a-f]{{64}}|{SUCCESSORS}/[0-9a-f]{{64}}\.json|time|times/{_POSITIVE}"
     r"|tile/(?:[0-7]|entries)/(?!x000)(?:x[0-9]{3}/){0,5}[0-9]{3}"
     r"(?:\.p/(?:[1-9][0-9]?|1[0-9][0-9]|2[0-4][0-9]|25[0-5]))?"
 )
@@ -45,7 +56,7 @@ def http_headers(path: str) -> dict[str, str]:
     elif path.endswith(".html"):
         kind = "text/html; charset=utf-8"
     else:
-        kind = "application/json" if path == MANIFEST else "application/octet-stream"
+        kind = "application/json" if path.endswith(".json") else "application/octet-stream"
     caching = "public, max-age=31536000, immutable" if "/" in path else "no-cache"
     return {"Content-Type": kind, "Cache-Control": caching}
 
@@ -61,6 +72,11 @@ def times_path(period: int) -> str:
 def pinned_path(sha256: str) -> str:
     """Of a roll, or of a validator's parameters."""
     return f"{PINNED}/{sha256}"
+
+
+def successor_path(board_id: bytes) -> str:
+    """Of the manifest that took over from the one with this id."""
+    return f"{SUCCESSORS}/{board_id.hex()}.json"
 
 
 def bodies_path(period: int, number: int) -> str:

@@ -6,19 +6,24 @@ from bb_mq.ceremony.messages import Terms
 from bb_mq.ceremony.rounds import Party
 from bb_mq.formats.directory import Address
 from bb_mq.formats.keys import Keys
-from bb_mq.formats.manifest import Manifest, default_threshold
+from bb_mq.formats.manifest import Manifest, Succession, default_threshold
 from bb_mq.formats.rules import Rules
 
 __all__ = ["run_locally"]
 
 
 def run_locally(
-    origin: str, names: Sequence[str], threshold: int | None, rules: Rules
+    origin: str,
+    names: Sequence[str],
+    threshold: int | None,
+    rules: Rules,
+    previous: Manifest | None = None,
 ) -> tuple[Manifest, list[Keys]]:
     """Play every party in this process. Raises `InputError` if no board can have these terms."""
     if threshold is None:
         threshold = default_threshold(len(names))
-    terms = Terms.propose(origin, names, threshold, rules)
+    succeeds = Succession(previous.board_id, previous.election_id) if previous else None
+    terms = Terms.propose(origin, names, threshold, rules, succeeds)
     # Addresses are outside the manifest, so the caller is free to choose the real ones later.
     unused = Address("tcp://unused.invalid:1", "tcp://unused.invalid:2")
     parties = [Party.create(terms, name, unused) for name in names]
@@ -29,4 +34,5 @@ def run_locally(
     confirmations = {result.confirmation.sender: result.confirmation for result in results}
     for party, result in zip(parties, results, strict=True):
         party.finish(result, confirmations)
-    return results[0].manifest, [result.keys for result in results]
+    manifest = results[0].manifest.after(previous) if previous else results[0].manifest
+    return manifest, [result.keys for result in results]

@@ -40,7 +40,7 @@ class AsyncClient:
 
     @property
     def manifest(self) -> Manifest:
-        return self._options.deployment.manifest
+        return self._options.peers.manifest
 
     async def post(self, item: Item) -> Receipt:
         """As `Client.post`. The item of a call that is cancelled may still reach the board."""

@@ -52,7 +52,7 @@ class Client:
 
     @property
     def manifest(self) -> Manifest:
-        return self._options.deployment.manifest
+        return self._options.peers.manifest
 
     def post(self, item: Item) -> Receipt:
         """Return a verified receipt, or raise `Refused` or `Unknown`. Posting again is safe."""

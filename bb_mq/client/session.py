@@ -9,7 +9,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent import futures
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -21,14 +20,17 @@ from bb_mq.client.shelf import DiskShelf
 from bb_mq.client.stream import Chunk, is_validated
 from bb_mq.crypto import bls
 from bb_mq.deployment import Deployment
+from bb_mq.deployment.peer_sets import write_peer_set
 from bb_mq.errors import InputError, NoReceipt, Unknown
+from bb_mq.formats.directory import PeerSet
 from bb_mq.formats.item import Item
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.receipt import Receipt
 from bb_mq.limits import MAX_BATCH_ITEMS
 from bb_mq.protocol.poster.holdback import Submission
 from bb_mq.protocol.poster.poster import Poster
-from bb_mq.protocol.wire.messages import Reply, encode
+from bb_mq.protocol.poster.signposts import Signposts
+from bb_mq.protocol.wire.messages import HandedOver, Hello, Reply, encode
 from bb_mq.transport.link import Context, Link, is_readable
 
 StrPath = str | os.PathLike[str]
@@ -42,12 +44,16 @@ _STALLED_SECONDS = 0.2  # after this long in flight, a batch no longer counts to
 _PRECOMPUTE_AFTER_SECONDS = 0.001
 _FIRST_CHORES_SECONDS = 0.005  # the pause doubles from here, so that names are dialled promptly
 _CHORES_SECONDS = 0.5
+_IDLE_HELLO_SECONDS = 2.0  # so that an idle client hears of a handover while the old peers are up
 _log = logging.getLogger("bb_mq")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Options:
+    """`peers` are those that have the board. The session replaces them after a handover."""
+
     deployment: Deployment
+    peers: PeerSet
     keys: Keys
     timeout_seconds: float
     batch_items: int
@@ -62,10 +68,10 @@ class Options:
             raise InputError(f"batch_items must be from 1 to {MAX_BATCH_ITEMS}")
         deployment = Deployment.open(folder)
         keys = Keys.load(Path(key)) if key else deployment.poster_keys()
-        return cls(deployment, keys, timeout, batch_items)
+        return cls(deployment, deployment.current(), keys, timeout, batch_items)
 
     def new_chunk(self) -> Chunk:
-        return Chunk(self.deployment.manifest.rules, self.batch_items)
+        return Chunk(self.peers.manifest.rules, self.batch_items)
 
 
 @dataclass
@@ -83,27 +89,20 @@ class Session:
     """A poster's links to all the peers. Create and use it only on its loop's thread."""
 
     def __init__(self, options: Options) -> None:
-        self._options, self._manifest = options, options.deployment.manifest
+        self._options, self._manifest = options, options.peers.manifest
         self.loop = asyncio.get_running_loop()
         self._shelf = DiskShelf() if self._manifest.rules.prerequisites else None
         self._poster = Poster(self._manifest, options.keys, secrets.token_bytes(32), self._shelf)
         self._context: Context = zmq.Context()
-        self._links = [
-            Link(self._context, zmq.DEALER, address.requests, peer.link_key, options.keys)
-            for peer, address in zip(
-                self._manifest.peers, options.deployment.addresses, strict=True
-            )
-        ]
         self._waiting: dict[Submission, Callable[[Submission], None]] = {}
         self._singles = _Singles(), _Singles()  # the second is for items that need a validator
         self._to_read: set[int] = set()
         self._soon: asyncio.Handle | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
-        self._plan_chores(_FIRST_CHORES_SECONDS)
+        self._hello_at = 0.0
         self._closed = False
-        for peer in range(len(self._links)):
-            self._watch(peer)
+        self._connect()
 
     def post(self, item: Item, future: AnyFuture) -> None:
         rules = self._manifest.rules
@@ -119,15 +118,50 @@ class Session:
 
     def close(self) -> None:
         self._closed = True
-        for handle in filter(None, (self._soon, self._timer, self._chores)):
+        for handle in filter(None, (self._soon, self._timer)):
             handle.cancel()
-        for peer, link in enumerate(self._links):
-            self._unwatch(peer)
-            link.close()
+        self._disconnect()
         self._context.term()
         if self._shelf:
             self._shelf.close()
         self._abandon()
+
+    def _connect(self) -> None:
+        (manifest, addresses), keys = self._options.peers, self._options.keys
+        self._signposts = Signposts(manifest)
+        self._links = [
+            Link(self._context, zmq.DEALER, address.requests, peer.link_key, keys)
+            for peer, address in zip(manifest.peers, addresses, strict=True)
+        ]
+        self._plan_chores(_FIRST_CHORES_SECONDS)
+        for peer in range(len(self._links)):
+            self._watch(peer)
+
+    def _disconnect(self) -> None:
+        self._chores.cancel()
+        self._to_read.clear()
+        for peer, link in enumerate(self._links):
+            self._unwatch(peer)
+            link.close()
+
+    def _follow(self, successor: PeerSet) -> None:
+        """The posts that are under way go on with the new peers."""
+        self._disconnect()
+        self._options.peers, self._manifest = successor, successor.manifest
+        if self._manifest.rules.prerequisites and not self._shelf:
+            self._shelf = DiskShelf()
+        self._poster.follow(self._manifest, self._shelf)
+        self._connect()
+        self._wake()
+        _log.info("the board has been handed over; posting to its new peers")
+
+    def _keep(self, successor: PeerSet) -> None:
+        """So that the next client from this folder does not need the old peers."""
+        path = self._options.deployment.successor_file
+        try:
+            write_peer_set(path, successor)
+        except OSError as error:
+            _log.warning("cannot note the board's new peers in %s: %s", path, error.strerror)
 
     def _abandon(self) -> None:
         closed = Unknown("the client was closed")
@@ -152,7 +186,12 @@ class Session:
         to_read, self._to_read = self._to_read, set()
         for peer in to_read:
             for message in self._links[peer].messages():
-                if isinstance(message, Reply):
+                if isinstance(message, HandedOver):
+                    if successor := self._signposts.on_signpost(peer, message):
+                        self._keep(successor)
+                        self._follow(successor)
+                        return
+                elif isinstance(message, Reply):
                     self._poster.on_reply(peer, message, time.monotonic())
         for singles in self._singles:
             self._merge(singles)
@@ -217,13 +256,20 @@ class Session:
 
     def _do_chores(self, pause_seconds: float) -> None:
         self._plan_chores(min(2 * pause_seconds, _CHORES_SECONDS))
-        for peer, link in enumerate(self._links):
-            if link.is_stuck:
-                endpoint = link.endpoint
-                with suppress(InputError):  # the peer may have moved
-                    endpoint = self._options.deployment.read_addresses()[peer].requests
+        if not self._waiting and time.monotonic() >= self._hello_at:
+            self._hello_at = time.monotonic() + _IDLE_HELLO_SECONDS
+            for peer, link in enumerate(self._links):
+                link.send(encode(Hello()))
+                self._wake(peer)
+        if stuck := [peer for peer, link in enumerate(self._links) if link.is_stuck]:
+            current = self._options.deployment.current()  # a peer may have moved, or the board
+            if current.manifest.handovers > self._manifest.handovers:
+                self._follow(current)
+                return
+            addresses = (current if current.manifest == self._manifest else self._options.peers)[1]
+            for peer in stuck:
                 self._unwatch(peer)
-                link.rebuild(endpoint)
+                self._links[peer].rebuild(addresses[peer].requests)
                 self._watch(peer)
 
     def _watch(self, peer: int) -> None:

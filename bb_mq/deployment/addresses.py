@@ -69,8 +69,12 @@ class Endpoint(NamedTuple):
 
 
 def read_addresses(path: Path, manifest: Manifest) -> list[Address]:
+    return addresses_in(Table.from_json(read_text(path), path, VERSION, ["peers"]), manifest)
+
+
+def addresses_in(file: Table, manifest: Manifest) -> list[Address]:
     names = [peer.name for peer in manifest.peers]
-    peers = Table.from_json(read_text(path), path, VERSION, ["peers"]).table("peers", names)
+    peers = file.table("peers", names)
     addresses = []
     for name in names:
         peers.need(name, dict)
@@ -79,10 +83,12 @@ def read_addresses(path: Path, manifest: Manifest) -> list[Address]:
     return addresses
 
 
-def write_addresses(path: Path, manifest: Manifest, addresses: Sequence[Address]) -> None:
+def write_addresses(
+    path: Path, manifest: Manifest, addresses: Sequence[Address], /, **more: object
+) -> None:
     peers = {p.name: a._asdict() for p, a in zip(manifest.peers, addresses, strict=True)}
     option = orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE
-    write_durably(path, orjson.dumps({"version": VERSION, "peers": peers}, option=option))
+    write_durably(path, orjson.dumps({"version": VERSION, "peers": peers} | more, option=option))
 
 
 def _has_ipv6() -> bool:

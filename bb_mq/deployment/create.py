@@ -17,10 +17,11 @@ from bb_mq.deployment.access import Grant, Grants, public_key
 from bb_mq.deployment.addresses import LOOPBACK, Endpoint, write_addresses
 from bb_mq.deployment.layout import ACCESS, ADDRESSES, MANIFEST, SETTINGS, Deployment
 from bb_mq.deployment.locks import locked
+from bb_mq.deployment.peer_sets import PREDECESSOR, write_peer_set
 from bb_mq.deployment.ports import free_ports
 from bb_mq.deployment.render import render
 from bb_mq.errors import InputError
-from bb_mq.formats.directory import Address
+from bb_mq.formats.directory import Address, PeerSet
 from bb_mq.formats.files import sync_folder, write_durably
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest, check_origin, check_threshold, default_threshold
@@ -41,10 +42,12 @@ def create(
     period: str = "manual",
     origin: str | None = None,
     throwaway: bool = False,
+    predecessor: PeerSet | None = None,
 ) -> Deployment:
     """A one-machine fleet, with a poster and an operator, in a new or empty folder.
 
-    `pinned` is a folder with the files that the rules pin.
+    `pinned` is a folder with the files that the rules pin. With a `predecessor` the fleet stands by
+    to take over from that one.
     """
     threshold = default_threshold(peers) if threshold is None else threshold
     origin = f"bb-mq.localhost/{secrets.token_hex(4)}" if origin is None else origin
@@ -53,7 +56,9 @@ def create(
     Schedule.parse(period)
     _require_empty(folder)
     names = [f"peer{number}" for number in range(1, peers + 1)]
-    manifest, keys = run_locally(origin, names, threshold, rules)
+    manifest, keys = run_locally(
+        origin, names, threshold, rules, predecessor and predecessor.manifest
+    )
     web_port, *ports = free_ports(1 + 2 * peers)
     addresses = [Endpoint(LOOPBACK, port).with_next_port() for port in ports[::2]]
     poster, operator = Keys.generate(), Keys.generate()
@@ -64,6 +69,8 @@ def create(
     with _staged(folder) as stage:
         _write(stage, manifest, addresses, settings, grants, dict(zip(names, keys, strict=True)))
         _publish_pinned(stage, pinned)
+        if predecessor:
+            write_peer_set(stage / PREDECESSOR, predecessor)
         poster.save(stage / "poster.key")
         operator.save(stage / "operator.key")
     return Deployment.open(folder)

@@ -7,10 +7,12 @@
                                     evidence/, commits
     logs/, run/                     `up` makes them anew if they are missing
 
+`peer_sets.py` has the files of a handover.
 No stored file holds the folder's own path, so it can be moved while it is down.
 """
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -19,11 +21,12 @@ from urllib.parse import quote
 from bb_mq.crypto import bls
 from bb_mq.deployment.access import AccessFile, token_hash
 from bb_mq.deployment.addresses import Endpoint, read_addresses
+from bb_mq.deployment.peer_sets import APPROVAL, PREDECESSOR, SUCCESSOR, read_peer_set
 from bb_mq.deployment.pools import PoolAddress
 from bb_mq.deployment.settings import PeerSettings, Settings
 from bb_mq.deployment.sockets import socket_folder
 from bb_mq.errors import InputError
-from bb_mq.formats.directory import Access, Address
+from bb_mq.formats.directory import Access, Address, PeerSet
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest, Member
 from bb_mq.store.settings import StoreSettings
@@ -103,6 +106,10 @@ class LocalPeer:
         return self.folder / "recover-request"
 
     @property
+    def successor_file(self) -> Path:
+        return self.folder / SUCCESSOR
+
+    @property
     def store_folder(self) -> Path | None:
         """The embedded store's files. None if the store is a server of the operator's own."""
         return None if self._settings.store.url else self.folder / "store"
@@ -141,7 +148,11 @@ class LocalPeer:
         return self._settings.validator_seconds
 
     def keys(self) -> Keys:
+        """A peer that has retired has erased all but its link's secret."""
         keys = Keys.load(self.key_file)
+        is_retired = not keys.share_secret and self.successor_file.exists()
+        if is_retired and keys.link_key == self._member.link_key:
+            return keys
         share_key = bls.public_key(keys.share_secret)
         if Member(self.name, keys.sign_key, share_key, keys.link_key) != self._member:
             raise InputError(f"{self.key_file} is not the key of {self.name} in the manifest")
@@ -161,6 +172,8 @@ class Deployment:
         self.web = settings.web
         self.run = folder / RUN
         self.logs = folder / "logs"
+        self.approval_file, self.predecessor_file = folder / APPROVAL, folder / PREDECESSOR
+        self.successor_file = folder / SUCCESSOR
         self.access_file = AccessFile(folder / ACCESS, self.logs / "access.log")
         self.addresses = self.read_addresses()
         self._settings = settings
@@ -237,6 +250,24 @@ class Deployment:
 
     def read_addresses(self) -> list[Address]:
         return read_addresses(self.folder / ADDRESSES, self.manifest)
+
+    def latest_addresses(self) -> list[Address]:
+        """As they are now, or else as they were. The peer worker reports a file that is spoilt."""
+        with suppress(InputError):
+            return self.read_addresses()
+        return self.addresses
+
+    def current(self) -> PeerSet:
+        """The peers that have the board, as far as this folder's files now tell."""
+        found = [PeerSet(self.manifest, self.addresses)]
+        with suppress(InputError):
+            manifest = Manifest.load(self.folder / MANIFEST)
+            found.insert(0, PeerSet(manifest, read_addresses(self.folder / ADDRESSES, manifest)))
+        for path in (*(peer.successor_file for peer in self.peers), self.successor_file):
+            with suppress(InputError):
+                found += filter(None, [read_peer_set(path)])
+        ours = (each for each in found if each.manifest.election_id == self.manifest.election_id)
+        return max(ours, key=lambda each: each.manifest.handovers)
 
     def access(self) -> Access:
         return self.access_file.snapshot().access

@@ -3,7 +3,7 @@
 import re
 from base64 import b64encode
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bb_mq.crypto.note import Note, strict_base64, write_note
@@ -31,10 +31,15 @@ class Head(NamedTuple):
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A head that t peers and the group key signed. `note` is the file that says so."""
+    """A head that t peers and the group key signed. `note` is the file that says so.
+
+    It was verified with `manifest`, and `signer` is that one or an earlier one of its chain.
+    """
 
     head: Head
     note: bytes
+    manifest: Manifest = field(compare=False, repr=False)
+    signer: Manifest = field(compare=False, repr=False)
 
     @classmethod
     def assemble(
@@ -43,7 +48,7 @@ class Checkpoint:
         """Write the note, from signatures that the caller has checked."""
         lines = [(manifest.vkeys[peer], signatures[peer]) for peer in sorted(signatures)]
         lines.append((manifest.group_vkey, group_signature))
-        return cls(head, write_note(head.text(manifest), lines))
+        return cls(head, write_note(head.text(manifest), lines), manifest, manifest)
 
     @classmethod
     def verify(cls, manifest: Manifest, data: bytes) -> "Checkpoint":
@@ -51,21 +56,40 @@ class Checkpoint:
         origin, head = parse_text(note.text)
         if origin != manifest.origin:
             raise Invalid(f"the checkpoint is of another board, {origin[:200]!r}")
-        signers = 0
-        for peer, vkey in zip(manifest.peers, manifest.vkeys, strict=True):
+        signer, signers = _signer_of(manifest, note, head), 0
+        for peer, vkey in zip(signer.peers, signer.vkeys, strict=True):
             if (signature := note.signature_by(vkey)) is not None:
-                if not manifest.signed_by(peer.sign_key, note.text, signature):
+                if not signer.signed_by(peer.sign_key, note.text, signature):
                     raise Invalid(f"the checkpoint has a bad signature in the name of {peer.name}")
                 signers += 1
-        if signers < manifest.threshold:
+        if signers < signer.threshold:
             raise Invalid(
                 f"the checkpoint is signed by {signers} of this board's peers, "
-                f"and needs {manifest.threshold}"
+                f"and needs {signer.threshold}"
             )
-        group_signature = note.signature_by(manifest.group_vkey) or b""
-        if not manifest.signed_by_group(head.group_message(manifest), group_signature):
+        group_signature = note.signature_by(signer.group_vkey) or b""
+        if not signer.signed_by_group(head.group_message(signer), group_signature):
             raise Invalid("the checkpoint's threshold signature is missing or bad")
-        return cls(head, data)
+        return cls(head, data, manifest, signer)
+
+    def signed_part(self) -> bytes:
+        """The note without signatures by unknown keys, which may be long, or unsafe to print."""
+        note, keys = Note.parse(self.note), (*self.signer.vkeys, self.signer.group_vkey)
+        return write_note(note.text, [(k, raw) for k in keys if (raw := note.signature_by(k))])
+
+
+def _signer_of(manifest: Manifest, note: Note, head: Head) -> Manifest:
+    """A manifest's signatures count only for its own periods."""
+    if not manifest.has_taken_over and note.signature_by(manifest.group_vkey):
+        return manifest  # it has taken over since its file was written
+    signer, takeover = manifest.of_size(head.size), manifest.of_size(head.size + 1).takeover
+    if takeover and takeover.head.size == head.size and takeover.head != head:
+        raise Invalid("the checkpoint is not the one with which the board was handed over")
+    if not note.signature_by(signer.group_vkey) and any(
+        note.signature_by(each.group_vkey) for each in manifest.chain
+    ):
+        raise Invalid("the checkpoint is signed by peers that did not have the board at that size")
+    return signer
 
 
 def parse_text(text: bytes) -> tuple[str, Head]:

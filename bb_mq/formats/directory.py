@@ -3,12 +3,21 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from bb_mq.formats.manifest import Manifest
+
 
 class Address(NamedTuple):
     """A peer's two ZeroMQ endpoints, such as `tcp://peer.example:7101`."""
 
     requests: str
     broadcasts: str
+
+
+class PeerSet(NamedTuple):
+    """A manifest, and where each of its peers is."""
+
+    manifest: Manifest
+    addresses: list[Address]
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,8 @@ WHITE_SPACE = (
 )
 _FORBIDDEN = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _PERIOD_END = struct.Struct(">QQ32s")
+_HANDOVER = struct.Struct(">32sQ")
+_PERIOD_WORD, _FINAL_WORD, _HANDOVER_WORD = b"\0period\0", b"\0final\0", b"\0handover\0"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -84,6 +86,13 @@ class Entry(NamedTuple):
         return cls(key, kind, entry[-32:])
 
 
+class Handover(NamedTuple):
+    """The board id of the manifest that signs the later periods, and the kinds that stay open."""
+
+    successor: bytes
+    open_kinds: int  # a bit for each, as `Rules.mask_of` gives them
+
+
 class PeriodEnd(NamedTuple):
     """The entry that ends a period, whose own entries start at index `first`."""
 
@@ -91,18 +100,25 @@ class PeriodEnd(NamedTuple):
     first: int
     board_id: bytes
     final: bool = False
+    handover: Handover | None = None
 
     def encode(self) -> bytes:
-        word = b"\0final\0" if self.final else b"\0period\0"
-        return word + _PERIOD_END.pack(self.period, self.first, self.board_id)
+        fields = _PERIOD_END.pack(self.period, self.first, self.board_id)
+        if self.handover:
+            return _HANDOVER_WORD + fields + _HANDOVER.pack(*self.handover)
+        return (_FINAL_WORD if self.final else _PERIOD_WORD) + fields
 
     @classmethod
     def parse(cls, entry: bytes) -> "PeriodEnd":
+        handover, words = None, [_PERIOD_WORD, _FINAL_WORD]
+        if entry.startswith(_HANDOVER_WORD) and len(entry) > _HANDOVER.size:
+            entry, rest = entry[: -_HANDOVER.size], entry[-_HANDOVER.size :]
+            handover, words = Handover(*_HANDOVER.unpack(rest)), [_HANDOVER_WORD]
         word, fields = entry[: -_PERIOD_END.size], entry[-_PERIOD_END.size :]
-        if word not in (b"\0period\0", b"\0final\0"):
+        if word not in words:
             raise Invalid("not a period entry")
         period, first, board_id = _PERIOD_END.unpack(fields)
-        return cls(period, first, board_id, word == b"\0final\0")
+        return cls(period, first, board_id, word == _FINAL_WORD, handover)
 
 
 def is_period_end(entry: bytes) -> bool:

@@ -3,11 +3,11 @@
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from hashlib import sha256
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import msgspec
 import orjson
@@ -20,6 +20,9 @@ from bb_mq.formats.files import check_version, read_text
 from bb_mq.formats.rules import Rules
 from bb_mq.formats.tags import prefixed, tag
 from bb_mq.limits import MAX_MANIFEST_BYTES, MAX_PEERS
+
+if TYPE_CHECKING:
+    from bb_mq.formats.chain import Takeover
 
 VERSION = 2  # the newest. A manifest is written in the oldest version that can hold it
 _ORIGIN = re.compile(r"[!-*,-~]{1,200}")
@@ -46,10 +49,13 @@ class Succession(NamedTuple):
 
 @dataclass(frozen=True)
 class Manifest:
-    """What is fixed for the life of a board. Get one with `Manifest.load`.
+    """A board's peers and rules, until it is handed over. Get one with `Manifest.load`.
 
     Inside bb-mq a peer is known by its position in `peers`, and every check of a peer's or the
     group's signature goes through the methods here.
+
+    One that succeeds another holds that one, as `previous`. It has a `takeover` once it is known
+    that the board was handed to it. `chain.py` checks both.
     """
 
     origin: str
@@ -58,6 +64,8 @@ class Manifest:
     peers: tuple[Member, ...]
     rules: Rules
     succeeds: Succession | None = None
+    previous: "Manifest | None" = field(default=None, compare=False, repr=False)
+    takeover: "Takeover | None" = field(default=None, compare=False, repr=False)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Manifest":
@@ -67,26 +75,41 @@ class Manifest:
     @classmethod
     def parse(cls, text: str, source: object = "the manifest") -> "Manifest":
         try:
-            fields = orjson.loads(text)
-            check_version(version := _field(fields, "version", int), VERSION, "it")
-            origin, rules = _field(fields, "origin", str), _field(fields, "rules", dict)
-            admit, succeeds = (_admit(rules), _succession(fields)) if version > 1 else ({}, None)
-            manifest = cls(
-                origin,
-                _field(fields, "threshold", int),
-                _hex(fields, "group_key"),
-                tuple(_member(peer, origin) for peer in _field(fields, "peers", list)),
-                Rules.build(rules.get("kinds"), rules.get("key_pattern", ""), admit),
-                succeeds,
-            )
-            if manifest.version != version:
-                raise InputError("version 2 must have admission rules, or succeed another manifest")
-            manifest.check()
+            return _parse(text)
         except (orjson.JSONDecodeError, Error) as error:
             raise InputError(f"{source} is not a usable manifest: {error}") from None
+
+    @classmethod
+    def from_fields(cls, fields: Any) -> "Manifest":
+        """One manifest by itself, whatever its `history` says. Raises an `Error` if unsound."""
+        check_version(version := _field(fields, "version", int), VERSION, "it")
+        origin, rules = _field(fields, "origin", str), _field(fields, "rules", dict)
+        admit, succeeds = (_admit(rules), _succession(fields)) if version > 1 else ({}, None)
+        manifest = cls(
+            origin,
+            _field(fields, "threshold", int),
+            _hex(fields, "group_key"),
+            tuple(_member(peer, origin) for peer in _field(fields, "peers", list)),
+            Rules.build(rules.get("kinds"), rules.get("key_pattern", ""), admit),
+            succeeds,
+        )
+        if manifest.version != version:
+            raise InputError("version 2 must have admission rules, or succeed another manifest")
+        manifest.check()
         return manifest
 
     def encode(self) -> bytes:
+        fields, history, later = self.fields(), [], self
+        while earlier := later.previous:
+            proof = later.takeover.fields() if later.takeover else {}
+            history.append({"manifest": earlier.fields()} | proof)
+            later = earlier
+        if history:
+            fields["history"] = history[::-1]
+        return orjson.dumps(fields, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE)
+
+    def fields(self) -> dict[str, Any]:
+        """Its JSON, without the history."""
         peers = [
             {
                 "name": peer.name,
@@ -111,7 +134,7 @@ class Manifest:
             fields["rules"]["admit"] = msgspec.to_builtins(self.rules.admit)
         if self.succeeds:
             fields["succeeds"] = {name: id.hex() for name, id in self.succeeds._asdict().items()}
-        return orjson.dumps(fields, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE)
+        return fields
 
     def check(self) -> None:
         check_origin(self.origin)
@@ -122,9 +145,9 @@ class Manifest:
                 ed25519.is_sound_key(peer.sign_key) and ed25519.is_sound_link_key(peer.link_key)
             ):
                 raise InputError(f"{peer.name} has a malformed or weak key")
-        for field in ("name", "sign_key", "share_key", "link_key"):
-            if len({getattr(peer, field) for peer in self.peers}) != len(self.peers):
-                raise InputError(f"two peers have the same {field.replace('_', ' ')}")
+        for part in ("name", "sign_key", "share_key", "link_key"):
+            if len({getattr(peer, part) for peer in self.peers}) != len(self.peers):
+                raise InputError(f"two peers have the same {part.replace('_', ' ')}")
         bls.check_key(self.group_key)
         if self.threshold > 1 and any(peer.share_key == self.group_key for peer in self.peers):
             raise InputError("one peer's share is the group's whole secret")
@@ -156,6 +179,56 @@ class Manifest:
     def election_id(self) -> bytes:
         """The first manifest's board id. Authors sign this, so their items outlive a handover."""
         return self.succeeds.first if self.succeeds else self.board_id
+
+    @property
+    def has_taken_over(self) -> bool:
+        return self.succeeds is None or self.takeover is not None
+
+    @property
+    def first_period(self) -> int:
+        """Of one that has taken over."""
+        return self.takeover.end.period + 1 if self.takeover else 1
+
+    @property
+    def handovers(self) -> int:
+        """How many manifests come before this one."""
+        return len(self.previous.chain) if self.previous else 0
+
+    @cached_property
+    def chain(self) -> tuple["Manifest", ...]:
+        """Those that are known to have had the board, from the election's first on."""
+        earlier = self.previous.chain if self.previous else ()
+        return (*earlier, self) if self.has_taken_over or not earlier else earlier
+
+    def of_period(self, period: int) -> "Manifest":
+        """The one whose peers sign this period, as far as is known."""
+        return next(each for each in reversed(self.chain) if each.first_period <= max(period, 1))
+
+    def of_size(self, size: int) -> "Manifest":
+        """The one whose peers sign a checkpoint of so many entries, as far as is known."""
+        return next(
+            m for m in reversed(self.chain) if not m.takeover or m.takeover.head.size < size
+        )
+
+    def after(self, previous: "Manifest") -> "Manifest":
+        """This one as the successor that `previous` has yet to hand over to."""
+        if self.succeeds != (previous.board_id, previous.election_id):
+            raise InputError("it does not succeed the manifest before it")
+        if not previous.has_taken_over:
+            raise InputError("it succeeds a manifest that has not taken over the board itself")
+        if (self.origin, self.rules.kinds, self.rules.key_pattern) != (
+            previous.origin,
+            previous.rules.kinds,
+            previous.rules.key_pattern,
+        ):
+            raise InputError("a successor must keep the origin, the kinds and key_pattern")
+        if any(self._keys & each._keys for each in previous.chain):
+            raise InputError("a successor must have only new keys")
+        return replace(self, previous=previous, takeover=None)
+
+    @cached_property
+    def _keys(self) -> set[bytes]:
+        return {self.group_key}.union(*((p.sign_key, p.share_key, p.link_key) for p in self.peers))
 
     @cached_property
     def tolerated(self) -> int:
@@ -213,6 +286,17 @@ def check_name(name: str) -> None:
         raise InputError(
             f"the name {name[:60]!r} must be 1 to 32 lower-case letters, digits, '_' or '-'"
         )
+
+
+@lru_cache(maxsize=8)  # each manifest of a history costs some pairings
+def _parse(text: str) -> Manifest:
+    fields = orjson.loads(text)
+    manifest = Manifest.from_fields(fields)
+    if manifest.succeeds is None:
+        return manifest
+    from bb_mq.formats.chain import with_history  # which imports this module
+
+    return with_history(manifest, _field(fields, "history", list))
 
 
 def _member(fields: object, origin: str) -> Member:

@@ -8,23 +8,29 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from bb_mq.crypto import merkle
-from bb_mq.errors import Invalid
+from bb_mq.errors import ChainNeeded, Invalid
 from bb_mq.formats.item import Entry
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.tags import tag
 from bb_mq.limits import MAX_BATCH_ITEMS
 
-VERSION = 1
-BOARD_HINT_BYTES = 4
+VERSION = 2  # the newest. Only a successor's receipts need it
+_HINT_BYTES = 4
 _TEXT = re.compile(r"bbr([1-9][0-9]{0,3})\.(?:([A-Za-z0-9_-]{1,4096})\Z)?")
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
-_FIXED = struct.Struct(">4sQH48sHH")  # board hint, period, size, signature, index, entry length
+_FIXED = struct.Struct(">QH48sHH")  # after the hints: period, size, signature, index, entry length
 _URL_SAFE = bytes.maketrans(b"+/", b"-_")
 
 
 def signature_of(receipt: "Receipt") -> bytes:
     """The receipts of one batch share it."""
     return receipt._batch.signature
+
+
+def hints_of(manifest: Manifest) -> bytes:
+    """How a receipt names its election and then, if they differ, the manifest that signed it."""
+    first = manifest.election_id[:_HINT_BYTES]
+    return first + manifest.board_id[:_HINT_BYTES] if manifest.succeeds else first
 
 
 def receipt_message(manifest: Manifest, period: int, size: int, root: bytes) -> bytes:
@@ -35,7 +41,7 @@ def receipt_message(manifest: Manifest, period: int, size: int, root: bytes) -> 
 class SignedBatch(NamedTuple):
     """What the receipts of one batch have in common. Paths are worked out only when asked for."""
 
-    board_hint: bytes
+    hints: bytes
     period: int
     size: int
     signature: bytes
@@ -78,21 +84,23 @@ class Receipt:
         """Read a receipt, ignoring white space. This does not verify it. Raises `Invalid`."""
         text = "".join(text.split())
         match = _TEXT.match(text)
-        if match and int(match[1]) != VERSION:
+        if match and int(match[1]) > VERSION:
             raise Invalid(
                 f"the receipt is in format version {match[1]}, and this bb-mq reads up to "
                 f"version {VERSION}; upgrade bb-mq"
             )
         if not match or not match[2]:
-            raise Invalid(f"not a receipt: expected bbr{VERSION}. and then letters and digits")
+            raise Invalid("not a receipt: expected bbr1. or bbr2. and then letters and digits")
         try:
             raw = urlsafe_b64decode(match[2] + "==")
-            hint, period, size, signature, index, length = _FIXED.unpack_from(raw)
+            hint_bytes = _HINT_BYTES * int(match[1])
+            hints, raw = raw[:hint_bytes], raw[hint_bytes:]
+            period, size, signature, index, length = _FIXED.unpack_from(raw)
         except (ValueError, struct.error):
             raise Invalid("the receipt is cut short") from None
         entry, hashes = raw[_FIXED.size : _FIXED.size + length], raw[_FIXED.size + length :]
         path = [hashes[at : at + 32] for at in range(0, len(hashes), 32)]
-        receipt = cls(entry, index, SignedBatch(hint, period, size, signature, lambda _: path))
+        receipt = cls(entry, index, SignedBatch(hints, period, size, signature, lambda _: path))
         if len(hashes) % 32 or size > MAX_BATCH_ITEMS or str(receipt) != text:
             raise Invalid("the receipt is cut short or altered")
         key, kind, _ = Entry.parse(entry)
@@ -101,20 +109,37 @@ class Receipt:
         return receipt
 
     def verify(self, manifest: Manifest) -> None:
-        """Raise `Invalid` unless the peers of this board signed this receipt."""
-        hint, period, size, signature, path = self._batch
-        if hint != manifest.board_id[:BOARD_HINT_BYTES]:
-            raise Invalid("the receipt is from another board")
-        leaf = merkle.leaf_hash(self._entry)
+        """Raise `Invalid` unless the peers of this board signed this receipt.
+
+        One from after a handover needs a manifest that knows of that handover.
+        """
+        _, period, size, signature, path = self._batch
+        signer, leaf = self._signer(manifest), merkle.leaf_hash(self._entry)
         root = merkle.root_from_path(leaf, self._index, size, path(self._index))
-        if not manifest.signed_by_group(receipt_message(manifest, period, size, root), signature):
+        if not signer.signed_by_group(receipt_message(signer, period, size, root), signature):
             raise Invalid("the receipt's signature does not match")
 
+    def _signer(self, manifest: Manifest) -> Manifest:
+        """A manifest's signatures count only for its own periods."""
+        hints, signer = self._batch.hints, manifest.of_period(self.period)
+        if hints == hints_of(signer):
+            return signer
+        if hints[:_HINT_BYTES] != manifest.election_id[:_HINT_BYTES]:
+            raise Invalid("the receipt is from another board")
+        if signer is not manifest.chain[-1] or hints in map(hints_of, manifest.chain):
+            raise Invalid(f"the receipt is not from the peers that had period {self.period}")
+        if hints == hints_of(manifest):  # it has taken over since its file was written
+            return manifest
+        raise ChainNeeded(
+            "the receipt names peers to whom the board may have been handed since this manifest. "
+            "Check it against the board, or with a later manifest"
+        )
+
     def __str__(self) -> str:
-        hint, period, size, signature, path = self._batch
-        fixed = _FIXED.pack(hint, period, size, signature, self._index, len(self._entry))
-        raw = fixed + self._entry + b"".join(path(self._index))
-        return f"bbr{VERSION}." + b2a_base64(raw).rstrip(b"=\n").translate(_URL_SAFE).decode()
+        hints, period, size, signature, path = self._batch
+        fixed = _FIXED.pack(period, size, signature, self._index, len(self._entry))
+        text = b2a_base64(hints + fixed + self._entry + b"".join(path(self._index))).rstrip(b"=\n")
+        return f"bbr{len(hints) // _HINT_BYTES}.{text.translate(_URL_SAFE).decode()}"
 
     def __repr__(self) -> str:
         return f"<Receipt for {self.kind} {self.key!r} in period {self.period}>"

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -65,6 +65,13 @@ class Rules:
         """All the files that these rules pin, by their hash."""
         parameters = [each.parameters for each in self.validators.values()]
         return {pin.sha256: pin for pin in [*self.rolls.values(), *parameters]}
+
+    def mask_of(self, kinds: Collection[str]) -> int:
+        """Bit i stands for the ith of the board's kinds, in the order of their names."""
+        return sum(1 << at for at, kind in enumerate(sorted(self.kinds)) if kind in kinds)
+
+    def kinds_in(self, mask: int) -> tuple[str, ...]:
+        return tuple(kind for at, kind in enumerate(sorted(self.kinds)) if mask >> at & 1)
 
     def clash(self, kind: str, other: str) -> bool:
         """Whether two different items of these kinds may not share a key."""

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Protocol
 
 from bb_mq.board import layout
 from bb_mq.board.indexing.indexer import Indexer, Steps
@@ -13,10 +14,10 @@ from bb_mq.board.writing.mending import UNREADABLE
 from bb_mq.board.writing.writer import staged
 from bb_mq.deployment import LocalPeer
 from bb_mq.errors import Error
-from bb_mq.formats.checkpoint import Head
+from bb_mq.formats.checkpoint import Checkpoint, Head
 from bb_mq.formats.manifest import Manifest
 from bb_mq.node.fitness import Fault
-from bb_mq.protocol.peer import Peer
+from bb_mq.protocol.wire.messages import Cosignature
 from bb_mq.supervision import states
 from bb_mq.supervision.disks import explain
 from bb_mq.supervision.suspects import Suspects, WatchedFolder
@@ -35,6 +36,24 @@ class Unusable(Exception):
         self.fault = fault
 
 
+class Watcher(Protocol):
+    """The protocol's `Peer`, or what stands in for it before a handover."""
+
+    @property
+    def awaits_publisher(self) -> bool: ...
+
+    @property
+    def last_signed(self) -> Cosignature | None: ...
+
+    def on_staged(self, period: int, head: Head) -> None: ...
+
+    def on_installed(self, period: int, checkpoint: Checkpoint, final: bool) -> None: ...
+
+    def on_published(
+        self, period: int, checkpoint: Checkpoint, final: bool, handed_over: bool = False
+    ) -> None: ...
+
+
 class BoardWatch:
     """Indexes what the publisher has done, and then tells the protocol of it.
 
@@ -47,6 +66,7 @@ class BoardWatch:
         self._source = WatchedFolder(local.board, Suspects(local.suspects))
         self.fault: Fault | None = None
         self.differing_period = 0  # the last that we built, if the board has it otherwise
+        self.is_handed_over = False  # by us, with the board's last period
         self._size = 0  # of the board that the protocol knows of
         self._note = b""
         self._reading: tuple[Board, Steps] | None = None
@@ -67,7 +87,7 @@ class BoardWatch:
     def find(self, entries: Sequence[bytes]) -> tuple[set[bytes], set[bytes]]:
         return self._indexer.index.find(entries)
 
-    def look(self, peer: Peer) -> bool:
+    def look(self, peer: Watcher) -> bool:
         """Take one short step, so that posts are not held up. True if more is left to do."""
         pause_seconds = _LOOK_SECONDS if peer.awaits_publisher else _IDLE_LOOK_SECONDS
         is_due = self._reading is None and time.monotonic() >= self._looked_at + pause_seconds
@@ -88,7 +108,7 @@ class BoardWatch:
             self._looked_at = time.monotonic() + _IDLE_LOOK_SECONDS
         return bool(self._reading or self._tidying)
 
-    def _step(self, peer: Peer, is_due: bool) -> None:
+    def _step(self, peer: Watcher, is_due: bool) -> None:
         if is_due:
             self._looked_at = time.monotonic()
             self._look_for_news(peer)
@@ -98,13 +118,13 @@ class BoardWatch:
                 if (own := peer.last_signed) and own.period <= board.period:
                     is_same = board.tree.holds(Head(own.size, own.root))
                     self.differing_period = 0 if is_same else own.period
-                peer.on_published(board.period, board.checkpoint, board.final)
+                peer.on_published(board.period, board.checkpoint, board.final, self.is_handed_over)
                 self._size, self._reading, self.fault = board.size, None, None
             self._tidying = self._tidying or self._indexer.tidy()
         if self._tidying and _is_finished(self._tidying):
             self._tidying = None
 
-    def _look_for_news(self, peer: Peer) -> None:
+    def _look_for_news(self, peer: Watcher) -> None:
         if waiting := staged(self._local.board):
             peer.on_staged(*waiting)
         try:
@@ -121,7 +141,11 @@ class BoardWatch:
             if board.size < self._indexer.index.contents.size:
                 self._source.suspects.add(layout.CHECKPOINT)
                 self.fault = Fault(states.MENDING, f"has lost periods of its board. {_FETCHING}")
+            elif board.checkpoint.signer.handovers > self._manifest.handovers:
+                self.fault = None  # the protocol has nothing to do with the successor's periods
             elif board.size > self._size:
+                heir = board.manifest.of_period(board.period + 1)
+                self.is_handed_over = heir.handovers > self._manifest.handovers
                 peer.on_installed(board.period, board.checkpoint, board.final)
                 self._reading = board, self._indexer.follow(board)
             else:

@@ -1,6 +1,7 @@
 """Serving the board's files, a part at a time, to a peer that is catching up."""
 
 import os
+from collections.abc import Hashable
 from pathlib import Path
 
 from bb_mq.board import layout
@@ -23,16 +24,16 @@ class FileServer:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         # For each peer: the request that would go on from its last part; that part's size and time.
-        self._last: dict[int, tuple[WantFile, int, float]] = {}
+        self._last: dict[Hashable, tuple[WantFile, int, float]] = {}
 
-    def answer(self, peer: int, want: WantFile, meter: Meter, now: float) -> FilePart | Busy:
+    def answer(self, peer: Hashable, want: WantFile, meter: Meter, now: float) -> FilePart | Busy:
         if not meter.begin(peer, Purpose.FILES, now):
             return Busy(bytes(32), "too many files are asked for")
         part = self.part_for(peer, want, now)
         meter.spend(FILE_SECONDS + len(part.data) * BYTE_SECONDS)
         return part
 
-    def part_for(self, peer: int, want: WantFile, now: float) -> FilePart:
+    def part_for(self, peer: Hashable, want: WantFile, now: float) -> FilePart:
         limit_bytes = _FIRST_PART_BYTES
         if (last := self._last.get(peer)) and last[0] == want:
             _, sent_bytes, sent_at = last

@@ -13,8 +13,10 @@ _log = logging.getLogger(__name__)
 class TimeFiles:
     """A write that fails loses only times. `fitness.py` reports a disk that is full or failing."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, first_period: int) -> None:
+        """A handover's period keeps the old peers' times, and `time` has the new peers'."""
+        self._folder, self._first_period = folder, first_period
+        self.is_handed_over = False
         self._period = 0  # of the last times that we were given
         self._unwritten: Times | None = None
         self._complaint = ""
@@ -31,8 +33,10 @@ class TimeFiles:
         if (times := self._unwritten) is None:
             return
         try:
-            keep_first_times(self._folder, self._period, times)
-            keep_newest_times(self._folder, times)
+            if self._period >= self._first_period:
+                keep_first_times(self._folder, self._period, times)
+            if not self.is_handed_over:
+                keep_newest_times(self._folder, times)
             self._unwritten, self._complaint = None, ""
         except OSError as error:
             if self._complaint != (cause := error.strerror or ""):

@@ -4,7 +4,7 @@ import logging
 import secrets
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 
 from bb_mq.board.indexing.indexer import discard
 from bb_mq.board.indexing.runs import Damaged
@@ -15,6 +15,7 @@ from bb_mq.node.board import BoardWatch, Unusable
 from bb_mq.node.bodies import Bodies
 from bb_mq.node.fitness import Fault, cannot_write, protocol_faults, roll_faults
 from bb_mq.node.shell import Shell
+from bb_mq.node.standby import Standby
 from bb_mq.node.times import TimeFiles
 from bb_mq.node.timing import timing_for
 from bb_mq.protocol.outbox import Output
@@ -31,6 +32,7 @@ from bb_mq.supervision.rolls import open_rolls
 
 _CHORES_SECONDS = 0.5
 _RELOAD_PAUSE_SECONDS = 0.2
+_STANDBY_CHORES_SECONDS, _STANDBY_PAUSE_SECONDS = 0.25, 0.05
 _BRIEF_OUTAGE_SECONDS = 1.0  # for so long, messages are left in their queues
 _log = logging.getLogger(__name__)
 
@@ -52,20 +54,27 @@ class Worker:
         # then fails here, and does not lock the first one out.
         self._shell = Shell(deployment, local, self._keys)
         self._rolls = open_rolls(self._manifest, [local])
-        self._times = TimeFiles(local.board)
+        self._succession = self._shell.succession
         self._away_since: float | None = None  # since when we have failed to serve
 
     def run(self) -> None:
         try:
             with suppress(_Stopping):
-                while not self._stopping():
+                while not self._has_to_stop():
                     self._serve_or_wait()
+            while not self._stopping():
+                self._stay_retired()
         finally:
             self._shell.close()
+
+    def _has_to_stop(self) -> bool:
+        return self._stopping() or self._succession.is_retired
 
     def _serve_or_wait(self) -> None:
         try:
             open_store(self._store, self._local, self._await_store)
+            if not self._succession.manifest.has_taken_over:
+                self._await_handover()
             try:
                 self._serve()
             except StoreDamaged as error:
@@ -85,6 +94,8 @@ class Worker:
     # Serving
 
     def _serve(self) -> None:
+        self._manifest = self._succession.manifest
+        self._times = TimeFiles(self._local.board, self._manifest.first_period)
         shell, board = self._shell, BoardWatch(self._manifest, self._local)
         shell.peer = peer = self._load(board)
         self._bodies = Bodies(self._store, peer)
@@ -92,13 +103,14 @@ class Worker:
             pass
         chores_at, steady_at = 0.0, time.monotonic() + _BRIEF_OUTAGE_SECONDS
         validation = shell.validation
-        while not self._stopping():
+        while not self._has_to_stop():
             if (now := time.monotonic()) >= chores_at:
                 self._do_chores(peer, board)
                 chores_at = time.monotonic() + _CHORES_SECONDS
                 if now >= steady_at:
                     self._away_since = None
             has_work = board.look(peer) | self._bodies.step()
+            self._times.is_handed_over = board.is_handed_over
             if validation:
                 has_work |= validation.step(peer)  # for the jobs that the last turn parked
             wait_seconds = 0 if has_work else peer.deadline() - time.monotonic()
@@ -191,6 +203,34 @@ class Worker:
 
     # Waiting
 
+    def _await_handover(self) -> None:
+        """The store stays untouched, since nothing is signed before the board is ours."""
+        shell, succession = self._shell, self._succession
+        board, chores_at = BoardWatch(self._manifest, self._local), 0.0
+        with closing(Standby(self._manifest, self._keys)) as standby:
+            while not succession.manifest.has_taken_over:
+                if self._stopping():
+                    raise _Stopping
+                has_work = board.look(standby)
+                if time.monotonic() >= chores_at:
+                    chores_at = time.monotonic() + _STANDBY_CHORES_SECONDS
+                    self._store.connection.run(["PING"])
+                    shell.maintain()
+                    faults = [
+                        *standby.faults(shell.access, succession.predecessor),
+                        *filter(None, [board.fault]),
+                        *roll_faults(self._rolls),
+                    ]
+                    shell.examine(standby.status(), faults, {})
+                    if shell.is_fit and succession.predecessor:
+                        standby.say_ready(succession.predecessor)
+                shell.answer(standby.status(), 0 if has_work else _STANDBY_PAUSE_SECONDS)
+
+    def _stay_retired(self) -> None:
+        """Only serve the board's files, and tell clients where it has gone."""
+        self._shell.peer = None
+        self._shell.stand_by(Fault(states.HANDED_OVER, "has retired."), _CHORES_SECONDS)
+
     def _await_store(self, reason: StoreLost, seconds: float) -> None:
         if isinstance(reason, DiskFull):
             fault = cannot_write(str(reason))
@@ -218,7 +258,7 @@ class Worker:
         self._store.wipe()
 
     def _wait(self, fault: Fault, seconds: float) -> None:
-        if self._stopping():
+        if self._has_to_stop():
             raise _Stopping
         now, self._shell.peer = time.monotonic(), None
         self._away_since = self._away_since or now

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from bb_mq.formats.times import Times
 from bb_mq.protocol.wire.batch import Listing
-from bb_mq.protocol.wire.messages import Fields, Order, PeerMessage, Reply, Signed
+from bb_mq.protocol.wire.messages import Fields, HandoverOrder, Order, PeerMessage, Reply, Signed
 
 LASTING = 0  # the table that outlives the periods; every other table is a period's
 
@@ -31,7 +31,7 @@ class Transfer(NamedTuple):
 class OrderEvent(NamedTuple):
     """For the log: what has become of an order. `author` is empty if we list no such operator."""
 
-    order: Order
+    order: Order | HandoverOrder
     author: str
     fate: str
 

@@ -26,6 +26,7 @@ from bb_mq.protocol.closing.timestamps import Timestamps
 from bb_mq.protocol.context import Context, Timing
 from bb_mq.protocol.meter import MESSAGE_SECONDS, PAIRING_SECONDS, Purpose
 from bb_mq.protocol.migration import migrate
+from bb_mq.protocol.orders.handover import Approval
 from bb_mq.protocol.orders.orders import Orders
 from bb_mq.protocol.outbox import LASTING, Caller, Output, Tables
 from bb_mq.protocol.period.live import Live
@@ -59,8 +60,9 @@ class Peer:
     ) -> None:
         """`nonce` is fresh for each instance. `new_store` vouches that we have never signed.
 
-        `rolls` has one for each kind whose items are signed.
+        `rolls` has one for each kind whose items are signed. `manifest` must have taken over.
         """
+        assert manifest.has_taken_over
         migrated = migrate(stored.get(LASTING, {}))
         lasting = stored.get(LASTING, {}) | migrated
         self.context = context = Context(manifest, me, keys, timing, lasting)
@@ -114,6 +116,10 @@ class Peer:
     def admit(self, access: Access) -> None:
         self.context.admit(access)
 
+    def approve(self, approval: Approval | None) -> None:
+        """Our organisation approves one successor at a time."""
+        self._orders.handover.approve(approval)
+
     def set_store_full(self, full: bool) -> None:
         self.context.store_full = full
 
@@ -151,10 +157,16 @@ class Peer:
         self._installed = period, checkpoint.note, final
         self._timestamps.on_installed(period, checkpoint.head)
 
-    def on_published(self, period: int, checkpoint: Checkpoint, final: bool) -> None:
-        """Our board ends with this period, and `published` finds all of it."""
+    def on_published(
+        self, period: int, checkpoint: Checkpoint, final: bool, handed_over: bool = False
+    ) -> None:
+        """Our board ends with this period, and `published` finds all of it.
+
+        `handed_over` says that it is our last. We are told of no later one.
+        """
         self.on_installed(period, checkpoint, final)
-        self._publishing.on_published(period, checkpoint, final)
+        self._publishing.on_published(period, checkpoint, final, handed_over)
+        self._orders.handover.is_decided |= handed_over
         if final:
             self._orders.ending.stop()
         # What we locked is either on the board, or has no receipt and can no longer get one.
@@ -179,9 +191,13 @@ class Peer:
                 pass
             case m.Accuse():
                 self._on_accuse(request.share)
-            case m.Order():
+            case m.Order() | m.HandoverOrder():
                 self._on_order(request)
+            case m.Ready():
+                self._orders.handover.on_ready(caller.link_key, request)
             case m.WantStatus():
+                if report := self._orders.handover.report():
+                    self.context.outbox.reply(caller, report)
                 self.context.outbox.reply(caller, self._orders.report())
                 self.context.outbox.reply(caller, self.status())
 
@@ -201,6 +217,8 @@ class Peer:
             case m.OrderNews():
                 if self._orders.on_news(message):
                     self._beat()
+            case m.HandoverOrder():
+                self._on_order(message)
             case m.Time():
                 self._timestamps.on_time(peer, message)
             case m.WantSeal():
@@ -223,7 +241,8 @@ class Peer:
         if signing and not orders.ending.stopped and orders.switchover.sign(sealing.period):
             self._beat()
         orders.follow(sealing.period, publishing.period)
-        may_call = signing and publishing.period == sealing.period - 1 and not publishing.final
+        is_over = publishing.final or publishing.handed_over
+        may_call = signing and publishing.period == sealing.period - 1 and not is_over
         if is_filling := may_call and sealing.call is None and self._is_filling():
             context.outbox.output.full_period = sealing.period
         sealing.step(wall, may_call, is_filling or orders.is_due(sealing.open_seconds))
@@ -280,6 +299,8 @@ class Peer:
     def _obstacle(self) -> str | None:
         if not self._recovery.is_intact:
             return self._recovery.state.value
+        if self._orders.handover.is_decided:
+            return "the board is being handed to other peers"
         return CATCHING_UP if self._publishing.period < self._publishing.released else None
 
     def _is_full(self) -> bool:
@@ -306,7 +327,8 @@ class Peer:
         if closing is None or self._orders.ending.stopped:
             rounds.paused, rounds.paused_kinds = False, frozenset()
         else:
-            rounds.paused = closing.may_be_final(self._has_endorsed())
+            endorsed = self._has_endorsed()
+            rounds.paused = closing.may_be_final(endorsed) or closing.may_hand_over(endorsed)
             rounds.paused_kinds = closing.kinds_in_doubt()
 
     def _may_spend(self, sender: int | bytes, purpose: Purpose) -> bool:
@@ -331,8 +353,13 @@ class Peer:
             case m.Vote() | m.Commit() | m.ViewChange() | m.Proposal() if self._closing:
                 self._closing.agreement.on_statement(statement)
 
-    def _on_order(self, order: m.Order) -> None:
-        if self._orders.on_order(order):
+    def _on_order(self, order: m.Order | m.HandoverOrder) -> None:
+        orders = self._orders
+        if (
+            orders.on_order(order)
+            if isinstance(order, m.Order)
+            else orders.on_handover_order(order)
+        ):
             self._beat()  # ahead of our call, so that whoever follows the call knows the order
 
     def _on_heartbeat(self, peer: int, beat: m.Heartbeat) -> None:
@@ -377,7 +404,9 @@ class Peer:
             case m.Page() if closing:
                 closing.records.on_page(message)
             case m.KindsPage() if closing and self._orders.switchover.is_done:
-                closing.records.on_kinds_page(message)  # the first release cannot decode it
+                closing.records.on_first_page(message)  # the first release cannot decode it
+            case m.HandoverPage() if closing and self._orders.reads_handovers:
+                closing.records.on_first_page(message)
 
     def _on_accuse(self, signed: m.Signed) -> None:
         manifest = self.context.manifest
@@ -446,6 +475,8 @@ class Peer:
         )
         if self._timestamps.own:
             context.outbox.broadcast(self._timestamps.own)
+        for order in self._orders.handover.orders.values():
+            context.outbox.broadcast(order)
         context.outbox.broadcast(self._orders.news())
         context.outbox.broadcast(beat)
 

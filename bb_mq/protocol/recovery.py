@@ -5,7 +5,8 @@
 
 A peer that was in period c had seen t calls for c - 1, and each honest caller had sealed c - 2.
 Any t other peers include one of them. So if s is the highest seal that t others can show, the
-forgotten signatures are all in periods up to s + 2.
+forgotten signatures are all in periods up to s + 2. The period that handed the board to these peers
+counts as sealed, though none of them has a seal for it.
 """
 
 from collections.abc import Mapping
@@ -77,7 +78,8 @@ class Recovery:
         if self.state is not State.RECOVERING or self.rejoins_after or seal.nonce != self._nonce:
             return
         call = context.notary.open_certificate(seal.calls, Call)
-        self._seals[peer] = max(call.period if call else 0, self._seals.get(peer, 0))
+        inherited = context.manifest.first_period - 1
+        self._seals[peer] = max(call.period if call else 0, inherited, self._seals.get(peer, 0))
         if len(self._seals) >= context.t:
             self._become(State.RECOVERING, max(self._seals.values()) + 2)
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from bb_mq.board.writing.mending import UNREADABLE, Mender
 from bb_mq.board.writing.writer import Writer
 from bb_mq.deployment import Deployment, LocalPeer
-from bb_mq.errors import Error, InputError, Unavailable
+from bb_mq.errors import Error, Unavailable
 from bb_mq.supervision.disks import explain
 from bb_mq.supervision.suspects import Suspects, WatchedFolder
 from bb_mq.transport.peer_source import PeerSource
@@ -42,10 +42,7 @@ class OwnBoard:
 
     @contextmanager
     def other_peers(self, before_asking: Callable[[], None]) -> Iterator[list[PeerSource]]:
-        try:
-            addresses = self._deployment.read_addresses()
-        except InputError:  # which the worker reports
-            addresses = self._deployment.addresses
+        addresses = self._deployment.latest_addresses()
         with Switchboard(self._manifest, addresses, self._keys) as switchboard:
             yield [
                 PeerSource(switchboard, index, peer.name, before_asking)

@@ -7,9 +7,11 @@ import logging
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
+import orjson
+
 from bb_mq.board.reading.sources import Missing
 from bb_mq.board.writing.body_files import WrongBody
-from bb_mq.board.writing.writer import staged
+from bb_mq.board.writing.writer import Heir, staged
 from bb_mq.deployment import LocalPeer
 from bb_mq.errors import Error, InputError, Invalid, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint
@@ -97,8 +99,16 @@ class Jobs:
                 f"some bodies of period {job.period} are damaged, and no peer has sent them yet"
             )
         assembly = Assembly(self._store, writer, job)
+        heir = None
+        if terms := job.handover:
+            rules, successor = (
+                self._manifest.rules,
+                Manifest.from_fields(orjson.loads(terms.manifest)),
+            )
+            heir = Heir(successor, rules.mask_of(terms.only or rules.kinds))
         try:
-            writer.stage(job.period, assembly.entries, self._beating(assembly.bodies()), job.final)
+            bodies = self._beating(assembly.bodies())
+            writer.stage(job.period, assembly.entries, bodies, job.final, heir)
         except WrongBody:
             folder.mark_damaged(job.period)
             raise

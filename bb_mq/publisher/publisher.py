@@ -9,12 +9,14 @@ import time
 from contextlib import suppress
 from typing import NoReturn
 
+from bb_mq.board.writing.mending import UNREADABLE
 from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.errors import Error
 from bb_mq.limits import MIB
 from bb_mq.protocol.closing.publishing import RELEASED, Build, Job
 from bb_mq.protocol.outbox import LASTING
 from bb_mq.publisher.board import OwnBoard
+from bb_mq.publisher.follower import Follower
 from bb_mq.publisher.jobs import Jobs, Needless
 from bb_mq.publisher.scrub import Scrub
 from bb_mq.store import log
@@ -42,12 +44,13 @@ class Publisher:
         self._store = Store(Connection(local.store), local.bodies, manifest.board_id, local.name)
         self._board = OwnBoard(deployment, local, self._pulse.beat)
         self._jobs = Jobs(manifest, local, self._store, self._board, self._pulse.beat)
+        self._follower = Follower(deployment, local, self._board)
         self._scrub = Scrub(manifest, local.board, self._board.suspects)
         self._job: Job | None = None  # the last that was tried
         self._is_done = False
         self._failing_since: float | None = None
         self._store_failing_since: float | None = None
-        self._mend_at = self._looked_at = self._alert_until = -math.inf
+        self._mend_at = self._follow_at = self._looked_at = self._alert_until = -math.inf
         self._complaint = ""
 
     def run(self) -> NoReturn:
@@ -129,9 +132,23 @@ class Publisher:
                 self._pulse.say(board_fault=self._board.mend_suspects(self._give_way))
             self._mend_at = time.monotonic() + _RETRY_SECONDS
             self._is_done = False  # the board may have lost periods, which the job then copies
+        self._follow()
         self._scrub.step(seconds * _SCRUB_SHARE)
         self._pulse.say(scrubbed_at=self._scrub.finished_at)
         time.sleep(seconds * (1 - _SCRUB_SHARE))
+
+    def _follow(self) -> None:
+        if time.monotonic() < self._follow_at:
+            return
+        try:
+            self._follower.step(self._give_way)
+        except Needless:
+            pass
+        except (*UNREADABLE, OSError) as error:
+            self._complain(f"cannot copy the board yet: {error}")
+            self._board.source.suspect_recent()
+            self._board.close()
+            self._follow_at = time.monotonic() + _RETRY_SECONDS
 
     def _give_way(self) -> None:
         """A close must not wait for the mending of an old file."""

@@ -9,9 +9,10 @@ from pathlib import Path
 
 from bb_mq.board import layout
 from bb_mq.board.reading.files import BoardFiles, is_body_file, paths_of
-from bb_mq.board.reading.pinned import pinned_files, read_pinned
+from bb_mq.board.reading.pinned import own_pins, pinned_files, read_pinned
 from bb_mq.board.reading.reader import Board, NotPublished
 from bb_mq.board.reading.sources import Source
+from bb_mq.board.reading.successors import successor_files
 from bb_mq.board.writing.disk import evict
 from bb_mq.board.writing.mending import UNREADABLE
 from bb_mq.errors import InputError
@@ -59,7 +60,7 @@ class Scrub:
 
     def _read_all(self) -> _Pass:
         self._check_manifest()
-        for path, pin in pinned_files(self._manifest).items():
+        for path, pin in (pins := own_pins(self._manifest)).items():
             yield from self._read(path, partial(read_pinned, pin))
         try:
             board = Board.open(self._manifest, self._source)
@@ -70,11 +71,16 @@ class Scrub:
             self._source.suspect_recent()
             return False
         files = BoardFiles(board)
+        for path, pin in pinned_files(board.checkpoint.signer).items():
+            if path not in pins:
+                yield from self._read(path, partial(read_pinned, pin))
+        for path in successor_files(board.manifest):
+            yield from self._read(path, partial(_in_one_step, files.check_successor, path))
         for period in reversed(periods):  # voters look at the newest most
             for path in chain([layout.checkpoint_path(period.number)], paths_of(period)):
                 yield from self._read(path, partial(files.check, path))
             path = layout.times_path(period.number)
-            yield from self._read(path, partial(_check_times, files, path))
+            yield from self._read(path, partial(_in_one_step, files.check_times, path))
         return True
 
     def _read(self, path: str, check: Callable[[Source], Iterator[object]]) -> Iterator[bool]:
@@ -94,10 +100,10 @@ class Scrub:
 
     def _check_manifest(self) -> None:
         with suppress(InputError):
-            if Manifest.load(self._folder / layout.MANIFEST).board_id == self._manifest.board_id:
+            if Manifest.load(self._folder / layout.MANIFEST).board_id == self._manifest.election_id:
                 return
         self._suspects.add(layout.MANIFEST)
 
 
-def _check_times(files: BoardFiles, path: str, source: Source) -> Iterator[bool]:
-    yield files.check_times(path, source)
+def _in_one_step(check: Callable[[str, Source], bool], path: str, source: Source) -> Iterator[bool]:
+    yield check(path, source)

@@ -4,16 +4,18 @@ from datetime import UTC, datetime
 
 from bb_mq.formats.manifest import Manifest
 from bb_mq.protocol.poster.reports import Reports
-from bb_mq.protocol.wire.messages import Order
+from bb_mq.protocol.wire.messages import HandoverOrder, Order
 from bb_mq.supervision.logs import printable
 
 _MAX_TEXT_CHARACTERS = 200
 _LAST_MS = 253_402_300_799_000  # the end of the year 9999
 
 
-def describe(order: Order, author: str) -> str:
+def describe(order: Order | HandoverOrder, author: str) -> str:
     what = f"to end period {order.period}"
-    if order.final:
+    if isinstance(order, HandoverOrder):
+        what += f" and hand the board to {order.successor.hex()[:16]}"
+    elif order.final:
         what = f"to end the election with period {order.period}"
     elif order.only is not None:
         what += f" and then take {'only ' + ', '.join(order.only) if order.only else 'all kinds'}"
@@ -21,15 +23,19 @@ def describe(order: Order, author: str) -> str:
     return printable(f"order by {who} {what}"[:_MAX_TEXT_CHARACTERS])
 
 
-def fields_of(order: Order, author: str) -> dict[str, object]:
+def fields_of(order: Order | HandoverOrder, author: str) -> dict[str, object]:
     """`issued_at` is by the operator's own clock."""
     issued = datetime.fromtimestamp(min(order.issued_ms, _LAST_MS) / 1000, UTC)
+    what: dict[str, object] = (
+        {"successor": order.successor.hex()}
+        if isinstance(order, HandoverOrder)
+        else {"final": order.final, "only": None if order.only is None else list(order.only)}
+    )
     return {
         "operator": author or None,
         "operator_key": order.operator.hex(),
         "period": order.period,
-        "final": order.final,
-        "only": None if order.only is None else list(order.only),
+        **what,
         "issued_at": issued.isoformat(timespec="milliseconds"),
     }
 

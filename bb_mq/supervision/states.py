@@ -16,6 +16,8 @@ MENDING = "mending"
 BUSY = "busy"
 CUT_OFF = "cut off"
 FAILING = "failing"
+STANDING_BY = "standing by"  # it copies the board, until that is handed to it
+HANDED_OVER = "handed over"
 
 LOST_STORE = EMPTY_STORE, ROLLED_BACK, DAMAGED_STORE  # which `bb-mq recover` is for
 

@@ -5,7 +5,7 @@ DEALER to that peer's ROUTER. Posters, operators and publishers are answered on 
 """
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Set
 from functools import partial
 from typing import Any
 
@@ -74,9 +74,10 @@ class Network:
         self._heard_at = dict.fromkeys(others, time.monotonic())
         self._polled = self._sockets_to_poll()
 
-    def admit(self, access: Access) -> None:
+    def admit(self, access: Access, guests: Set[bytes] = frozenset()) -> None:
+        """`guests` are the link keys of a predecessor's and a successor's peers."""
         listed = {each.link_key for each in (*access.posters, *access.operators)}
-        self._admitted[_EVERYONE] = listed | self._admitted[_PEERS]
+        self._admitted[_EVERYONE] = listed | self._admitted[_PEERS] | set(guests)
         self._with_reserve = {each.link_key for each in access.operators} | self._admitted[_PEERS]
 
     def occupancy(self) -> Occupancy:

@@ -6,12 +6,15 @@ from collections.abc import Callable, Collection, Sequence
 
 import zmq
 
-from bb_mq.formats.directory import Address
+from bb_mq.formats.directory import Address, PeerSet
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.protocol.poster.reports import Reports
+from bb_mq.protocol.poster.signposts import Signposts
 from bb_mq.protocol.wire.messages import (
     Fields,
+    HandedOver,
+    HandoverReport,
     HealthReport,
     Message,
     OrderReport,
@@ -36,6 +39,9 @@ class Switchboard:
         self._threshold, self._tolerated = manifest.threshold, manifest.tolerated
         self._reports: dict[int, OrderReport] = {}
         self.health_reports: dict[int, HealthReport] = {}  # each came ahead of a status
+        self.handover_reports: dict[int, HandoverReport] = {}  # of the latest `statuses` only
+        self.successor: PeerSet | None = None  # once these peers have said that they handed over
+        self._signposts = Signposts(manifest)
         self._context: Context = zmq.Context()
         self._links = [
             Link(self._context, zmq.DEALER, address.requests, peer.link_key, keys)
@@ -48,6 +54,9 @@ class Switchboard:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         for link in self._links:
             link.close()
         self._context.term()
@@ -110,7 +119,7 @@ class Switchboard:
     def _statuses(
         self, timeout_seconds: float, is_awaited: Callable[[Link, Answers], bool]
     ) -> list[Status | None]:
-        peers = range(len(self._links))
+        peers, self.handover_reports = range(len(self._links)), {}
         return self._by_peer(
             self._ask(
                 peers, WantStatus(), lambda m: isinstance(m, Status), timeout_seconds, is_awaited
@@ -147,6 +156,12 @@ class Switchboard:
                         self._reports[peer] = message
                     elif isinstance(message, HealthReport):
                         self.health_reports[peer] = message
+                    elif isinstance(message, HandoverReport):
+                        self.handover_reports[peer] = message
+                    elif isinstance(message, HandedOver):
+                        self.successor = self.successor or self._signposts.on_signpost(
+                            peer, message
+                        )
                     elif is_answer(message):
                         answers[peer] = message
                 if peer in answers or "denied" in changes:

@@ -4,26 +4,33 @@ import os
 
 from bb_mq.board import layout
 from bb_mq.board.writing.times import keep_first_times, keep_newest_times
-from bb_mq.board.writing.writer import Writer
+from bb_mq.board.writing.writer import Heir, Writer
 from bb_mq.crypto import merkle
 from bb_mq.formats.checkpoint import Head
 from bb_mq.formats.item import Entry, Item, PeriodEnd
 
 
-def publish(dealer, folder, items, final=False, at=None):
+def publish(dealer, folder, items, final=False, at=None, successor=None, open_kinds=None):
     """Append one period with those of `items` that are new, and return its checkpoint.
 
-    With `at`, all the peers sign that Unix time for it.
+    With `at`, all the peers sign that Unix time for it. With `successor`, another dealer, the
+    period hands the board over, and that dealer's manifest then has the proof.
     """
     bodies = {Entry.of(item).encode(): item.body for item in items}
     with Writer(dealer.manifest, folder) as writer:
         entries = sorted(bodies)
         entries = [e for e, new in zip(entries, writer.unpublished(entries), strict=True) if new]
-        head = writer.stage(writer.period + 1, entries, [map(bodies.get, entries)], final)
+        rules, chunks = dealer.manifest.rules, [map(bodies.get, entries)]
+        heir = successor and Heir(successor.manifest, rules.mask_of(open_kinds or rules.kinds))
+        head = writer.stage(writer.period + 1, entries, chunks, final, heir)
         checkpoint = dealer.checkpoint(head)
         writer.install(checkpoint)
+        if successor:
+            successor.manifest = writer.manifest
         if at is not None:
             keep_first_times(folder, writer.period, vouch(dealer, folder, head, at))
+            if successor:
+                vouch(successor, folder, head, at)
     return checkpoint
 
 

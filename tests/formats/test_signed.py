@@ -136,7 +136,7 @@ def test_a_checkpoint_is_three_plain_lines_and_admits_cosignatures():
     witness = NoteKey("witness.example", b"\x04" + bytes(32)), bytes(72)
     data = note(by_group(), witness, by_peer(3), by_peer(1), by_peer(2))
     assert data.startswith(b"test.example\n7\nAAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8=\n\n")
-    assert Checkpoint.verify(MANIFEST, data) == Checkpoint(HEAD, data)
+    assert Checkpoint.verify(MANIFEST, data) == Checkpoint(HEAD, data, MANIFEST, MANIFEST)
 
 
 def test_the_largest_checkpoint_verifies():

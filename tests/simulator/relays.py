@@ -5,7 +5,7 @@ from hashlib import sha256
 
 from bb_mq.crypto import merkle
 from bb_mq.errors import Refused
-from bb_mq.formats.receipt import BOARD_HINT_BYTES, Receipt, SignedBatch, receipt_message
+from bb_mq.formats.receipt import Receipt, SignedBatch, hints_of, receipt_message
 from bb_mq.protocol.wire import messages as m
 from tests.simulator.admission import KEYS, flaws_of
 from tests.simulator.oracle import NO_FALSE_OBJECTION, PROGRESS, Violation
@@ -23,8 +23,7 @@ def minted(world, pod, period, is_signed=True):
     entry, manifest = entry_of(pod), world.manifest
     message = receipt_message(manifest, period, 1, merkle.leaf_hash(entry))
     signature = sha256(message).digest() + (GROUP if is_signed else NOISE)
-    hint = manifest.board_id[:BOARD_HINT_BYTES]
-    return Receipt(entry, 0, SignedBatch(hint, period, 1, signature, lambda _: []))
+    return Receipt(entry, 0, SignedBatch(hints_of(manifest), period, 1, signature, lambda _: []))
 
 
 def post_after(world, peers, items, receipts, period):

@@ -42,7 +42,7 @@ class Contents(msgspec.Struct, frozen=True):
     """What `head` holds. `size` and `root` are those of the part of the log that is indexed."""
 
     version: int
-    board_id: bytes
+    board_id: bytes  # of the election's first manifest
     secret: bytes
     size: int = 0
     root: bytes = b""
@@ -69,7 +69,7 @@ class Contents(msgspec.Struct, frozen=True):
     def is_part_of(self, board: Board | None) -> bool:
         if board is None or not self.size:
             return not self.size
-        is_ours = board.manifest.board_id == self.board_id
+        is_ours = board.manifest.election_id == self.board_id
         return is_ours and board.tree.holds(Head(self.size, self.root))
 
 

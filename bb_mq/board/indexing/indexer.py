@@ -62,7 +62,9 @@ class Indexer:
             discard(folder)
             self._remove_all_but()
             (folder / ENTRIES).touch()
-            self._save(Contents(VERSION, manifest.board_id, secrets.token_bytes(_SECRET_BYTES)), [])
+            self._save(
+                Contents(VERSION, manifest.election_id, secrets.token_bytes(_SECRET_BYTES)), []
+            )
 
     def follow(self, board: Board) -> Steps:
         """Add the entries of `board` that the index lacks."""

@@ -17,13 +17,14 @@ from bb_mq.board.reading.reader import Board, period_ends
 from bb_mq.crypto import merkle
 from bb_mq.crypto.note import strict_base64
 from bb_mq.errors import InputError, Invalid
+from bb_mq.formats.chain import later_of
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.files import check_version
 from bb_mq.formats.item import Entry, key_fault, normalise_key
 from bb_mq.formats.manifest import Manifest
-from bb_mq.limits import MIB
+from bb_mq.limits import MAX_MANIFEST_BYTES, MIB
 
-VERSION = 1
+VERSION = 2  # the newest. Only a board that has been handed over needs it
 MAX_PROOF_BYTES = 256 * MIB
 
 
@@ -60,16 +61,20 @@ class Answer(NamedTuple):
 
 @dataclass(frozen=True)
 class KeyProof:
-    """A claim, until `verify` has passed it. `entries` are by index, in rising order."""
+    """A claim, until `verify` has passed it. `entries` are by index, in rising order.
+
+    After a handover it carries the latest `successor`, whose history leads back to any manifest.
+    """
 
     key: str
     checkpoint: bytes
     entries: dict[int, bytes]
     hashes: list[bytes]
+    successor: Manifest | None = None
 
     def encode(self) -> bytes:
-        fields = {
-            "version": VERSION,
+        fields: dict[str, Any] = {
+            "version": 2 if self.successor else 1,
             "key": self.key,
             "checkpoint": self.checkpoint.decode(),
             "entries": [
@@ -78,6 +83,8 @@ class KeyProof:
             ],
             "hashes": [b64encode(each).decode() for each in self.hashes],
         }
+        if self.successor:
+            fields["manifest"] = orjson.loads(self.successor.encode())
         return orjson.dumps(fields, option=orjson.OPT_APPEND_NEWLINE)
 
     @classmethod
@@ -92,7 +99,8 @@ class KeyProof:
     @classmethod
     def from_json(cls, fields: object) -> "KeyProof":
         try:
-            check_version(_field(fields, "version", int), VERSION, "the proof")
+            check_version(version := _field(fields, "version", int), VERSION, "the proof")
+            successor = _successor(_field(fields, "manifest", dict)) if version > 1 else None
         except InputError as error:
             raise Invalid(str(error)) from None
         entries, last = {}, -1
@@ -105,11 +113,12 @@ class KeyProof:
         if any(len(each) != merkle.HASH_BYTES for each in hashes):
             raise Invalid("the proof has a malformed hash")
         note = _field(fields, "checkpoint", str).encode()
-        return cls(_field(fields, "key", str), note, entries, hashes)
+        return cls(_field(fields, "key", str), note, entries, hashes, successor)
 
     def verify(self, manifest: Manifest) -> Answer:
         if fault := key_fault(self.key):
             raise Invalid(f"the proof is for no possible key: {fault}")
+        manifest = later_of(manifest, self.successor or manifest)
         checkpoint = Checkpoint.verify(manifest, self.checkpoint)
         size, indexes = checkpoint.head.size, list(self.entries)
         if not indexes or indexes[-1] != size - 1:
@@ -183,7 +192,10 @@ def prove(board: Board, key: str, max_items: float = inf) -> KeyProof:
         return hashes[-1]
 
     _root(entries, board.size, hidden)
-    return KeyProof(key, board.checkpoint.note, entries, hashes)
+    latest = board.manifest.of_period(board.period + 1)
+    return KeyProof(
+        key, board.checkpoint.note, entries, hashes, latest if latest.previous else None
+    )
 
 
 def _root(entries: dict[int, bytes], size: int, hidden: Callable[[int, int], bytes]) -> bytes:
@@ -199,6 +211,18 @@ def _root(entries: dict[int, bytes], size: int, hidden: Callable[[int, int], byt
         return merkle.node_hash(node(start, middle), node(middle, stop))
 
     return node(0, size)
+
+
+def _successor(fields: dict[str, Any]) -> Manifest:
+    try:
+        text = orjson.dumps(fields)
+    except orjson.JSONEncodeError:  # it is nested too deeply
+        text = b""
+    if len(text) > MAX_MANIFEST_BYTES:
+        raise Invalid(
+            f"the proof's manifest is longer than the limit of {MAX_MANIFEST_BYTES} bytes"
+        )
+    return Manifest.parse(text.decode(), "what the proof carries")
 
 
 def _field(fields: object, name: str, kind: type) -> Any:

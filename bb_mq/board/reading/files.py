@@ -8,8 +8,10 @@ from bb_mq.board.layout import BODIES_PER_FILE, TILE_HEIGHT, WIDTH
 from bb_mq.board.reading.hosts import errors_about
 from bb_mq.board.reading.reader import Board, Period, read_bodies
 from bb_mq.board.reading.sources import Missing, Source
+from bb_mq.board.reading.successors import read_successor, successor_files
 from bb_mq.board.reading.times import read_times, times_of
 from bb_mq.errors import Invalid
+from bb_mq.formats.chain import later_of
 from bb_mq.formats.times import Times
 
 
@@ -51,7 +53,7 @@ class BoardFiles:
 
     def covers(self, path: str) -> bool:
         """Whether the checkpoint fixes this file's bytes. Not every such partial tile exists."""
-        if path.startswith((f"{layout.PINNED}/", "times/")):
+        if path.startswith((f"{layout.PINNED}/", f"{layout.SUCCESSORS}/", "times/")):
             return False
         if path.startswith("tile/"):
             level, number, width = layout.parse_tile_path(path)
@@ -97,6 +99,16 @@ class BoardFiles:
             read_times(self.board.manifest, source, path, head)
         except Missing:
             return False
+        return True
+
+    def check_successor(self, path: str, source: Source) -> bool:
+        """Whether the board has this successor's file. Raises unless `source` has it right."""
+        successor = successor_files(self.board.manifest).get(path)
+        if not (
+            successor and successor.previous and successor.first_period <= self.board.period + 1
+        ):
+            return False
+        later_of(successor, read_successor(successor.previous, source))
         return True
 
     def times(self, path: str) -> Times | None:

@@ -12,7 +12,12 @@ from bb_mq.formats.manifest import Manifest
 
 
 def pinned_files(manifest: Manifest) -> dict[str, Pin]:
-    """By their paths on the board."""
+    """Its own and its predecessors', by their paths on the board."""
+    return {p: pin for each in (*manifest.chain, manifest) for p, pin in own_pins(each).items()}
+
+
+def own_pins(manifest: Manifest) -> dict[str, Pin]:
+    """A peer has these from the start. It gets its predecessors' with their periods."""
     return {layout.pinned_path(name): pin for name, pin in manifest.rules.pins.items()}
 
 

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from hashlib import sha256
 from itertools import islice
 from typing import NamedTuple
@@ -11,8 +11,10 @@ from bb_mq.board import layout
 from bb_mq.board.layout import BODIES_PER_FILE, WIDTH
 from bb_mq.board.reading.hosts import Hosts, Warn, combine_errors, errors_about, ignore
 from bb_mq.board.reading.sources import Missing, Source
+from bb_mq.board.reading.successors import read_signed, read_successor
 from bb_mq.board.reading.tree import Tree
-from bb_mq.errors import Error, Invalid, Unavailable
+from bb_mq.errors import Error, Fork, Invalid, Unavailable
+from bb_mq.formats.chain import later_of
 from bb_mq.formats.checkpoint import Checkpoint, Head
 from bb_mq.formats.item import PeriodEnd
 from bb_mq.formats.manifest import Manifest
@@ -21,10 +23,6 @@ from bb_mq.limits import MAX_CHECKPOINT_WAIT_SECONDS, MAX_NOTE_BYTES, MAX_SOURCE
 
 class NotPublished(Unavailable):
     """A source has no checkpoint yet."""
-
-
-class Fork(Invalid):
-    """The peers signed two checkpoints of which neither extends the other."""
 
 
 class Period(NamedTuple):
@@ -50,17 +48,24 @@ class Offer(NamedTuple):
 
 
 class Board:
-    """Not for use by two threads at once."""
+    """Not for use by two threads at once.
+
+    `manifest` is the latest that is known to have taken over. Its `of_period` has each period's.
+    """
 
     def __init__(self, manifest: Manifest, checkpoint: Checkpoint, hosts: Hosts) -> None:
-        self.manifest = manifest
         self.checkpoint = checkpoint
         self.hosts = hosts
         self.size = checkpoint.head.size
         if not self.size:
             raise Invalid("the checkpoint is of an empty log, which no period can end")
         self.tree = Tree(checkpoint.head, hosts)
-        last = next(period_ends(manifest, self.size, self.tree.entry))[1]
+        manifest = later_of(manifest, checkpoint.manifest)
+        last = _period_end(self.size - 1, self.tree.entry)
+        if last.handover and last.board_id == manifest.chain[-1].board_id:
+            manifest = hosts.fetch(partial(read_successor, manifest))
+        self.manifest = manifest.chain[-1]
+        next(period_ends(self.manifest, self.size, self.tree.entry))
         self.period, self.final = last.period, last.final
 
     @classmethod
@@ -93,8 +98,7 @@ class Board:
             raise Fork(
                 f"the board has forked: {what} is validly signed, but is no part of the history "
                 f"at {self.hosts.sources[0].name}. Keep both checkpoints as evidence:\n\n"
-                f"{_signed_part(self.manifest, older)}\n"
-                f"{_signed_part(self.manifest, self.checkpoint)}"
+                f"{older.signed_part().decode()}\n{self.checkpoint.signed_part().decode()}"
             )
 
     def periods(self, after: int = 0) -> list[Period]:
@@ -104,6 +108,9 @@ class Board:
             if end.period <= after:
                 break
             head = Head(index + 1, self.tree.node(0, index + 1))
+            takeover = self.manifest.of_period(end.period + 1).takeover
+            if end.handover and takeover and takeover.head != head:
+                raise Invalid(f"the log up to period {end.period} is not what was handed over")
             found.append(Period(end.period, end.first, index - end.first, head, end.final))
         return found[::-1]
 
@@ -186,13 +193,17 @@ def period_ends(
     """Each period entry with its index, along the chain from the log's end back to its start."""
     index, expected = size - 1, None
     while index >= 0:
-        entry = entry_at(index)
-        try:
-            end = PeriodEnd.parse(entry)
-        except Invalid:
-            raise Invalid(f"entry {index} should end a period, and does not") from None
-        if end.board_id != manifest.board_id:
+        end = _period_end(index, entry_at)
+        owner, heir = manifest.of_period(end.period), manifest.of_period(end.period + 1)
+        if end.board_id != owner.board_id or owner is not manifest.of_size(index + 1):
             raise Invalid(f"entry {index} ends a period of another board")
+        if heir is owner and end.handover:
+            raise Invalid(
+                f"entry {index} hands the board over, and no successor takes it from there"
+            )
+        takeover = None if heir is owner else heir.takeover
+        if takeover and (takeover.end, takeover.head.size) != (end, index + 1):
+            raise Invalid(f"entry {index} is not the handover that the next manifest shows")
         if expected is not None and end.final:
             raise Invalid(f"entry {index} is final, yet the log goes on")
         in_place = 1 <= end.period <= end.first + 1 and (end.period == 1) == (end.first == 0)
@@ -202,12 +213,21 @@ def period_ends(
         index, expected = end.first - 1, end.period - 1
 
 
+def _period_end(index: int, entry_at: Callable[[int], bytes]) -> PeriodEnd:
+    entry = entry_at(index)
+    try:
+        return PeriodEnd.parse(entry)
+    except Invalid:
+        raise Invalid(f"entry {index} should end a period, and does not") from None
+
+
 def read_checkpoint(manifest: Manifest, source: Source) -> Checkpoint:
     try:
         with errors_about(source, layout.CHECKPOINT):
-            return Checkpoint.verify(manifest, source.read(layout.CHECKPOINT, MAX_NOTE_BYTES))
+            note = source.read(layout.CHECKPOINT, MAX_NOTE_BYTES)
     except Missing:
         raise NotPublished(f"{source.name} has no checkpoint: nothing is published yet") from None
+    return read_signed(manifest, source, layout.CHECKPOINT, note)
 
 
 def gather_offers(
@@ -223,6 +243,7 @@ def gather_offers(
     seconds = MAX_SOURCE_LAG_SECONDS if wanted_size else MAX_CHECKPOINT_WAIT_SECONDS
     while True:
         results, late = hosts.survey(partial(read_checkpoint, manifest), seconds)
+        _apply_handovers(manifest, results)
         offers = [Offer(s, each) for s, each in results.items() if isinstance(each, Checkpoint)]
         is_enough = any(offer.checkpoint.head.size >= wanted_size for offer in offers)
         if is_enough or not late or seconds == MAX_CHECKPOINT_WAIT_SECONDS:
@@ -244,16 +265,24 @@ def gather_offers(
     return offers
 
 
+def _apply_handovers(manifest: Manifest, results: dict[Source, Checkpoint | Error]) -> None:
+    """Check each host's checkpoint against what any other has shown of handovers.
+
+    So retired keys cannot outbid their successors with a longer log.
+    """
+    checkpoints = {source: c for source, c in results.items() if isinstance(c, Checkpoint)}
+    latest = reduce(later_of, (each.manifest for each in checkpoints.values()), manifest)
+    for source, checkpoint in checkpoints.items() if latest is not manifest else ():
+        try:
+            with errors_about(source, layout.CHECKPOINT):
+                results[source] = Checkpoint.verify(latest, checkpoint.note)
+        except Invalid as error:
+            results[source] = error
+
+
 def read_bodies(path: str, start: int, entries: list[bytes], source: Source) -> Iterator[bytes]:
     with errors_about(source, path):
         for at, body in enumerate(layout.parse_bodies(source.stream(path), len(entries))):
             if not entries[at].endswith(sha256(body).digest()):
                 raise Invalid(f"the body of entry {start + at} does not match its hash")
             yield body
-
-
-def _signed_part(manifest: Manifest, checkpoint: Checkpoint) -> str:
-    """The note without signatures by unknown keys, whose names could be unsafe to print."""
-    ours = tuple(f"— {key.name} " for key in (*manifest.vkeys, manifest.group_vkey))
-    lines = checkpoint.note.decode().split("\n")
-    return "\n".join([*lines[:4], *(line for line in lines[4:] if line.startswith(ours)), ""])

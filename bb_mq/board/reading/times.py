@@ -31,9 +31,11 @@ def dates_of(board: Board) -> Dates:
     """Ask soon after opening the board, since hosts keep fresh times only for their newest."""
     first = times_of(board, board.period, board.checkpoint.head)
     found = [each for each in (first, newest_times(board)) if each]
+    # Peers that have handed over cannot know whether their successors have published since.
+    is_handover = board.manifest.of_period(board.period + 1).first_period == board.period + 1
     return Dates(
         min((each.published_by for each in found), default=None),
-        max((each.newest_at for each in found), default=None),
+        max((t.newest_at for t in found if not (is_handover and t is first)), default=None),
     )
 
 
@@ -56,8 +58,10 @@ def find_times(manifest: Manifest, source: Source, path: str, head: Head) -> Tim
 
 
 def read_times(manifest: Manifest, source: Source, path: str, head: Head) -> Times:
+    """A period's times are by its own peers. `time` is by those whose turn is next."""
+    signer = manifest.of_size(head.size + (path == layout.TIME))
     with errors_about(source, path):
-        times = Times.verify(manifest, source.read(path, MAX_NOTE_BYTES))
+        times = Times.verify(signer, source.read(path, MAX_NOTE_BYTES))
         if times.head != head:
             raise Invalid("has the times of another checkpoint")
     return times

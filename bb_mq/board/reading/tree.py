@@ -74,6 +74,12 @@ class Tree:
             tiles.append(self.tile(level, number)[at : at + width] if width else [])
         return root_of_edge(tiles)
 
+    def last_path(self) -> list[bytes]:
+        """The Merkle path of the last entry: the whole subtrees to its left, the smallest first."""
+        index = self.head.size - 1
+        spans = [1 << bit for bit in range(index.bit_length()) if index >> bit & 1]
+        return [self.node(start := index & -2 * span, start + span) for span in spans]
+
     def holds(self, head: Head) -> bool:
         """Whether this log is, or extends, the one with that head."""
         return head.size <= self.head.size and self.node(0, head.size) == head.root

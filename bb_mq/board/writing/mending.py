@@ -16,6 +16,7 @@ from bb_mq.board.reading.hosts import Hosts, errors_about
 from bb_mq.board.reading.pinned import pinned_files, read_pinned
 from bb_mq.board.reading.reader import Board, read_checkpoint
 from bb_mq.board.reading.sources import FolderSource, Missing, Source
+from bb_mq.board.reading.successors import read_signed, successor_files
 from bb_mq.board.writing.body_files import in_chunks
 from bb_mq.board.writing.disk import Disk, lock_folder
 from bb_mq.board.writing.pinned import write_pinned
@@ -60,10 +61,15 @@ class Mender:
             yield from self._mend_manifest()
             checkpoint, damage = self._checkpoint()
             files = checkpoint and BoardFiles(Board(self._manifest, checkpoint, self._hosts))
+            pins = pinned_files(self._manifest) | (
+                pinned_files(checkpoint.signer) if checkpoint else {}
+            )
             for path in dict.fromkeys([*(_needed_to_open(files) if files else ()), *paths]):
                 self._on_step()
-                if pin := pinned_files(self._manifest).get(path):
+                if pin := pins.get(path):
                     yield self._mend_pinned(path, pin)
+                elif files and path in successor_files(files.board.manifest):
+                    yield self._mend_successor(files, path)
                 elif files and times_period(path):
                     yield self._mend_times(files, path)
                 else:
@@ -85,7 +91,7 @@ class Mender:
         except InputError as error:
             damage: Error = error
         else:
-            if found.board_id == self._manifest.board_id:
+            if found.board_id == self._manifest.election_id:
                 return
             with suppress(*UNREADABLE):
                 read_checkpoint(found, self._own)
@@ -93,7 +99,7 @@ class Mender:
             damage = Invalid(f"{path} is not this board's")
         is_new = not path.exists() and not (self._folder / layout.CHECKPOINT).exists()
         with Disk(self._folder) as disk:
-            disk.write(layout.MANIFEST, self._manifest.encode())
+            disk.write(layout.MANIFEST, self._manifest.chain[0].encode())
         yield Outcome(layout.MANIFEST, None if is_new else damage)
 
     def _checkpoint(self) -> tuple[Checkpoint | None, Error | None]:
@@ -111,7 +117,9 @@ class Mender:
         def attempt(source: Source) -> Checkpoint:
             path = layout.checkpoint_path(period)
             with errors_about(source, path):
-                found = Checkpoint.verify(self._manifest, source.read(path, MAX_NOTE_BYTES))
+                note = source.read(path, MAX_NOTE_BYTES)
+            found = read_signed(self._manifest, source, path, note)
+            with errors_about(source, path):
                 if Board(self._manifest, found, Hosts([source], cache=self._own)).period != period:
                     raise Invalid(f"is not the checkpoint of period {period}")
             return found
@@ -129,6 +137,20 @@ class Mender:
             with Disk(self._folder) as disk:
                 self._hosts.fetch(partial(write_pinned, disk, pin), is_long=True)
         except (*UNREADABLE, OSError) as failure:
+            return Outcome(path, damage, failure)
+        return Outcome(path, damage)
+
+    def _mend_successor(self, files: BoardFiles, path: str) -> Outcome:
+        """The board could not have been opened without what belongs in it."""
+        try:
+            files.check_successor(path, self._own)
+            return Outcome(path)
+        except UNREADABLE as error:
+            damage = error
+        try:
+            with Disk(self._folder) as disk:
+                disk.write(path, successor_files(files.board.manifest)[path].encode())
+        except OSError as failure:
             return Outcome(path, damage, failure)
         return Outcome(path, damage)
 
@@ -172,4 +194,4 @@ class Mender:
 def _needed_to_open(files: BoardFiles) -> list[str]:
     size = files.board.size
     last_bundle = [] if size % layout.WIDTH else [layout.bundle_path(size // layout.WIDTH - 1)]
-    return [*edge_paths(size), *last_bundle]
+    return [*edge_paths(size), *last_bundle, *successor_files(files.board.manifest)]

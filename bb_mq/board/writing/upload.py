@@ -25,6 +25,7 @@ from bb_mq.board.reading.hosts import Progress, errors_about, ignore
 from bb_mq.board.reading.pinned import pinned_files, read_pinned
 from bb_mq.board.reading.reader import Board, Period
 from bb_mq.board.reading.sources import Missing
+from bb_mq.board.reading.successors import read_signed
 from bb_mq.board.reading.times import find_times, newest_times, times_of
 from bb_mq.board.writing.body_files import in_chunks
 from bb_mq.board.writing.pinned import placed
@@ -67,14 +68,17 @@ class BucketWriter:
         last = PeriodEnd.parse(board.tree.entry(held.head.size - 1)).period if held else 0
         yield last
         files = BoardFiles(board)
-        if not last:
-            pins = pinned_files(self._manifest).items()
-            self._put_all((path, partial(_pinned_file, board, pin)) for path, pin in pins)
         for period in board.periods(after=last):
+            owner, heir = (board.manifest.of_period(period.number + each) for each in (0, 1))
+            if period.number == owner.first_period:
+                pins = pinned_files(owner).items()
+                self._put_all((path, partial(_pinned_file, board, pin)) for path, pin in pins)
             is_newest = period.number == board.period
             checkpoint = board.checkpoint if is_newest else board.checkpoint_of(period)
             self._put_all(_files(files, period, progress))
             self._put(layout.checkpoint_path(period.number), checkpoint.note)
+            if heir is not owner:
+                self._put(layout.successor_path(owner.board_id), heir.encode())
             self._advance(board, period, checkpoint)
             yield period.number
         self._copy_times(board, last)
@@ -87,7 +91,7 @@ class BucketWriter:
                     iter([(layout.times_path(period.number), partial(bytes, times.note))])
                 )
         if times := newest_times(board):
-            held = find_times(self._manifest, self._bucket, layout.TIME, times.head)
+            held = find_times(board.manifest, self._bucket, layout.TIME, times.head)
             if not held or held.newest_at < times.newest_at:
                 self._put(layout.TIME, times.note)
 
@@ -104,14 +108,14 @@ class BucketWriter:
                     f"{bucket.name} holds other files, such as {min(names)!a}: name a new prefix"
                 )
             with suppress(Overtaken):
-                bucket.put_if(layout.MANIFEST, self._manifest.encode(), None)
+                bucket.put_if(layout.MANIFEST, self._manifest.chain[0].encode(), None)
             self._check_manifest()
         return True
 
     def _check_manifest(self) -> None:
         name = f"{self._bucket.name}/{layout.MANIFEST}"
         text = decode_text(self._bucket.read(layout.MANIFEST, MAX_MANIFEST_BYTES), name)
-        if Manifest.parse(text, name).board_id != self._manifest.board_id:
+        if Manifest.parse(text, name).board_id != self._manifest.election_id:
             raise InputError(f"{self._bucket.name} holds another board")
 
     def _held(self, board: Board) -> tuple[Checkpoint | None, str | None]:
@@ -119,9 +123,9 @@ class BucketWriter:
         try:
             with errors_about(self._bucket, layout.CHECKPOINT):
                 note, version = self._bucket.read_version(layout.CHECKPOINT, MAX_NOTE_BYTES)
-                held = Checkpoint.verify(self._manifest, note)
         except Missing:
             return None, None
+        held = read_signed(board.manifest, self._bucket, layout.CHECKPOINT, note)
         if held.head.size <= board.size:
             board.check_extends(held, f"the checkpoint of {self._bucket.name}")
         else:

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import orjson
@@ -21,7 +22,7 @@ from bb_mq.board import layout
 from bb_mq.board.layout import WIDTH
 from bb_mq.board.reading.hosts import Hosts, Progress, Warn, errors_about, ignore
 from bb_mq.board.reading.pinned import pinned_files
-from bb_mq.board.reading.reader import Board, Fork, Offer, gather_offers
+from bb_mq.board.reading.reader import Board, Offer, gather_offers
 from bb_mq.board.reading.sources import FolderSource, Missing, Source
 from bb_mq.board.reading.tree import Tree, root_of_edge
 from bb_mq.board.writing.body_files import BodyFile, in_chunks, in_files
@@ -30,10 +31,11 @@ from bb_mq.board.writing.pinned import write_pinned
 from bb_mq.board.writing.repeats import EntrySequence, unpublished
 from bb_mq.board.writing.times import copy_times
 from bb_mq.crypto import merkle
-from bb_mq.errors import Error, InputError, Invalid, Unavailable
+from bb_mq.errors import Error, Fork, InputError, Invalid, Unavailable
+from bb_mq.formats.chain import later_of, take_over
 from bb_mq.formats.checkpoint import Checkpoint, Head
 from bb_mq.formats.files import sync_folder
-from bb_mq.formats.item import PeriodEnd
+from bb_mq.formats.item import Handover, PeriodEnd
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_NOTE_BYTES
 
@@ -41,19 +43,41 @@ VERSION = 1
 _STAGED = ".staged"
 
 
+class Heir(NamedTuple):
+    """To whom a period hands the board over, and with which kinds open."""
+
+    manifest: Manifest
+    open_kinds: int
+
+
 def staged(folder: Path) -> tuple[int, Head] | None:
     """The period whose files are durable and await their checkpoint, with its head.
 
     A peer signs that head, so it is checked against the files. If it fails, nothing is staged.
     """
+    found = _staged(folder)
+    return found and (found.end.period, found.tree.head)
+
+
+class _Staged(NamedTuple):
+    tree: Tree
+    end: PeriodEnd
+    successor: Manifest | None
+
+
+def _staged(folder: Path) -> _Staged | None:
     try:
         fields = orjson.loads((folder / _STAGED).read_bytes())
         head = Head(int(fields["size"]), bytes.fromhex(fields["root"]))
         if fields["version"] != VERSION or head.size < 1:
             return None
-        end = PeriodEnd.parse(Tree(head, Hosts([FolderSource(folder)])).entry(head.size - 1))
-        return (end.period, head) if end.period == fields["period"] else None
-    except (FileNotFoundError, ValueError, KeyError, TypeError, Invalid, Missing):
+        tree = Tree(head, Hosts([FolderSource(folder)]))
+        end = PeriodEnd.parse(tree.entry(head.size - 1))
+        successor = Manifest.parse(fields["successor"]) if end.handover else None
+        if end.handover and successor and successor.board_id != end.handover.successor:
+            return None
+        return _Staged(tree, end, successor) if end.period == fields["period"] else None
+    except (FileNotFoundError, ValueError, KeyError, TypeError, InputError, Invalid, Missing):
         return None
 
 
@@ -94,22 +118,39 @@ class Writer:
     def period(self) -> int:
         return board.period if (board := self._installed()) else 0
 
+    @property
+    def manifest(self) -> Manifest:
+        """The one that it was given, or a later one to which the folder's board was handed."""
+        board = self._installed()
+        return later_of(self._manifest, board.manifest) if board else self._manifest
+
     def unpublished(self, entries: EntrySequence) -> NDArray[np.bool_]:
         """For each entry, whether it is not on the board yet."""
         return unpublished(entries, self._installed(), self._index_folder)
 
     def stage(
-        self, period: int, entries: EntrySequence, chunks: Iterable[Iterable[bytes]], final: bool
+        self,
+        period: int,
+        entries: EntrySequence,
+        chunks: Iterable[Iterable[bytes]],
+        final: bool,
+        heir: Heir | None = None,
     ) -> Head:
         """Write the next period: new, sorted, distinct entries, and their bodies in chunks."""
-        return self._stage(period, in_files(entries, chunks), final)
+        return self._stage(period, in_files(entries, chunks), final, heir)
 
     def install(self, checkpoint: Checkpoint) -> None:
         """Publish the staged period."""
-        waiting, board = staged(self._folder), self._installed()
+        waiting, board = _staged(self._folder), self._installed()
         with Disk(self._folder) as disk:
-            if waiting and waiting[1] == checkpoint.head:
-                disk.write(layout.checkpoint_path(waiting[0]), checkpoint.note)
+            if waiting and waiting.tree.head == checkpoint.head:
+                tree, end, successor = waiting
+                disk.write(layout.checkpoint_path(end.period), checkpoint.note)
+                if successor:
+                    successor = take_over(
+                        successor, checkpoint.note, end.encode(), tree.last_path()
+                    )
+                    disk.write(layout.successor_path(end.board_id), successor.encode())
                 disk.commit()
                 disk.write(layout.CHECKPOINT, checkpoint.note)
                 disk.commit()
@@ -131,7 +172,7 @@ class Writer:
         Once a source offers `wanted_size` entries, slower ones' checkpoints are not waited for.
         """
         hosts = Hosts(sources, warn, cache=self._source)
-        offers = gather_offers(self._manifest, hosts, warn, wanted_size)
+        offers = gather_offers(self.manifest, hosts, warn, wanted_size)
         failure: Error | None = None
         for at, offer in enumerate(offers):
             if at and offer.checkpoint.head == offers[at - 1].checkpoint.head:
@@ -151,13 +192,13 @@ class Writer:
         if own and own.size >= newest.head.size:
             own.reconcile(offers, warn)
             if own.size == newest.head.size:
-                copy_times(Board(self._manifest, newest, hosts), self._folder, own.period)
+                copy_times(Board(own.manifest, newest, hosts), self._folder, own.period)
             return
-        board = Board(self._manifest, newest, hosts)
+        board = Board(self.manifest, newest, hosts)
         board.reconcile(offers, warn)
         if own:
             board.check_extends(own.checkpoint, f"the checkpoint of {self._source.name}")
-        for path, pin in pinned_files(self._manifest).items():
+        for path, pin in pinned_files(newest.signer).items():
             if not (self._folder / path).exists():
                 with Disk(self._folder) as disk:
                     hosts.fetch(partial(write_pinned, disk, pin), is_long=True)
@@ -165,8 +206,11 @@ class Writer:
             checkpoint = newest if period.head == newest.head else board.checkpoint_of(period)
             if staged(self._folder) != (period.number, period.head):
                 files = ((some, in_chunks(bodies)) for some, bodies in board.contents(period))
+                handover = PeriodEnd.parse(board.tree.entry(period.end)).handover
+                next_one = board.manifest.of_period(period.number + 1)
+                heir = Heir(next_one, handover.open_kinds) if handover else None
                 self._stage(
-                    period.number, files, period.final, lambda done: progress(done, board.size)
+                    period.number, files, period.final, heir, lambda n: progress(n, board.size)
                 )
             self.install(checkpoint)
         # A period's times come just after its checkpoint, so the last copy may have missed them.
@@ -177,6 +221,7 @@ class Writer:
         period: int,
         files: Iterable[BodyFile],
         final: bool,
+        heir: Heir | None,
         progress: Callable[[int], None] = ignore,
     ) -> Head:
         board = self._installed()
@@ -195,12 +240,15 @@ class Writer:
                 disk.write_parts(layout.bodies_path(period, number), parts)
                 log.append(entries)
                 progress(log.size)
-            log.append([PeriodEnd(period, first, self._manifest.board_id, final).encode()])
+            owner = self.manifest.of_period(period)
+            handover = Handover(heir.manifest.board_id, heir.open_kinds) if heir else None
+            log.append([PeriodEnd(period, first, owner.board_id, final, handover).encode()])
             head = log.finish()
             disk.commit()
             # A crash up to here leaves only files that no checkpoint covers.
             note = {"version": VERSION, "period": period, "size": head.size}
-            disk.write(_STAGED, orjson.dumps(note | {"root": head.root.hex()}))
+            more = {"successor": heir.manifest.after(owner).encode().decode()} if heir else {}
+            disk.write(_STAGED, orjson.dumps(note | {"root": head.root.hex()} | more))
         return head
 
     def _installed(self) -> Board | None:
@@ -210,18 +258,19 @@ class Writer:
         except Missing:
             return None
         if not self._board or self._board.checkpoint.note != note:
-            self._board = Board.open(self._manifest, self._source)
+            known = self._board.manifest if self._board else self._manifest
+            self._board = Board.open(later_of(self._manifest, known), self._source)
         return self._board
 
     def _prepare(self) -> None:
         path = self._folder / layout.MANIFEST
-        if path.exists() and Manifest.load(path).board_id != self._manifest.board_id:
+        if path.exists() and Manifest.load(path).board_id != self._manifest.election_id:
             raise InputError(f"{self._folder} holds another board")
         sync_folder(self._folder.resolve().parent)
         with Disk(self._folder) as disk:
             disk.commit()  # Make durable any rename that the last writer did not live to sync.
             if not path.exists():
-                disk.write(layout.MANIFEST, self._manifest.encode())
+                disk.write(layout.MANIFEST, self._manifest.chain[0].encode())
             if (waiting := staged(self._folder)) and waiting[0] <= self.period:
                 disk.remove(_STAGED)
         if waiting := staged(self._folder):
@@ -229,7 +278,7 @@ class Writer:
             # already. Finish the install, so that the board does not appear to go back.
             with suppress(Invalid, Missing):
                 note = self._source.read(layout.checkpoint_path(waiting[0]), MAX_NOTE_BYTES)
-                self.install(Checkpoint.verify(self._manifest, note))
+                self.install(Checkpoint.verify(self.manifest, note))
 
 
 class _GrowingLog:

@@ -99,7 +99,10 @@ class Screening:
         except Invalid:
             self.findings.unproven.add(position)
             return len(text) * ROW_SECONDS / 32
-        if not proves_prerequisite(self._context.manifest, key, kind, receipt):
+        manifest = self._context.manifest
+        # All that our predecessors truly receipted is on our board, so their keys need no trust.
+        is_inherited = receipt.period < manifest.first_period and manifest.succeeds
+        if is_inherited or not proves_prerequisite(manifest, key, kind, receipt):
             self.findings.unproven.add(position)
         elif receipt.period > self._period:  # the item would be published before what it follows
             self.findings.undecided.add(position)

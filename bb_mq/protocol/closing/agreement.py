@@ -172,9 +172,9 @@ class Agreement:
         context, records = self._context, self._records
 
         def carries(record: Value) -> tuple[bool, bool]:
-            kinds = records.kinds(own.digest)
-            same_kinds = kinds is not None and records.kinds(record.digest) == kinds
-            return record.final and own.final, same_kinds
+            ours = records.carried(own.digest)
+            is_same = ours is not None and records.carried(record.digest) == ours
+            return record.final and own.final, is_same
 
         held = [c for c in changes if records.obtain(c.body.record.digest, c.signer)]
         held.sort(key=lambda c: (carries(c.body.record), c.body.record.final), reverse=True)

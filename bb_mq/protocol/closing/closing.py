@@ -10,7 +10,7 @@ from bb_mq.protocol.closing.records import Records
 from bb_mq.protocol.context import Context
 from bb_mq.protocol.orders.orders import Orders
 from bb_mq.protocol.period.live import Live
-from bb_mq.protocol.wire.messages import Evidence, KindsDecision, Value
+from bb_mq.protocol.wire.messages import Evidence, KindsDecision, KindsPage, Value
 
 _MAX_DOUBLINGS = 20
 
@@ -38,6 +38,14 @@ class Closing:
             return value.final
         return not endorsed_after and self._orders.ending.is_ordered(self.period.number)
 
+    def may_hand_over(self, endorsed_after: bool) -> bool:
+        """Likewise for a handover. Whether a decision carries one shows only in its record."""
+        if self._holds_decided_record:
+            return self._orders.handover.is_decided
+        if record := self.agreement.record:
+            return self.records.handover(record.digest) is not None
+        return not endorsed_after and self._orders.hands_over(self.period.number)
+
     def kinds_in_doubt(self) -> frozenset[str]:
         """The kinds whose posts must wait, until we know what was decided about them."""
         if self._holds_decided_record:
@@ -48,7 +56,7 @@ class Closing:
         """Return the publisher's job, once the period is decided and we hold all its batches."""
         agreement = self.agreement
         if not self.period.frozen and (agreement.decided or self._has_heard_enough()):
-            digest = self.records.own(self._orders.kinds.to_carry(self.period.number))
+            digest = self.records.own(self._orders.to_carry(self.period.number, endorsed_after))
             agreement.freeze(Value(digest, self.may_be_final(endorsed_after)))
         agreement.step()
         if agreement.decided and agreement.decided.final:
@@ -74,8 +82,10 @@ class Closing:
         if not self._holds_decided_record:
             self._holds_decided_record = True
             records.store(value.digest)
-            if page := records.kinds_pages.get(value.digest):
+            if isinstance(page := records.first_pages.get(value.digest), KindsPage):
                 self._orders.kinds.on_decision(KindsDecision(page, self.agreement.decision))
+            elif page:
+                self._orders.handover.is_decided = True
             self._missing = [
                 n for n, _ in records.rows(value.digest) if n in self.period.batches.missing
             ]
@@ -83,4 +93,5 @@ class Closing:
             self._missing.pop()
         if self._missing:
             return None
-        return Build(self.period.number, records.items_digest(value.digest), value.final)
+        digest, handover = records.items_digest(value.digest), records.handover(value.digest)
+        return Build(self.period.number, digest, value.final, handover)

@@ -13,18 +13,19 @@ from bb_mq.formats.checkpoint import Checkpoint, Head
 from bb_mq.protocol.context import Context
 from bb_mq.protocol.meter import PAIRING_SECONDS, SIGNATURE_SECONDS
 from bb_mq.protocol.outbox import LASTING
-from bb_mq.protocol.wire.messages import Cosignature, Fields, Signed, decoder, encode
+from bb_mq.protocol.wire.messages import Cosignature, Fields, HandoverTerms, Signed, decoder, encode
 from bb_mq.protocol.wire.statements import Verified, already_verified
 
 JOB, RELEASED, _COSIGNATURE = b"job", b"released", b"cosignature"
 
 
-class Build(Fields, frozen=True, tag="build"):
+class Build(Fields, frozen=True, tag="build", omit_defaults=True):
     """Stage this period from the record `digest`, whose pages and batches are in the store."""
 
     period: int
     digest: bytes
     final: bool
+    handover: HandoverTerms | None = None
 
 
 class Install(Fields, frozen=True, tag="install"):
@@ -49,9 +50,11 @@ class Publishing:
         self._context = context
         self.period = 0  # the last period on our own board
         self.checkpoint: Checkpoint | None = None
-        self.final = False
+        self.final = self.handed_over = False
         # Up to this period our locks are gone, so only the board remembers what we endorsed.
-        self.released = int.from_bytes(stored.get(RELEASED, b""))
+        # It also remembers what our predecessors receipted, so we must have all of their periods.
+        inherited = context.manifest.first_period - 1
+        self.released = max(int.from_bytes(stored.get(RELEASED, b"")), inherited)
         self._job: Job | None = None
         self._staged: Head | None = None
         # A checkpoint that is ahead of our board, and when we first saw such a one.
@@ -90,11 +93,14 @@ class Publishing:
         return self._job is not None or self._ahead is not None
 
     def on_staged(self, period: int, head: Head) -> None:
-        if period == self.period + 1:
+        if period == self.period + 1 and not self.handed_over:  # or it is a copy of the successor's
             self._staged = head
 
-    def on_published(self, period: int, checkpoint: Checkpoint, final: bool) -> None:
-        self.period, self.checkpoint, self.final = period, checkpoint, final
+    def on_published(
+        self, period: int, checkpoint: Checkpoint, final: bool, handed_over: bool
+    ) -> None:
+        self.period, self.checkpoint = period, checkpoint
+        self.final, self.handed_over = final, handed_over
         self._job, self._staged, self._cosignatures = None, None, {}
         if self._ahead and self._ahead[0].head.size <= checkpoint.head.size:
             self._ahead = None

@@ -4,7 +4,8 @@ A record is a chain of pages, each naming the next by its hash, and is itself na
 So a record of any size crosses in bounded messages, and each page can come from anybody. A page
 is accepted only when all its items are certified here too, which bounds what a liar can send.
 
-A record may start with a `KindsPage`, which holds no items: see `orders/kinds.py`.
+A record may start with a page that holds no items, and carries an order: a `KindsPage` or a
+`HandoverPage`. See `orders/`.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -21,6 +22,9 @@ from bb_mq.protocol.period.sources import SourcePicker
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire.messages import (
     Evidence,
+    FirstPage,
+    HandoverPage,
+    HandoverTerms,
     KindsPage,
     OpenKinds,
     Page,
@@ -30,10 +34,11 @@ from bb_mq.protocol.wire.messages import (
     decoder,
     encode,
 )
-from bb_mq.protocol.wire.orders import kinds_page_digest
+from bb_mq.protocol.wire.orders import first_page_digest
 
-PAGE, _KINDS_PAGE = b"page:", b"kinds page:"
-decode_page, _decode_kinds_page = decoder(Page), decoder(KindsPage)
+PAGE, _FIRST_PAGE = b"page:", b"kinds page:"
+decode_page, _decode_first_page = decoder(Page), decoder(FirstPage)
+Carried = OpenKinds | HandoverTerms | None
 
 
 def page_digest(page: Page) -> bytes:
@@ -41,7 +46,9 @@ def page_digest(page: Page) -> bytes:
     return sha256(tag("page") + page.period.to_bytes(8) + prefixed(page.rest) + rows).digest()
 
 
-def _handling_seconds(page: Page) -> float:
+def _handling_seconds(page: Page | FirstPage) -> float:
+    if not isinstance(page, Page):
+        return len(page.terms.manifest) * BYTE_SECONDS if isinstance(page, HandoverPage) else 0
     return sum(ROW_SECONDS + len(mask) * BYTE_SECONDS for _, mask in page.rows)
 
 
@@ -71,33 +78,38 @@ class Records:
             for field, value in stored.items()
             if field.startswith(PAGE)
         }
-        self.kinds_pages: dict[bytes, KindsPage] = {
-            field.removeprefix(_KINDS_PAGE): _decode_kinds_page(value)
+        self.first_pages: dict[bytes, FirstPage] = {
+            field.removeprefix(_FIRST_PAGE): _decode_first_page(value)
             for field, value in stored.items()
-            if field.startswith(_KINDS_PAGE)
+            if field.startswith(_FIRST_PAGE)
         }
-        self._stored = {*self._pages, *self.kinds_pages}
+        self._stored = {*self._pages, *self.first_pages}
         self._fetches: dict[bytes, _Fetch] = {}
         self._whole: set[bytes] = set()
 
-    def own(self, kinds: OpenKinds | None = None) -> bytes:
+    def own(self, carried: Carried = None) -> bytes:
         """Store the record of all that is certified here, and return its hash."""
         tallies = self._period.tallies
-        return self._make({n: t.certified for n, t in tallies.items() if t.certified}, kinds)
+        return self._make({n: t.certified for n, t in tallies.items() if t.certified}, carried)
 
     def union(self, digests: Iterable[bytes]) -> bytes:
-        """The record with the items of any of these, and with the kinds only if all agree."""
+        """The record with the items of any of these, which carries an order only if all do."""
         distinct = set(digests)
-        said = set(map(self.kinds, distinct))
+        said = set(map(self.carried, distinct))
         items = masks.by_name(chain.from_iterable(map(self.rows, distinct)))
         return self._make(items, said.pop() if len(said) == 1 else None)
 
-    def kinds(self, digest: bytes) -> OpenKinds | None:
-        return self.kinds_pages[digest].kinds if digest in self.kinds_pages else None
+    def carried(self, digest: bytes) -> Carried:
+        page = self.first_pages.get(digest)
+        return page.kinds if isinstance(page, KindsPage) else self.handover(digest)
+
+    def handover(self, digest: bytes) -> HandoverTerms | None:
+        page = self.first_pages.get(digest)
+        return page.terms if isinstance(page, HandoverPage) else None
 
     def items_digest(self, digest: bytes) -> bytes:
         """The hash of a record's first page of items."""
-        return self.kinds_pages[digest].rest if digest in self.kinds_pages else digest
+        return self.first_pages[digest].rest if digest in self.first_pages else digest
 
     def rows(self, digest: bytes) -> Iterator[Row]:
         return rows_of(self.items_digest(digest), self._pages.__getitem__)
@@ -105,8 +117,8 @@ class Records:
     def store(self, digest: bytes) -> None:
         """Make a whole record durable, with its evidence, so that we can always hand it on."""
         while digest and digest not in self._stored:
-            page = self.kinds_pages.get(digest) or self._pages[digest]
-            field = (PAGE if isinstance(page, Page) else _KINDS_PAGE) + digest
+            page = self.first_pages.get(digest) or self._pages[digest]
+            field = (PAGE if isinstance(page, Page) else _FIRST_PAGE) + digest
             self._context.outbox.put_later(self._period.number, field, encode(page))
             self._stored.add(digest)
             digest = page.rest
@@ -128,17 +140,16 @@ class Records:
         return True
 
     def on_want_page(self, peer: int, want: WantPage) -> None:
-        if page := self._pages.get(want.digest):
+        if page := self._pages.get(want.digest) or self.first_pages.get(want.digest):
             self._context.meter.spend(_handling_seconds(page))
             self._context.outbox.send(peer, page)
-        elif want.digest in self.kinds_pages:
-            self._context.outbox.send(peer, self.kinds_pages[want.digest])
 
-    def on_kinds_page(self, page: KindsPage) -> None:
+    def on_first_page(self, page: FirstPage) -> None:
         """Take it if it starts a record that we are fetching."""
-        digest = kinds_page_digest(page)
-        if digest in self._fetches and digest not in self.kinds_pages:
-            self.kinds_pages[digest] = page
+        self._context.meter.spend(_handling_seconds(page))
+        digest = first_page_digest(page)
+        if digest in self._fetches and digest not in self.first_pages:
+            self.first_pages[digest] = page
             self._fetches[digest].sources.answered()
 
     def on_page(self, page: Page) -> None:
@@ -192,17 +203,22 @@ class Records:
         fetch.at, fetch.last_name = page.rest, max(names, default=b"")
         return True
 
-    def _make(self, certified: Mapping[bytes, int], kinds: OpenKinds | None) -> bytes:
+    def _make(self, certified: Mapping[bytes, int], carried: Carried) -> bytes:
         rows = [(name, masks.pack(certified[name])) for name in sorted(certified)]
         digest = b""
         for start in reversed(range(0, len(rows) or 1, MAX_PAGE_ROWS)):
             page = Page(self._period.number, tuple(rows[start : start + MAX_PAGE_ROWS]), digest)
             digest = page_digest(page)
             self._pages[digest] = page
-        if kinds:
-            first = KindsPage(self._period.number, kinds, digest)
-            digest = kinds_page_digest(first)
-            self.kinds_pages[digest] = first
+        if carried:
+            number = self._period.number
+            first: FirstPage = (
+                KindsPage(number, carried, digest)
+                if isinstance(carried, OpenKinds)
+                else HandoverPage(number, carried, digest)
+            )
+            digest = first_page_digest(first)
+            self.first_pages[digest] = first
         self._whole.add(digest)
         self.store(digest)
         return digest

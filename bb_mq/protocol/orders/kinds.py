@@ -24,7 +24,7 @@ from bb_mq.protocol.wire.messages import (
     decoder,
     encode,
 )
-from bb_mq.protocol.wire.orders import is_later, kinds_page_digest
+from bb_mq.protocol.wire.orders import first_page_digest, is_later
 
 FIELD = b"kinds"
 
@@ -42,12 +42,24 @@ def kinds_of(order: Order) -> OpenKinds:
     return OpenKinds(order.period, order.issued_ms, order.only or ())
 
 
+def _first_state(context: Context) -> KindsState:
+    """A handover must not reopen the polls. No kind has an empty name, so ("",) opens none."""
+    manifest = context.manifest
+    if manifest.takeover is None:
+        return KindsState()
+    kinds = manifest.takeover.open_kinds
+    only = () if len(kinds) == len(manifest.rules.kinds) else kinds or ("",)
+    return KindsState(in_force=OpenKinds(manifest.first_period, 0, only))
+
+
 class Kinds:
     def __init__(
         self, context: Context, switchover: Switchover, stored: Mapping[bytes, bytes]
     ) -> None:
         self._context, self._switchover = context, switchover
-        self._state: KindsState = _decode(stored[FIELD]) if FIELD in stored else KindsState()
+        self._state: KindsState = (
+            _decode(stored[FIELD]) if FIELD in stored else _first_state(context)
+        )
 
     @property
     def only(self) -> tuple[str, ...]:
@@ -113,7 +125,7 @@ class Kinds:
         if self.decision and page.period <= self.decision.page.period:
             return
         commit = self._context.notary.open_certificate(decision.commits, Commit)
-        if commit and commit.value.digest == kinds_page_digest(page):
+        if commit and commit.value.digest == first_page_digest(page):
             self._change(in_force=page.kinds, decision=decision)
 
     def _has_lapsed(self, order: Order, settled: int) -> bool:

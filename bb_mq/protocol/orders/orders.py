@@ -7,10 +7,14 @@ from bb_mq.limits import MAX_ENDING_ORDERS, MAX_IGNORED_ORDERS
 from bb_mq.protocol.context import Context
 from bb_mq.protocol.meter import SIGNATURE_SECONDS
 from bb_mq.protocol.orders.ending import Ending
+from bb_mq.protocol.orders.handover import Handover
 from bb_mq.protocol.orders.kinds import Kinds
 from bb_mq.protocol.orders.switchover import Switchover
 from bb_mq.protocol.outbox import LASTING, OrderEvent
 from bb_mq.protocol.wire.messages import (
+    HandoverOrder,
+    HandoverTerms,
+    OpenKinds,
     Order,
     OrderNews,
     OrderReport,
@@ -33,6 +37,7 @@ class Orders:
         self.switchover = Switchover(context, stored)
         self.ending = Ending(context, self.switchover, operators_to_end, stored)
         self.kinds = Kinds(context, self.switchover, stored)
+        self.handover = Handover(context, operators_to_end)
         self._period_order: Order | None = _decode(stored[FIELD]) if FIELD in stored else None
         self._period = 0  # the open one
         self._settled = 0  # the last one that we know to have been decided
@@ -46,6 +51,8 @@ class Orders:
         if period != self._period:
             self._ignored = 0
         self._period, self._settled = period, max(published, period - 2)
+        if self.handover.orders:
+            self.handover.drop_lapsed(self._settled)
         if not (self.ending.orders or self.ending.stopped or self.kinds.pending):
             self._waiting_since = None
             return
@@ -62,11 +69,35 @@ class Orders:
         """Whether an order calls for the end of the open period, which is this old."""
         if self._period_order and self._period_order.period == self._period:
             return True
+        if self.hands_over(self._period):
+            return True
         if self._waiting_since is None:
             return False
         # Before the switchover no order lapses. So close ever more slowly, in case it never wins.
         doublings = min(self._period - self._waiting_since, _MAX_PAUSE_DOUBLINGS)
         return open_seconds >= ((1 << doublings) - 1) * self._context.timing.heartbeat_seconds
+
+    @property
+    def reads_handovers(self) -> bool:
+        """A peer of the first release cannot, so t others must be able to decide without it."""
+        return self.switchover.has_upgraded(self._context.t)
+
+    def hands_over(self, period: int) -> bool:
+        """Whether to end this period with a handover. The end, or a change of kinds, goes first."""
+        return (
+            self.handover.is_ordered(period)
+            and self.reads_handovers
+            and not (self.ending.is_ordered(period) or self.kinds.ordered(period))
+        )
+
+    def to_carry(self, period: int, endorsed_after: bool) -> OpenKinds | HandoverTerms | None:
+        """What our record of this period starts with."""
+        if not endorsed_after and self.hands_over(period):
+            return self.handover.terms(self.kinds.only)
+        return self.kinds.to_carry(period)
+
+    def on_handover_order(self, order: HandoverOrder) -> bool:
+        return self.handover.on_order(order, self._period, self._settled)
 
     def on_order(self, order: Order) -> bool:
         """True if it is sound, and news. One for a later period is left until it comes again."""

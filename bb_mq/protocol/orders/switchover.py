@@ -2,6 +2,7 @@
 
 A peer of the first release obeys any one order, however old, and stops for good if it is final.
 While there may be such a peer, the others must obey the same orders, or they would leave it behind.
+That release cannot read a successor's manifest, so a successor's peers have all upgraded.
 """
 
 from collections.abc import Iterable, Mapping
@@ -21,15 +22,21 @@ class Switchover:
 
     @property
     def is_done(self) -> bool:
-        return len(self.statements) == self._context.n
+        return self.has_upgraded(self._context.n)
+
+    def has_upgraded(self, peers: int) -> bool:
+        """Whether at least so many have."""
+        return len(self.statements) >= peers or self._context.manifest.succeeds is not None
 
     def too_old(self) -> tuple[int, ...]:
+        if self.is_done:
+            return ()
         upgraded = {each.signer for each in self.statements}
         return tuple(peer for peer in range(self._context.n) if peer not in upgraded)
 
     def sign(self, period: int) -> bool:
         """Say that we have upgraded. False if we have said so before."""
-        if self.is_done or self._context.me not in self.too_old():
+        if self._context.me not in self.too_old():
             return False
         self._add(self._context.notary.sign(Upgraded(period)).signed)
         return True

@@ -28,7 +28,8 @@ class Sealing:
         self, context: Context, schedule: Schedule | None, stored: Mapping[bytes, bytes]
     ) -> None:
         self._context, self._schedule = context, schedule
-        self._state: SealingState = _decode(stored[FIELD]) if FIELD in stored else SealingState()
+        first = SealingState(context.manifest.first_period)
+        self._state: SealingState = _decode(stored[FIELD]) if FIELD in stored else first
         self._calls: dict[int, Signed] = {context.me: self._state.call} if self._state.call else {}
         self._sealed_at = context.now
 

@@ -15,7 +15,7 @@ from bb_mq.errors import Invalid, Refused, Unknown
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.outcome import Outcome
-from bb_mq.formats.receipt import BOARD_HINT_BYTES, Receipt, SignedBatch, receipt_message
+from bb_mq.formats.receipt import Receipt, SignedBatch, hints_of, receipt_message
 from bb_mq.formats.rules import Rules
 from bb_mq.protocol.poster.holdback import Submission, clash_reason
 from bb_mq.protocol.refusal import (
@@ -86,7 +86,7 @@ class Attempt:
         self._manifest, self._repeated = manifest, earlier is not None
         # The peers that have bound themselves on each earlier attempt of this period.
         self._answered_all_earlier = set(range(len(manifest.peers)))
-        if earlier and earlier.period == period:
+        if earlier and earlier.period == period and earlier._manifest is manifest:
             self._answered_all_earlier = {
                 p for p, each in earlier.answers.items() if each.objections.binding
             }
@@ -241,8 +241,8 @@ class Attempt:
                 self.liars.append((peer, target.shares.pop(peer)[1]))
 
     def _receipts(self, target: _Target, signature: bytes) -> Settled:
-        hint, covered = self._manifest.board_id[:BOARD_HINT_BYTES], masks.positions(target.mask)
-        batch = SignedBatch(hint, self.period, len(covered), signature, target.tree.path)
+        hints, covered = hints_of(self._manifest), masks.positions(target.mask)
+        batch = SignedBatch(hints, self.period, len(covered), signature, target.tree.path)
         receipts = [Receipt(self._entries[p], index, batch) for index, p in enumerate(covered)]
         if target.mask & ~self.open:
             receipts = [r for r, p in zip(receipts, covered, strict=True) if self.open >> p & 1]

@@ -60,7 +60,7 @@ def clash_reason(entry: bytes) -> str:
 
 class Holdback:
     def __init__(self, rules: Rules) -> None:
-        self._rules = rules
+        self.rules = rules
         self._alone: dict[str, Submission] = {}  # keys with one unsettled item: nearly all
         self._lines: dict[str, list[_Place]] = {}  # a queue for each key that has several
         self.ready: dict[Submission, list[int]] = {}  # to be sent
@@ -113,7 +113,7 @@ class Holdback:
                 place.submission.outcomes[place.position] = outcome
                 self._count_off(place.submission, 1)
                 continue
-            waits_for = self._rules.kinds[kind] | {self._rules.prerequisites.get(kind)}
+            waits_for = self.rules.kinds[kind] | {self.rules.prerequisites.get(kind)}
             if not (place.sent or entry in ahead or waits_for & kinds_ahead):
                 place.sent = True
                 self.ready.setdefault(place.submission, []).append(place.position)
@@ -131,14 +131,14 @@ class Holdback:
                 if isinstance(earlier.outcome, Refused) and earlier.outcome.rule == "after":
                     continue  # this post may have the receipt that the other lacked
                 return earlier.outcome
-            if self._rules.clash(kind_of(entry), kind_of(earlier.entry)):
+            if self.rules.clash(kind_of(entry), kind_of(earlier.entry)):
                 if isinstance(earlier.outcome, Receipt):
                     return Refused(clash_reason(earlier.entry), clash=True)
                 if isinstance(earlier.outcome, Unknown):
                     doubt = earlier.entry
         if doubt is not None:
             return Unknown(f"not sent: it {clash_reason(doubt)}, whose own outcome is unknown")
-        first = self._rules.prerequisites.get(kind_of(entry))
+        first = self.rules.prerequisites.get(kind_of(entry))
         fates = {type(each.outcome) for each in settled if kind_of(each.entry) == first}
         if fates - {Refused} == {Unknown} and place.position not in place.submission.after:
             return Unknown(f"not sent: it comes after a {first} whose own outcome is unknown")

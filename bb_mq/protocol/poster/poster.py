@@ -56,13 +56,21 @@ class Poster:
 
         Without a `shelf`, an item that comes after another must bring that one's receipt.
         """
-        self._manifest, self._keys, self._nonce = manifest, keys, seed
-        self._peers = range(len(manifest.peers))
+        self._keys, self._nonce = keys, seed
         self._holdback = Holdback(manifest.rules)
-        self._prerequisites = Prerequisites(manifest.rules, shelf)
         # For each, the time from which a reply shows that its peer is answering.
         self._submissions: dict[Submission, float] = {}
         self._pending: dict[bytes, _Pending] = {}
+        self._overtaken: list[Attempt] = []  # to go out again, once we know the open period
+        self._output = PosterOutput()
+        self.follow(manifest, shelf)
+
+    def follow(self, manifest: Manifest, shelf: Shelf | None = None) -> None:
+        """From now on post to these peers, who have been handed the board."""
+        self._manifest, self._peers = manifest, range(len(manifest.peers))
+        self._holdback.rules = manifest.rules
+        self._prerequisites = Prerequisites(manifest.rules, shelf)
+        self._overtake()
         self._period = 0  # the open period, or 0 until t peers have told us theirs
         self._periods: dict[int, int] = {}  # what each peer says is open
         self._heard_at: dict[int, float] = {}
@@ -70,7 +78,7 @@ class Poster:
         self._denied: set[int] = set()
         self._liars: set[int] = set()
         self._hello_at = -inf
-        self._output = PosterOutput()
+        self._output.sends, self._output.liars = [], []
 
     def submit(
         self, items: Sequence[Item], now: float, deadline: float, patient: bool = True
@@ -183,9 +191,14 @@ class Poster:
         if reached > self._period:
             self._period = reached
             self._prerequisites.on_period(reached)
-            overtaken, self._pending = self._pending, {}
-            for attempt in [pending.attempt for pending in overtaken.values()]:
+            self._overtake()
+            overtaken, self._overtaken = self._overtaken, []
+            for attempt in overtaken:
                 self._launch(attempt.submission, attempt.unsettled(), now, attempt)
+
+    def _overtake(self) -> None:
+        self._overtaken += [pending.attempt for pending in self._pending.values()]
+        self._pending = {}
 
     def _on_news(self, peer: int, pending: _Pending, reply: m.BatchReply, now: float) -> None:
         attempt = pending.attempt
@@ -277,6 +290,7 @@ class Poster:
         self._pending = {
             name: a for name, a in self._pending.items() if a.attempt.submission is not submission
         }
+        self._overtaken = [each for each in self._overtaken if each.submission is not submission]
         self._holdback.ready.pop(submission, None)
         positions = [p for p, outcome in enumerate(submission.outcomes) if outcome is None]
         self._holdback.settle(submission, positions, repeat(Unknown(f"timed out: {why}")))

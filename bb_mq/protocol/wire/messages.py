@@ -24,6 +24,7 @@ Kinds = Annotated[tuple[Text, ...], Meta(max_length=limits.MAX_KINDS)]
 Mask = Annotated[bytes, Meta(max_length=limits.MAX_BATCH_ITEMS // 8)]
 Row = tuple[Hash, Mask]  # a batch's name, and some of its items
 Rows = Annotated[tuple[Row, ...], Meta(max_length=limits.MAX_PAGE_ROWS)]
+ManifestText = Annotated[bytes, Meta(max_length=limits.MAX_MANIFEST_BYTES)]
 _PerPeer = Meta(max_length=limits.MAX_PEERS)
 _PerList = Meta(max_length=limits.MAX_LIST_ENTRIES)
 _Few = Meta(max_length=8)
@@ -187,6 +188,23 @@ class Order(Fields, frozen=True, tag="order"):
     signature: Short = b""
 
 
+class HandoverOrder(Fields, frozen=True, tag="handover order"):
+    """An operator ends `period`, and hands the board to the manifest with the id `successor`."""
+
+    operator: Hash
+    period: Number
+    issued_ms: Number
+    successor: Hash
+    signature: Short = b""
+
+
+class Ready(Fields, frozen=True, tag="ready"):
+    """From a successor's peer: it has indexed this period, and could take over."""
+
+    successor: Hash
+    published: Number
+
+
 class WantStatus(Fields, frozen=True, tag="want status"):
     pass
 
@@ -288,6 +306,23 @@ class OrderReport(Fields, frozen=True, tag="order report"):
     kinds: OpenKinds = OpenKinds()
 
 
+class HandoverReport(Fields, frozen=True, tag="handover report"):
+    """Sent ahead of each `Status` by a peer whose organisation has approved a successor."""
+
+    successor: Hash
+    last_period: Number  # of the approval
+    copied: Annotated[tuple[Number | None, ...], _PerPeer]  # by each new peer that is ready
+    orders: Annotated[tuple[HandoverOrder, ...], Meta(max_length=limits.MAX_ENDING_ORDERS)]
+
+
+class HandedOver(Fields, frozen=True, tag="handed over"):
+    """Where the board has gone. `manifest` proves that by its history. `addresses` cannot."""
+
+    successor: Hash
+    addresses: Annotated[tuple[tuple[Text, Text], ...], _PerPeer]
+    manifest: ManifestText
+
+
 _Sentences = Annotated[
     tuple[Annotated[str, Meta(max_length=limits.MAX_FAULT_CHARACTERS)], ...],
     Meta(max_length=limits.MAX_FAULTS),
@@ -367,6 +402,25 @@ class KindsPage(Fields, frozen=True, tag="kinds page"):
     rest: Hash
 
 
+class HandoverTerms(Fields, frozen=True):
+    """`manifest` is the successor's, without its history. The publisher needs it for the board."""
+
+    successor: Hash
+    manifest: ManifestText
+    only: Kinds  # that are open, or nothing if all are
+
+
+class HandoverPage(Fields, frozen=True, tag="handover page"):
+    """The first page of a record whose period is the last of these peers."""
+
+    period: Number
+    terms: HandoverTerms
+    rest: Hash
+
+
+FirstPage = KindsPage | HandoverPage
+
+
 class KindsDecision(Fields, frozen=True):
     """Proof of which kinds are open: t commits to the record that starts with this page."""
 
@@ -424,12 +478,14 @@ class FilePart(Fields, frozen=True, tag="file part"):
     data: bytes
 
 
-Request = Hello | Post | PostAfter | Claim | Accuse | Order | WantStatus
+Request = Hello | Post | PostAfter | Claim | Accuse | Order | HandoverOrder | Ready | WantStatus
 BatchReply = Verdict | Shared | Rejected | Busy | Missing
-Reply = Now | BatchReply | OrderReport | HealthReport | Status | FilePart
+Reply = (
+    Now | BatchReply | OrderReport | HandoverReport | HealthReport | Status | FilePart | HandedOver
+)
 PeriodWant = WantEndorsements | WantEvidence | WantPage | WantBatches
-PeriodAnswer = Endorsements | Evidence | Page | KindsPage | Batches
-Broadcast = Signed | Heartbeat | OrderNews | Time
+PeriodAnswer = Endorsements | Evidence | Page | FirstPage | Batches
+Broadcast = Signed | Heartbeat | OrderNews | HandoverOrder | Time
 PeerMessage = Broadcast | PeriodWant | PeriodAnswer | WantSeal | Seal
 Message = Request | Reply | PeerMessage | WantFile
 

@@ -5,17 +5,25 @@ from hashlib import sha256
 
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.tags import prefixed, tag
-from bb_mq.protocol.wire.messages import KindsPage, OpenKinds, Order
+from bb_mq.protocol.wire.messages import FirstPage, HandoverOrder, HandoverPage, OpenKinds, Order
 
 
-def order_message(manifest: Manifest, order: Order) -> bytes:
+def order_message(manifest: Manifest, order: Order | HandoverOrder) -> bytes:
     """What an operator signs."""
+    if isinstance(order, HandoverOrder):
+        numbers = order.period.to_bytes(8) + order.issued_ms.to_bytes(8)
+        return tag("handover order") + manifest.board_id + numbers + order.successor
     only = b"\0" if order.only is None else b"\1" + _joined(order.only)
     numbers = order.period.to_bytes(8) + order.issued_ms.to_bytes(8) + bytes([order.final])
     return tag("order") + manifest.board_id + numbers + only
 
 
-def kinds_page_digest(page: KindsPage) -> bytes:
+def first_page_digest(page: FirstPage) -> bytes:
+    if isinstance(page, HandoverPage):
+        terms = page.terms
+        fields = page.period.to_bytes(8) + page.rest + terms.successor
+        fields += sha256(terms.manifest).digest() + _joined(terms.only)
+        return sha256(tag("handover page") + fields).digest()
     numbers = page.period, page.kinds.period, page.kinds.issued_ms
     fields = b"".join(number.to_bytes(8) for number in numbers) + page.rest
     return sha256(tag("kinds page") + fields + _joined(page.kinds.only)).digest()
