@@ -98,8 +98,8 @@ def test_a_receipt_of_another_board_fails_even_with_its_hint_corrected(other):
 
 @pytest.mark.parametrize("rest", [str(RECEIPTS[0])[5:], "an:other/alphabet"], ids=["same", "new"])
 def test_a_newer_receipt_is_refused_by_name(rest):
-    with pytest.raises(Invalid, match=r"format version 2.*upgrade"):
-        Receipt.parse("bbr2." + rest)
+    with pytest.raises(Invalid, match=r"format version 3.*upgrade"):
+        Receipt.parse("bbr3." + rest)
 
 
 @pytest.mark.parametrize("label", [("\x1b[2J", "vote"), ("key", "\x9b2J")])

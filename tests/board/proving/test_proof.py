@@ -131,8 +131,8 @@ def test_a_broken_chain_of_periods_proves_nothing(tmp_path, ends, why):
 
 
 def test_a_newer_proof_is_refused_by_name():
-    with pytest.raises(Invalid, match="format version 2"):
-        KeyProof.parse(b'{"version": 2}')
+    with pytest.raises(Invalid, match="format version 3"):
+        KeyProof.parse(b'{"version": 3}')
 
 
 def check_harmless(data, truth):
