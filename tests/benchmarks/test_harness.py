@@ -166,8 +166,8 @@ def verdict_on(measure, results):
         ("256 callers", "items_per_second", [], "not measured"),
         ("one post at a time", "p50_ms", [12], "MISSED"),
         ("one post at a time", "p50_ms", [8], "met, and the aim too"),
-        ("a peer's CPU", "peer_cpu_us", [9], "MISSED"),
-        ("a peer's CPU", "peer_cpu_us", [8], "met, short of the aim"),
+        ("a peer's CPU for each post", "peer_cpu_us", [9], "MISSED"),
+        ("a peer's CPU for each post", "peer_cpu_us", [8], "met, short of the aim"),
     ],
 )
 def test_a_verdict_follows_the_median(measure, figure, rounds, verdict):

@@ -200,7 +200,7 @@ def test_missing_stale_and_damaged_files_are_named_and_can_be_put_right(tmp_path
             (earlier[3].sent(needs).read_text(), 1, f"this {needs} of west is stale"),
             (good.replace('"sender": "west"', '"sender": "east"'), 1, "changed after it was made"),
             (good[:200], 2, "is damaged"),
-            (good.replace('"version": 1', '"version": 2, "new": 0'), 2, "format version 2"),
+            (good.replace('"version": 1', '"version": 3, "new": 0'), 2, "format version 3"),
             (north.state.read_text(), 2, "is not a ceremony file"),
         ):
             file.write_text(text)

@@ -115,6 +115,7 @@ def test_the_alerts_and_the_manual_name_only_metrics_that_are_served(fleet):
         served = answer.read().decode()
     named = set(re.findall(r"bb_mq_\w+", (ROOT / "deploy" / "alerts.yml").read_text() + MANUAL))
     named.remove("bb_mq_upload_failing")  # needs a bucket, and so tests/cloud looks for it
+    named = {name for name in named if not name.startswith("bb_mq_validat")}  # tests/validation
     assert len(named) > 10
     for name, peer in itertools.product(named, fleet.deployment.peers):
         assert re.search(f'^{name}(_count)?{{.*peer="{peer.name}"', served, re.M), name

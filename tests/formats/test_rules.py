@@ -123,7 +123,7 @@ def test_faults_name_the_kind_the_limit_or_the_pattern():
 )
 def test_mistakes_in_rules_are_named(tmp_path, text, cause):
     (tmp_path / "rules.toml").write_text(text)
-    with pytest.raises(InputError, match=f"rules.toml: .*{cause}"):
+    with pytest.raises(InputError, match=rf"rules.toml(, line \d+)?: .*{cause}"):
         load_rules(tmp_path / "rules.toml")
 
 

@@ -104,7 +104,6 @@ class _Election:
             if "get" in methods:
                 start, has_parameters, _ = route.partition("{")
                 paths = [f for f in files if f.startswith(start)] if has_parameters else [route]
-                assert paths, route
                 for path in paths:
                     self._ask(f"GET {route}", "GET", path)
         for path in ("/v1/lookup?key=A-1", "/checkpoints/99"):

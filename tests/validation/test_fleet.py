@@ -37,6 +37,8 @@ def test_another_packages_validator_admits_and_refuses(fleet):
     assert isinstance(bad, Refused) and bad.rule == "validator" and "not the word" in bad.reason
     metrics = fleet.deployment.peers[0].run / "metrics.prom"
     wait_until(lambda: 'total{outcome="invalid",peer="peer1"} 1.0' in metrics.read_text())
+    for name in ("validations_total", "validator_workers", "validator_jobs"):
+        assert f"bb_mq_{name}{{" in metrics.read_text()
 
 
 def test_other_kinds_go_on_and_a_reload_loses_nothing_while_the_workers_are_busy(fleet, tmp_path):

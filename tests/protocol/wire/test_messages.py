@@ -57,6 +57,7 @@ def samples():
         *(liar.sign(m.Upgraded(1)), m.HealthReport(("fault",), ("warning",))),
         *(m.WantEndorsements(1, 0), m.Endorsements(1, (share,))),
         *(m.WantFile("checkpoint", 0), m.FilePart("checkpoint", 0, 1, b"x")),
+        m.PostAfter(next(each for each in sent if type(each) is m.Post), ("bbr1.", "")),
     ]
     return {type(body_of(each) if type(each) is m.Signed else each): each for each in sent}
 
