@@ -11,7 +11,7 @@ from bb_mq.ceremony.folder import Ceremony
 from bb_mq.ceremony.messages import Hello, Message, Terms, check_address
 from bb_mq.ceremony.roster import short
 from bb_mq.cli.options import folder_option
-from bb_mq.cli.rules import describe_admission, given_rules, show_warnings
+from bb_mq.cli.rules import given_rules, show_warnings
 from bb_mq.deployment.create import create_organisation
 from bb_mq.errors import InputError
 from bb_mq.formats.directory import Address
@@ -191,7 +191,7 @@ def _show_terms(hello: Message[Hello]) -> None:
         _say(f"  kind       {kind}, which clashes with {', '.join(sorted(others)) or 'nothing'}")
     if rules.key_pattern:
         _say(f"  keys match {rules.key_pattern!a}")
-    for line in describe_admission(rules):
+    for line in rules.describe_admission():
         _say(f"  each       {line}")
     show_warnings(rules)
     _say(f"You are {hello.sender}, at {' and '.join(hello.body.address)}.")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from bb_mq.cli.rules import describe_admission, given_rules, show_warnings
+from bb_mq.cli.rules import given_rules, show_warnings
 from bb_mq.deployment.create import create
 
 _SHORT_PERIOD_SECONDS = 3600
@@ -66,7 +66,7 @@ def init(
             "a voter's proof grows with every period. Use 1h or more for a real election.",
             err=True,
         )
-    for line in describe_admission(manifest.rules):
+    for line in manifest.rules.describe_admission():
         click.echo(f"Each {line}.", err=True)
     show_warnings(manifest.rules)
     if not manifest.tolerated:

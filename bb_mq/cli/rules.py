@@ -8,7 +8,6 @@ from pathlib import Path
 import click
 
 from bb_mq.cli.progress import progress_bar
-from bb_mq.cli.reading import counted
 from bb_mq.formats.rules import DEFAULT_RULES, Rules
 
 
@@ -23,25 +22,6 @@ def given_rules(path: Path | None) -> Iterator[tuple[Rules, Path]]:
             with progress_bar("Reading the rules"):
                 rules = read_rules(path, Path(folder), lambda note: click.echo(note, err=True))
         yield rules, Path(folder)
-
-
-def describe_admission(rules: Rules) -> Iterator[str]:
-    """A line for each admission rule."""
-    for kind, admit in rules.admit.items():
-        if admit.max_bytes is not None:
-            yield f"{kind} has at most {counted(admit.max_bytes, 'byte')}"
-        if roll := admit.authors:
-            authors = counted(roll.count, "author")
-            yield f"{kind} is signed, by a roll of {authors} with SHA-256 {roll.sha256}"
-        if admit.counts:
-            yield f"{kind} may be posted again, and the highest counter counts"
-        if admit.after:
-            yield f"{kind} comes after {admit.after}"
-        if pin := admit.validator:
-            yield (
-                f"{kind} passes {pin.name}, version {pin.version}, whose parameters have SHA-256 "
-                f"{pin.parameters.sha256}"
-            )
 
 
 def show_warnings(rules: Rules) -> None:

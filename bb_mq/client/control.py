@@ -11,6 +11,7 @@ import msgspec
 from bb_mq.deployment import Deployment
 from bb_mq.errors import Invalid, Refused, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint
+from bb_mq.formats.directory import PeerSet
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.protocol.poster.reports import Reports
@@ -34,6 +35,13 @@ class Closed(NamedTuple):
     checkpoint: Checkpoint
 
 
+class Moved(Exception):
+    """The peers that were asked have handed the board over."""
+
+    def __init__(self, successor: PeerSet) -> None:
+        self.successor = successor
+
+
 def sign_order(
     manifest: Manifest, keys: Keys, period: int, final: bool, only: Sequence[str] | None
 ) -> Order:
@@ -50,16 +58,22 @@ def close_period(
     timeout_seconds: float = DEFAULT_TIMEOUT_SECONDS,
 ) -> Closed:
     """End the open period. Unless None, `only` is the kinds open afterwards; empty is all."""
-    manifest, keys, started = deployment.manifest, deployment.operator_keys(), time.monotonic()
-    with Switchboard(manifest, deployment.addresses, keys) as switchboard:
-        reports = _reach(manifest, switchboard, timeout_seconds)
-        if sum(status.final for status in _answers(reports)) <= manifest.tolerated:
-            if final:
-                _require_operators_rule(deployment, switchboard, reports)
-        elif not final:
-            raise Refused("the election has ended, so there is no period to close")
-        order = sign_order(manifest, keys, _open_period(manifest, reports), final, only)
-        return _Follower(manifest, keys, switchboard, order, started).wait(timeout_seconds)
+    keys, started = deployment.operator_keys(), time.monotonic()
+    manifest, addresses = deployment.holders()
+    while True:
+        with Switchboard(manifest, addresses, keys) as switchboard:
+            try:
+                reports = reach(manifest, switchboard, timeout_seconds)
+                if not reports.has_ended():
+                    if final:
+                        _require_operators_rule(deployment, manifest, switchboard, reports)
+                elif not final:
+                    raise Refused("the election has ended, so there is no period to close")
+                order = sign_order(manifest, keys, reports.open_period(), final, only)
+                return _Follower(manifest, keys, switchboard, order, started).wait(timeout_seconds)
+            except Moved as moved:
+                deployment.note_successor(moved.successor)
+                manifest, addresses = moved.successor
 
 
 class _Follower:
@@ -79,7 +93,12 @@ class _Follower:
         answers: list[Status] = []
         while time.monotonic() < leave_at:
             self._switchboard.tell(self._order)
-            reports = _ask(self._switchboard)
+            try:
+                reports = ask(self._switchboard)
+            except Moved:
+                if closed:
+                    return closed
+                raise
             answers, now = _answers(reports), time.monotonic()
             done = list(filter(self._is_done, answers))
             if len(done) > manifest.tolerated:
@@ -148,26 +167,29 @@ class _Follower:
                 f"{manifest.threshold} peers list this operator, and see `bb-mq status`"
             )
         self._renewals += 1
-        period = _open_period(manifest, reports)
+        period = reports.open_period()
         self._order = sign_order(manifest, self._keys, period, order.final, order.only)
 
 
-def _reach(manifest: Manifest, switchboard: Switchboard, timeout_seconds: float) -> Reports:
+def reach(
+    manifest: Manifest, switchboard: Switchboard, timeout_seconds: float, what: str = "closing"
+) -> Reports:
+    """The reports of at least t peers."""
     started = time.monotonic()
-    while len(answers := _answers(reports := _ask(switchboard))) < manifest.threshold:
+    while len(answers := _answers(reports := ask(switchboard))) < manifest.threshold:
         if len(switchboard.denied) > manifest.tolerated:
             raise Refused("the peers do not list this operator's key")
         reach_seconds = _REACH_SECONDS + _REACH_ROUND_TRIPS * switchboard.round_trip_seconds()
         if time.monotonic() >= started + min(timeout_seconds, reach_seconds):
             raise Unavailable(
-                f"{len(answers)} of {len(manifest.peers)} peers answer, and closing takes "
+                f"{len(answers)} of {len(manifest.peers)} peers answer, and {what} takes "
                 f"{manifest.threshold}; nothing was ordered"
             )
     return reports
 
 
 def _require_operators_rule(
-    deployment: Deployment, switchboard: Switchboard, reports: Reports
+    deployment: Deployment, manifest: Manifest, switchboard: Switchboard, reports: Reports
 ) -> None:
     """Refuse where fewer operators would end the election than the settings say.
 
@@ -177,30 +199,28 @@ def _require_operators_rule(
     give_up_at = time.monotonic() + _SWITCHOVER_SECONDS + 2 * switchboard.round_trip_seconds()
     while needed > 1 and (too_old := reports.too_old()):
         if time.monotonic() >= give_up_at:
-            names = ", ".join(deployment.manifest.peers[peer].name for peer in too_old)
+            names = ", ".join(manifest.peers[peer].name for peer in too_old)
             raise Refused(
                 f"nothing was ordered: operators_to_end is {needed}, which needs every peer to "
                 f"have run this release. Too old, or never started: {names}. Upgrade there, or "
                 "set operators_to_end to 1"
             )
         time.sleep(_PAUSE_SECONDS)
-        reports = _ask(switchboard)
+        reports = ask(switchboard)
     if mismatch := reports.weaker_than(deployment.operators_to_end):
         raise Refused(f"nothing was ordered: {mismatch}")
 
 
-def _ask(switchboard: Switchboard) -> Reports:
-    wait_seconds = _ASK_SECONDS + 2 * switchboard.round_trip_seconds()
-    return switchboard.with_reports(switchboard.statuses(wait_seconds))
+def ask(switchboard: Switchboard) -> Reports:
+    """Raises `Moved` once the peers have said where the board has gone."""
+    statuses = switchboard.statuses(_ASK_SECONDS + 2 * switchboard.round_trip_seconds())
+    if switchboard.successor:
+        raise Moved(switchboard.successor)
+    return switchboard.with_reports(statuses)
 
 
 def _answers(reports: Reports) -> list[Status]:
     return list(filter(None, reports.statuses))
-
-
-def _open_period(manifest: Manifest, reports: Reports) -> int:
-    """An honest peer has come at least as far as the (f + 1)th highest."""
-    return sorted((status.period for status in _answers(reports)), reverse=True)[manifest.tolerated]
 
 
 def _newest(manifest: Manifest, statuses: list[Status]) -> Closed | None:

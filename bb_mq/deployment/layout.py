@@ -21,7 +21,13 @@ from urllib.parse import quote
 from bb_mq.crypto import bls
 from bb_mq.deployment.access import AccessFile, token_hash
 from bb_mq.deployment.addresses import Endpoint, read_addresses
-from bb_mq.deployment.peer_sets import APPROVAL, PREDECESSOR, SUCCESSOR, read_peer_set
+from bb_mq.deployment.peer_sets import (
+    APPROVAL,
+    PREDECESSOR,
+    SUCCESSOR,
+    read_peer_set,
+    write_peer_set,
+)
 from bb_mq.deployment.pools import PoolAddress
 from bb_mq.deployment.settings import PeerSettings, Settings
 from bb_mq.deployment.sockets import socket_folder
@@ -268,6 +274,23 @@ class Deployment:
                 found += filter(None, [read_peer_set(path)])
         ours = (each for each in found if each.manifest.election_id == self.manifest.election_id)
         return max(ours, key=lambda each: each.manifest.handovers)
+
+    def holders(self) -> PeerSet:
+        """As `current`, but while this folder's peers stand by, those whom they wait for."""
+        current = self.current()
+        if current.manifest.has_taken_over:
+            return current
+        if predecessor := read_peer_set(self.predecessor_file):
+            return predecessor
+        raise InputError(
+            f"{self.folder / MANIFEST} does not show that its peers have taken over the board, "
+            f"and there is no {PREDECESSOR}. Copy the manifest from the peers that have the board"
+        )
+
+    def note_successor(self, successor: PeerSet) -> None:
+        """So that the next command does not need the old peers. The folder may be read-only."""
+        with suppress(OSError):
+            write_peer_set(self.successor_file, successor)
 
     def access(self) -> Access:
         return self.access_file.snapshot().access

@@ -117,6 +117,24 @@ class Rules:
             "`bb-mq post --dry-run`. For a new board, prefer a simpler pattern."
         )
 
+    def describe_admission(self) -> Iterator[str]:
+        """A line for each admission rule."""
+        for kind, admit in self.admit.items():
+            if (size := admit.max_bytes) is not None:
+                yield f"{kind} has at most {size:,} byte{'s' * (size != 1)}"
+            if roll := admit.authors:
+                authors = f"{roll.count:,} author{'s' * (roll.count != 1)}"
+                yield f"{kind} is signed, by a roll of {authors} with SHA-256 {roll.sha256}"
+            if admit.counts:
+                yield f"{kind} may be posted again, and the highest counter counts"
+            if admit.after:
+                yield f"{kind} comes after {admit.after}"
+            if pin := admit.validator:
+                yield (
+                    f"{kind} passes {pin.name}, version {pin.version}, whose parameters have "
+                    f"SHA-256 {pin.parameters.sha256}"
+                )
+
     def admission_warnings(self) -> Iterator[str]:
         """Ways in which somebody who is on no roll could undo what the rolls protect."""
         for kind in self.rolls:

@@ -14,7 +14,7 @@ from tests.simulator.signatures import cheap_board, keys_of
 class Peers:
     """Stands in for a switchboard. `respond` turns the last order into each peer's state."""
 
-    denied = ()
+    denied, successor = (), None
 
     def __init__(self, respond, too_old=(), operators_to_end=1, kinds=None):
         self.orders, self._respond = [], respond
@@ -48,8 +48,7 @@ def close(monkeypatch):
         monkeypatch.setattr(control, "_newest", lambda _, done: done[0].published)
         monkeypatch.setattr(control, "_SWITCHOVER_SECONDS", 0)
         deployment = SimpleNamespace(
-            manifest=cheap_board(4, 3)[0],
-            addresses=(),
+            holders=lambda: (cheap_board(4, 3)[0], ()),
             operators_to_end=1,
             operator_keys=lambda: keys_of("operator"),
         )

@@ -15,6 +15,14 @@ class Reports:
         self._f, self.statuses = f, statuses
         self.by_peer = {peer: each for peer, each in reports.items() if statuses[peer]}
 
+    def open_period(self) -> int:
+        """An honest peer has come at least as far as the (f + 1)th highest. 0 if too few answer."""
+        periods = sorted((status.period for status in self.statuses if status), reverse=True)
+        return periods[self._f] if len(periods) > self._f else 0
+
+    def has_ended(self) -> bool:
+        return sum(status.final for status in self.statuses if status) > self._f
+
     def too_old(self) -> list[int]:
         """The peers that hold up the switchover. One that is starting has yet to have its say."""
         if sum(not each.too_old for each in self.by_peer.values()) > self._f:
