@@ -42,6 +42,7 @@ _SECTIONS = {
         "token": ("access", "Make, list and revoke HTTP tokens."),
         "validator": ("validator", "Set up validator workers on another host."),
         "recover": ("recover", "Bring back a peer whose store was lost."),
+        "replace-peer": ("replace_peer", "Give a fleet made by init new peers and keys."),
         "bench": ("bench", "Measure a test fleet under load."),
     },
 }
@@ -57,7 +58,7 @@ class _Commands(click.Group):
         if cmd_name not in _MODULES:
             return None
         command: click.Command = getattr(
-            import_module(f"{__name__}.{_MODULES[cmd_name]}"), cmd_name
+            import_module(f"{__name__}.{_MODULES[cmd_name]}"), cmd_name.replace("-", "_")
         )
         return command
 

@@ -8,6 +8,7 @@ import click
 
 from bb_mq.cli.options import folder_option, timeout_option
 from bb_mq.deployment import Deployment
+from bb_mq.deployment.replacement import Replacement
 from bb_mq.errors import Unavailable
 from bb_mq.supervision import states
 from bb_mq.supervision.crowding import crowding_notes
@@ -45,6 +46,7 @@ def status(folder: Path, as_json: bool, timeout: float | None) -> None:
     notes = _program_notes(deployment, supervisord, processes) + health.notes()
     if health.reports and (mismatch := health.reports.weaker_than(deployment.operators_to_end)):
         notes.append(f"{mismatch}.")
+    notes += Replacement(deployment.folder).notes()
     notes += crowding_notes(peer for peer in deployment.peers if health.peers[peer.index])
     notes += [
         Upload(**peer["publish_to"]).note(peer["name"], peer["published"])

@@ -43,11 +43,12 @@ def create(
     origin: str | None = None,
     throwaway: bool = False,
     predecessor: PeerSet | None = None,
+    names: Sequence[str] = (),
 ) -> Deployment:
     """A one-machine fleet, with a poster and an operator, in a new or empty folder.
 
     `pinned` is a folder with the files that the rules pin. With a `predecessor` the fleet stands by
-    to take over from that one.
+    to take over from that one. The peers' `names` are by default peer1, peer2 and so on.
     """
     threshold = default_threshold(peers) if threshold is None else threshold
     origin = f"bb-mq.localhost/{secrets.token_hex(4)}" if origin is None else origin
@@ -55,7 +56,7 @@ def create(
     check_origin(origin)
     Schedule.parse(period)
     _require_empty(folder)
-    names = [f"peer{number}" for number in range(1, peers + 1)]
+    names = names or [f"peer{number}" for number in range(1, peers + 1)]
     manifest, keys = run_locally(
         origin, names, threshold, rules, predecessor and predecessor.manifest
     )

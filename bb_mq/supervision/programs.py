@@ -13,6 +13,7 @@ from bb_mq.deployment.render import render
 from bb_mq.errors import InputError
 
 FIRST_INHERITED_DESCRIPTOR = 200
+VALIDATORS = "validators"  # a group of their own, which can change while the others run
 
 
 class Program(NamedTuple):
@@ -27,7 +28,7 @@ class Program(NamedTuple):
 
     @property
     def group(self) -> str:
-        return "stores" if self.job == "store" else "workers"
+        return {"store": "stores", "validator": VALIDATORS}.get(self.job, "workers")
 
     def log(self, deployment: Deployment) -> Path:
         return deployment.logs / f"{self.name}.log"

@@ -2,16 +2,18 @@
 
 import shutil
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from bb_mq.board.reading.bucket import Bucket
 from bb_mq.deployment.layout import RUN, SETTINGS, Deployment, LocalPeer, locate
 from bb_mq.deployment.ports import listen_fault
+from bb_mq.deployment.replacement import Replacement
 from bb_mq.errors import Error, InputError, Unavailable
 from bb_mq.formats.keys import Keys
 from bb_mq.supervision.health import Health
 from bb_mq.supervision.logs import cannot_load
+from bb_mq.supervision.moving import move_in
 from bb_mq.supervision.programs import WEB, Program, all_programs, programs_of
 from bb_mq.supervision.readiness import Start
 from bb_mq.supervision.supervisord import Process, Supervisord
@@ -26,9 +28,44 @@ def up(deployment: Deployment, timeout_seconds: float = DEFAULT_TIMEOUT_SECONDS)
 
     An organisation cannot wait for that, since it depends on the others: its own programs must
     only have started. On a failure, what was started is stopped again.
+
+    In the middle of `replace-peer` it starts the old peers and the new, or finishes their move.
     """
-    _check_files(deployment)
+    replacement = Replacement(deployment.folder)
+    if not replacement.has_begun:
+        return start(deployment, timeout_seconds)
+    if _finish_move(replacement, timeout_seconds):
+        return start(Deployment.open(deployment.folder), timeout_seconds)
+    old = start(deployment, timeout_seconds, not_counted_on(deployment, replacement.name))
+    new = start(Deployment.open(replacement.folder), timeout_seconds)
+    return new if new.manifest.has_taken_over else old
+
+
+def _finish_move(replacement: Replacement, timeout_seconds: float) -> bool:
+    """If `replace-peer` was moving the new peers in. True if none is under way afterwards."""
+    (replacement.home / RUN).mkdir(mode=0o700, exist_ok=True)
+    with Supervisord(replacement.home).exclusively():
+        if replacement.is_moving:
+            move_in(replacement, timeout_seconds)
+        return not replacement.has_begun
+
+
+def not_counted_on(deployment: Deployment, name: str) -> set[str]:
+    """The peer that is being replaced, and any other that has lost its key."""
+    names = {name}
+    for peer in deployment.peers:
+        try:
+            peer.keys()
+        except InputError:
+            names.add(peer.name)
+    return names
+
+
+def start(deployment: Deployment, timeout_seconds: float, optional: Collection[str] = ()) -> Health:
+    """As `up`, for one set of peers. Those that are `optional` may fail, and are not waited for."""
+    _check_files(deployment, optional)
     deployment.make_folders()
+    programs = [p for p in all_programs(deployment) if not (p.peer and p.peer.name in optional)]
     supervisord = Supervisord(deployment.folder)
     with supervisord.exclusively():
         was_up = supervisord.answers()
@@ -36,15 +73,14 @@ def up(deployment: Deployment, timeout_seconds: float = DEFAULT_TIMEOUT_SECONDS)
             _check_buckets(deployment)
             supervisord.shut_down()  # whatever a killed supervisord left behind
         before = _processes(deployment, supervisord) if was_up else {}
-        stopped = [p for p in all_programs(deployment) if not was_up or not before[p.name].pid]
+        stopped = [p for p in programs if not was_up or not before[p.name].pid]
         _check_ports(deployment, stopped)
         try:
             if was_up:
                 supervisord.start(*(program.name for program in stopped))
             else:
                 supervisord.launch(deployment)
-            start = Start(deployment, all_programs(deployment), before, timeout_seconds)
-            return start.finish(_PATIENCE_SECONDS)
+            return Start(deployment, programs, before, timeout_seconds).finish(_PATIENCE_SECONDS)
         except BaseException:
             if was_up:
                 supervisord.stop(*(program.name for program in stopped))
@@ -56,6 +92,12 @@ def up(deployment: Deployment, timeout_seconds: float = DEFAULT_TIMEOUT_SECONDS)
 def down(deployment: Deployment | Path) -> bool:
     """Stop everything, and say whether anything ran. This works even with broken settings."""
     folder = locate(deployment) if isinstance(deployment, Path) else deployment.folder
+    replacement = Replacement(folder)
+    was_running = _shut_down(folder)  # first, since this waits for a move that is under way
+    return (replacement.has_begun and _shut_down(replacement.folder)) or was_running
+
+
+def _shut_down(folder: Path) -> bool:
     if not (folder / RUN).is_dir():
         return False
     supervisord = Supervisord(folder)
@@ -108,15 +150,18 @@ def restart_web(deployment: Deployment, timeout_seconds: float) -> None:
 
 
 def _check_restartable(deployment: Deployment) -> None:
-    _check_files(deployment)
+    replacement = Replacement(deployment.folder)
+    if replacement.is_moving:
+        raise Unavailable("new peers are moving into this folder; `bb-mq up` finishes that")
+    is_replacing = replacement.has_begun
+    _check_files(deployment, not_counted_on(deployment, replacement.name) if is_replacing else ())
     _processes(deployment, Supervisord(deployment.folder))
 
 
 def _restart(deployment: Deployment, programs: list[Program], timeout_seconds: float) -> Health:
     supervisord = Supervisord(deployment.folder)
     with supervisord.exclusively():
-        for group in ("workers", "stores"):
-            supervisord.stop(*(program.name for program in programs if program.group == group))
+        supervisord.stop_programs(programs)
         before = supervisord.processes()
         deployment.make_folders()
         _check_ports(deployment, programs)
@@ -134,7 +179,7 @@ def _processes(deployment: Deployment, supervisord: Supervisord) -> dict[str, Pr
     return processes
 
 
-def _check_files(deployment: Deployment) -> None:
+def _check_files(deployment: Deployment, optional: Collection[str]) -> None:
     """Find now what would stop a worker later."""
     deployment.require_peers()
     deployment.access()
@@ -144,7 +189,8 @@ def _check_files(deployment: Deployment) -> None:
         except InputError as error:
             raise InputError(f"{SETTINGS}: 'web.poster_key' is wrong: {error}") from None
     for peer in deployment.peers:
-        peer.keys()
+        if peer.name not in optional:
+            peer.keys()
         for name in ("ca_file", "cert_file", "key_file"):
             if (path := getattr(peer.store, name)) and not path.is_file():
                 raise InputError(f"{SETTINGS}: 'peers.{peer.name}.store_{name}': no file {path}")

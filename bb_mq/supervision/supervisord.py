@@ -14,7 +14,7 @@ import subprocess
 import sys
 import time
 import xmlrpc.client
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ from bb_mq.deployment.layout import RUN, Deployment
 from bb_mq.deployment.locks import locked
 from bb_mq.deployment.sockets import make_socket_folder, remove_socket_folder, socket_folder
 from bb_mq.errors import Error, Unavailable
-from bb_mq.supervision.programs import FIRST_INHERITED_DESCRIPTOR, configure
+from bb_mq.supervision.programs import FIRST_INHERITED_DESCRIPTOR, Program, configure
 from bb_mq.transport.descriptors import allow_more_descriptors
 
 POLL_SECONDS = 0.03
@@ -132,6 +132,20 @@ class Supervisord:
         told: set[int] = set()
         if not _wait(stopped, _STOP_SECONDS):
             raise Unavailable(f"{', '.join(names)} did not stop in {_STOP_SECONDS} s")
+
+    def stop_programs(self, programs: Sequence[Program]) -> None:
+        """The stores go last, so that no worker outlives its own."""
+        self.stop(*(program.name for program in programs if program.job != "store"))
+        self.stop(*(program.name for program in programs))
+
+    def reload_group(self, group: str) -> None:
+        """Add or remove a group of programs, as the configuration now says."""
+        ((added, _, removed),) = self._call("reloadConfig")
+        if group in removed:
+            self._call("stopProcessGroup", group)
+            self._call("removeProcessGroup", group)
+        if group in added:
+            self._call("addProcessGroup", group)
 
     def shut_down(self) -> None:
         """Return once nothing of this deployment runs."""
