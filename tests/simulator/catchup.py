@@ -46,7 +46,8 @@ class Source:
     def _chunks(self, path):
         if path == CHECKPOINT and self.checkpoint:
             return [self.checkpoint.note]
-        if path == CHECKPOINT or int(path.partition("/")[0]) > self.board.period:
+        period = path.partition("/")[0]
+        if not period.isdigit() or int(period) > self.board.period:
             self._copy.now += self._copy.round_trip_seconds
             raise Missing("is missing")
         return _content(path)

@@ -12,7 +12,7 @@ from msgspec.structs import astuple
 from bb_mq.protocol.refusal import ENDED
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire import messages as m
-from bb_mq.protocol.wire.orders import kinds_page_digest
+from bb_mq.protocol.wire.orders import first_page_digest
 from tests.simulator.reading import body_of, describe, name_entry
 
 
@@ -175,7 +175,7 @@ class Grounds:
         ordered = [(o.period, o.issued_ms, o.only) for o in self.orders if o.period <= page.period]
         return (
             self._is_decision(commits, page.period)
-            and body_of(commits[0]).value.digest == kinds_page_digest(page)
+            and body_of(commits[0]).value.digest == first_page_digest(page)
             and (page.kinds == m.OpenKinds() or astuple(page.kinds) in ordered)
         )
 

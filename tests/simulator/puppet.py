@@ -7,7 +7,7 @@ from bb_mq.formats.receipt import receipt_message
 from bb_mq.protocol.closing.records import page_digest
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire import messages as m
-from bb_mq.protocol.wire.orders import kinds_page_digest
+from bb_mq.protocol.wire.orders import first_page_digest
 from tests.simulator.host import Host
 from tests.simulator.reading import body_of
 from tests.support import signed_as
@@ -80,7 +80,7 @@ class Puppet(Host):
         self.pages[digest := page_digest(page)] = page
         if kinds:
             first = m.KindsPage(period, kinds, digest)
-            self.pages[digest := kinds_page_digest(first)] = first
+            self.pages[digest := first_page_digest(first)] = first
         return m.Value(digest, final)
 
     def serve_page(self, source, message):

@@ -7,7 +7,7 @@ from bb_mq import Receipt, Refused, limits
 from bb_mq.formats.directory import Access
 from bb_mq.protocol.outbox import LASTING
 from bb_mq.protocol.wire import messages as m
-from bb_mq.protocol.wire.orders import kinds_page_digest, order_message
+from bb_mq.protocol.wire.orders import first_page_digest, order_message
 from tests.protocol.support import items_on, replies, said, started
 from tests.simulator.host import Host, Store
 from tests.simulator.orders import Orders
@@ -272,7 +272,7 @@ def test_only_a_newer_decision_changes_the_kinds(forgery):
     world.close(only=())
     newer = world.hosts[0].peer._orders.kinds.decision
     page = m.KindsPage(3, m.OpenKinds(3, 0, CANCEL), bytes(32))
-    own = world.hosts[3].sign(m.Commit(3, 0, m.Value(kinds_page_digest(page), False)))
+    own = world.hosts[3].sign(m.Commit(3, 0, m.Value(first_page_digest(page), False)))
     decision = {
         "older": older,
         "other page": m.KindsDecision(page, newer.commits),

@@ -56,6 +56,10 @@ def samples():
         *(kinds, m.OrderNews((share,), (order,), m.KindsDecision(kinds, (share,)))),
         *(liar.sign(m.Upgraded(1)), m.HealthReport(("fault",), ("warning",))),
         *(m.WantEndorsements(1, 0), m.Endorsements(1, (share,))),
+        *(handing := m.HandoverOrder(name, 1, 2, name, b"signature"), m.Ready(name, 1)),
+        m.HandoverPage(1, m.HandoverTerms(name, b"{}", ("a",)), name),
+        m.HandoverReport(name, 2, (1, None), (handing,)),
+        m.HandedOver(name, (("tcp://a:1", "tcp://a:2"),), b"{}"),
         *(m.WantFile("checkpoint", 0), m.FilePart("checkpoint", 0, 1, b"x")),
         m.PostAfter(next(each for each in sent if type(each) is m.Post), ("bbr1.", "")),
     ]
