@@ -1,10 +1,13 @@
 """A real, throw-away fleet under supervisord, with the steps before and after each run."""
 
+import asyncio
 import shutil
+import sys
 import tempfile
 import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -21,9 +24,10 @@ from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.deployment.access import Grant, new_token, public_key, token_hash
 from bb_mq.deployment.create import create
 from bb_mq.deployment.layout import MANIFEST, SETTINGS
-from bb_mq.errors import Invalid
+from bb_mq.errors import Invalid, Refused
 from bb_mq.formats.checkpoint import Head
 from bb_mq.formats.files import sync_folder
+from bb_mq.formats.item import Item
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.rules import DEFAULT_RULES, Rules
 from bb_mq.limits import KIB
@@ -132,14 +136,41 @@ class Fleet:
         for peer in self._running:
             wait_for(f"{peer.name} to publish", partial(self._serves, peer, head), _CLOSE_SECONDS)
 
+    def require_clashes(self, published: Sequence[Item]) -> None:
+        """Figures on a written board count only if the peers know what is on it."""
+        with Client.open(self.folder) as client:
+            for item in published:
+                try:
+                    client.post(replace(item, body=b"a second vote"))
+                except Refused:
+                    continue
+                raise Invalid(f"a second vote under {item.key} was receipted")
+
+    async def replace_peer(self, name: str) -> None:
+        """Run the command. Afterwards this is the fleet of the new peers, which all run."""
+        arguments = ("-m", "bb_mq", "replace-peer", name, "--dir", self.folder)
+        pipe = asyncio.subprocess.PIPE
+        command = await asyncio.create_subprocess_exec(sys.executable, *arguments, stderr=pipe)
+        try:
+            _, messages = await command.communicate()
+        finally:
+            if command.returncode is None:
+                command.kill()
+        if command.returncode:
+            raise Invalid(f"replace-peer failed: {messages.decode(errors='replace')}")
+        self.deployment = Deployment.open(self.folder)
+        self._running = list(self.deployment.peers)
+
+    def stop(self, peer: LocalPeer) -> None:
+        self._supervisord.stop(*(program.name for program in programs_of(peer)))
+        self._running.remove(peer)
+
     @contextmanager
     def without(self, peer: LocalPeer) -> Iterator[None]:
         """Stop all of a peer's programs. Afterwards, wait until it has caught up and signs."""
-        names = [program.name for program in programs_of(peer)]
-        self._supervisord.stop(*names)
-        self._running.remove(peer)
+        self.stop(peer)
         yield
-        self._supervisord.start(*names)
+        self._supervisord.start(*(program.name for program in programs_of(peer)))
         self._running.append(peer)
         self.wait_until_published(self._checked)
         self._wait_until_signing(peer)

@@ -2,17 +2,13 @@
 
 import time
 from contextlib import ExitStack
-from dataclasses import replace
 
 import psutil
 
-from bb_mq.client import Client
-from bb_mq.errors import Invalid, Refused
-from bb_mq.formats.item import Item
 from bb_mq.load.run import Run
 from bb_mq.load.workload import Workload
 from benchmarks.boards import prefill
-from benchmarks.fleet import Fleet, new_fleet
+from benchmarks.fleet import new_fleet
 from benchmarks.processes import heap_bytes
 from benchmarks.trial import Trial
 
@@ -46,17 +42,6 @@ def measure(trial: Trial) -> None:
                     trial.record(f"{size}: close", {"seconds": fleet.close_and_check([run])})
 
         for size, fleet in fleets.items():
-            _require_clashes(fleet, samples[size])
+            fleet.require_clashes(samples[size])
             workers = [psutil.Process(fleet.worker_pid(peer)) for peer in fleet.deployment.peers]
             trial.record(f"{size}: heap", {"bytes": max(map(heap_bytes, workers))})
-
-
-def _require_clashes(fleet: Fleet, published: list[Item]) -> None:
-    """The figures count only if the peers know what is on the board."""
-    with Client.open(fleet.folder) as client:
-        for item in published:
-            try:
-                client.post(replace(item, body=b"a second vote"))
-            except Refused:
-                continue
-            raise Invalid(f"a second vote under {item.key} was receipted")

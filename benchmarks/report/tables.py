@@ -103,6 +103,17 @@ def part_tables(results: Results, part: str) -> str:
             )
         case "million":
             return _million(results)
+        case "handover":
+            return shown(
+                cases,
+                [
+                    Column("longest wait, s", "longest_seconds", 1, spread=True),
+                    _P50._replace(spread=False),
+                    Column("receipted", "receipted", 0),
+                    Column("failed", "failed", 0, spread=True),
+                    _SECONDS._replace(heading="the whole command, s"),
+                ],
+            )
         case "files":
             return shown(cases, [_SECONDS, _RATE, _PEAK])
         case "proofs":

@@ -96,6 +96,13 @@ def _peak_with_large_ballots(results: Results) -> float:
     return max(results.median("volume", case, "peak_bytes") for case in ("posting", "closing")) / MB
 
 
+def _worst_handover(figure: str) -> Callable[[Results], float]:
+    return lambda r: max(
+        (value for case in r.cases("handover") for value in r.values("handover", case, figure)),
+        default=math.nan,
+    )
+
+
 def _command_against_post_many(results: Results) -> float:
     command = results.median("files", "bb-mq post", "items_per_second")
     return command / results.median("million", "posting", "items_per_second")
@@ -172,6 +179,10 @@ TARGETS = [
            "{:,.0f}", "≥", 50_000, None, _figure("million", "audit", "items_per_second")),
     Target("million", "`audit`, peak memory at a million items",
            "{:,.0f} MB", "<", 300, None, _figure("million", "audit", "peak_bytes", MB)),
+    Target("handover", "the longest wait of any post, in handovers of a million items",
+           "{:.1f} s", "<", 10, None, _worst_handover("longest_seconds")),
+    Target("handover", "posts that fail, in the worst of those handovers",
+           "{:,.0f}", "≤", 0, None, _worst_handover("failed")),
     Target("files", "`bb-mq post` of a million records, against `post_many`",
            TIMES, "≥", 0.5, None, _command_against_post_many),
     Target("files", "its peak memory",
