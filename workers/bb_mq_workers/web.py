@@ -64,12 +64,9 @@ def _count_signing(deployment: Deployment, keys: Keys) -> int:
     from bb_mq.supervision.health import Health
     from bb_mq.transport.switchboard import Switchboard
 
-    try:
-        addresses = deployment.read_addresses()
-    except InputError:
-        addresses = deployment.addresses
-    health = partial(Health, deployment.manifest)
-    with Switchboard(deployment.manifest, addresses, keys) as switchboard:
+    peers = deployment.current()
+    health = partial(Health, peers.manifest)
+    with Switchboard(*peers, keys) as switchboard:
         return len(health(switchboard.survey(suffices=lambda some: health(some).spare >= 0)).able)
 
 
