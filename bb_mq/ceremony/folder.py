@@ -8,7 +8,7 @@ cheating.
 import fcntl
 import os
 import shutil
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Set
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -32,13 +32,13 @@ from bb_mq.ceremony.rounds import Party, Result
 from bb_mq.crypto.ed25519 import link_public
 from bb_mq.errors import InputError, Invalid, Unavailable
 from bb_mq.formats.admission import Admit
-from bb_mq.formats.directory import Address
+from bb_mq.formats.directory import Address, PeerSet
 from bb_mq.formats.files import read_text, sync_file, sync_folder, write_durably
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.rules import Rules
 
-Install = Callable[[Manifest, Keys, list[Address], Path], object]
+Install = Callable[[Manifest, Keys, list[Address], Path, PeerSet | None], object]
 _Secret = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 
 
@@ -46,6 +46,11 @@ class _Secrets(msgspec.Struct, frozen=True):
     sign_seed: _Secret
     link_secret: _Secret
     box_secret: _Secret
+
+
+class _Predecessor(msgspec.Struct, frozen=True):
+    manifest: str
+    addresses: list[Address]
 
 
 class _State(msgspec.Struct, frozen=True):
@@ -61,6 +66,7 @@ class _State(msgspec.Struct, frozen=True):
     board_id: bytes | None = None
     complaint: Message[Complaint] | None = None
     stopped_because: str = ""
+    predecessor: _Predecessor | None = None
 
 
 class Ceremony:
@@ -76,30 +82,49 @@ class Ceremony:
     def hello(self) -> Message[Hello]:
         return self._load().hello
 
-    def start(self, terms: Terms, name: str, address: Address, pinned: Path) -> Path:
+    def start(
+        self,
+        terms: Terms,
+        name: str,
+        address: Address,
+        pinned: Path,
+        predecessor: PeerSet | None = None,
+    ) -> Path:
         """Propose `terms`, which pin the files in `pinned`. A repeat keeps the first nonce."""
+        if fault := _succession_fault(terms, predecessor):
+            raise InputError(fault)
+        party = Party.create(terms, name, address)
         return self._begin(
-            terms, name, address, pinned, lambda t: replace(t, nonce=terms.nonce) == terms
+            party, pinned, predecessor, lambda t: replace(t, nonce=terms.nonce) == terms
         )
 
     def join(
-        self, invitation: Path, name: str, address: Address, rules: Rules | None, pinned: Path
+        self,
+        invitation: Path,
+        name: str,
+        address: Address,
+        rules: Rules | None,
+        pinned: Path,
+        predecessor: PeerSet | None = None,
     ) -> Path:
-        """Accept the terms in another party's hello. `rules` is our own reading of theirs."""
-        hello = _read(invitation)
-        if not isinstance(hello.body, Hello):
-            raise InputError(f"{invitation} is a {hello.step}; joining takes a party's hello")
+        """Accept the terms in another party's hello. `rules` is our own reading of theirs.
+
+        `predecessor` is our own copy too. The terms hold only its id, and its addresses are ours.
+        """
+        hello = read_invitation(invitation)
         terms = hello.body.terms
-        try:
-            terms.check()
-        except InputError as error:
-            raise Invalid(f"{invitation}: {hello.sender} proposes wrong terms: {error}") from None
-        check_file(terms, hello.ceremony, str(invitation), hello)
-        check_hello(hello)
         if hello.sender == name and not self._path.exists():
             raise InputError(f"{invitation} is the hello of {name}: give your own --name")
-        _compare_rules(terms.rules(), rules, hello.sender)
-        return self._begin(terms, name, address, pinned, terms.__eq__)
+        if terms.succession() and not predecessor:
+            raise InputError(
+                f"{hello.sender} proposes to take over a board: give your own copy of its present "
+                "manifest with --succeeds"
+            )
+        if fault := _succession_fault(terms, predecessor):
+            raise Invalid(f"{invitation}: {fault}")
+        kept = predecessor.manifest.rules.pins.keys() if predecessor else set()
+        _compare_rules(terms.rules(), rules, hello.sender, kept)
+        return self._begin(Party.create(terms, name, address), pinned, predecessor, terms.__eq__)
 
     def deal(self, files: Iterable[Path]) -> Path:
         with self._step() as state:
@@ -116,6 +141,7 @@ class Ceremony:
         with self._step() as state:
             if state.board_id is None:
                 result = _result(state, _read_inbox(files))
+                _with_history(result.manifest, _predecessor(state))
                 state = replace(state, deals=result.deals, confirmation=result.confirmation)
                 self._save(state)
             return self._send(state.confirmation)
@@ -130,20 +156,20 @@ class Ceremony:
             result = _result(state, {})
             _party(state).finish(result, _read_inbox(files))
             addresses = [hello.body.address for hello in state.hellos]
-            install(result.manifest, result.keys, addresses, self._pinned)
+            manifest = _with_history(result.manifest, predecessor := _predecessor(state))
+            install(manifest, result.keys, addresses, self._pinned, predecessor)
             self._save(replace(state, secrets=None, board_id=result.manifest.board_id))
             shutil.rmtree(self._pinned, ignore_errors=True)
             return result.manifest.board_id
 
     def _begin(
         self,
-        terms: Terms,
-        name: str,
-        address: Address,
+        party: Party,
         pinned: Path,
+        predecessor: PeerSet | None,
         agrees: Callable[[Terms], bool],
     ) -> Path:
-        party = Party.create(terms, name, address)
+        terms, name, address = party.hello.body.terms, party.name, party.hello.body.address
         if not self._path.exists() and (self._deployment / "manifest.json").exists():
             raise InputError(f"{self._deployment} already holds a board: give another --dir")
         self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -163,6 +189,10 @@ class Ceremony:
                 )
             if state.board_id is None:
                 self._keep_pinned(terms, pinned)
+                if predecessor:  # a crash before this has sent no hello, so the step is repeated
+                    text = predecessor.manifest.encode().decode()
+                    kept = _Predecessor(text, predecessor.addresses)
+                    self._save(replace(state, predecessor=kept))
             return self._send(hello)
 
     def _keep_pinned(self, terms: Terms, pinned: Path) -> None:
@@ -229,9 +259,62 @@ class Ceremony:
         return path
 
 
-def _compare_rules(proposed: Rules, own: Rules | None, proposer: str) -> None:
-    """Only hashes travel in a hello, so each party reads the rolls and parameters for itself."""
-    if own is None and proposed.pins:
+def read_invitation(path: Path) -> Message[Hello]:
+    hello = _read(path)
+    if not isinstance(hello.body, Hello):
+        raise InputError(f"{path} is a {hello.step}; joining takes a party's hello")
+    terms = hello.body.terms
+    try:
+        terms.check()
+    except InputError as error:
+        raise Invalid(f"{path}: {hello.sender} proposes wrong terms: {error}") from None
+    check_file(terms, hello.ceremony, str(path), hello)
+    check_hello(hello)
+    return hello
+
+
+def _succession_fault(terms: Terms, predecessor: PeerSet | None) -> str | None:
+    """Why the board could never be handed from `predecessor` to a manifest with these terms."""
+    if predecessor is None:
+        return None
+    present, rules, succeeds = predecessor.manifest, terms.rules(), terms.succession()
+    if succeeds is None:
+        return "these terms are for a new board, which succeeds none"
+    if succeeds != (present.board_id, present.election_id):
+        return (
+            f"these terms succeed the manifest {short(succeeds.previous)}, and yours is "
+            f"{short(present.board_id)}"
+        )
+    kept = {
+        "origin": terms.origin == present.origin,
+        "kinds and their clashes": rules.kinds == present.rules.kinds,
+        "key_pattern": rules.key_pattern == present.rules.key_pattern,
+    }
+    changed = [what for what, is_kept in kept.items() if not is_kept]
+    return f"a successor must keep the board's {' and '.join(changed)}" if changed else None
+
+
+def _predecessor(state: _State) -> PeerSet | None:
+    if kept := state.predecessor:
+        return PeerSet(Manifest.parse(kept.manifest, "the ceremony's state"), kept.addresses)
+    if state.hello.body.terms.succession():
+        raise InputError("step 1 was cut short: run it again, with --succeeds")
+    return None
+
+
+def _with_history(manifest: Manifest, predecessor: PeerSet | None) -> Manifest:
+    try:
+        return manifest.after(predecessor.manifest) if predecessor else manifest
+    except InputError as error:
+        raise Invalid(f"{error}. Start a new ceremony") from None
+
+
+def _compare_rules(proposed: Rules, own: Rules | None, proposer: str, kept: Set[str]) -> None:
+    """Only hashes travel in a hello, so each party reads the rolls and parameters for itself.
+
+    `kept` are the files that the present manifest pins, which its board has.
+    """
+    if own is None and proposed.pins.keys() - kept:
         raise InputError(
             f"the terms pin rolls or parameters: get the rules file and the files that it names "
             f"from {proposer}, check them, and give it with --rules"

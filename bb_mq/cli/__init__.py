@@ -37,6 +37,7 @@ _SECTIONS = {
     },
     "Operate a peer": {
         "ceremony": ("ceremony", "Make a board's keys among independent organisations."),
+        "handover": ("handover", "Hand the board to other peers, or to new keys."),
         "poster": ("access", "Make, list and revoke posters."),
         "operator": ("access", "Make, list and revoke operators."),
         "token": ("access", "Make, list and revoke HTTP tokens."),

@@ -1,6 +1,7 @@
 """`bb-mq poster`, `operator` and `token`: who may act. A change needs no restart."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 
 import click
@@ -10,6 +11,7 @@ from bb_mq.deployment import Deployment
 from bb_mq.deployment.access import Grant, Role, new_token, public_key, token_hash
 from bb_mq.deployment.create import save_key
 from bb_mq.errors import InputError
+from bb_mq.formats.directory import PeerSet
 from bb_mq.formats.item import normalise_kind
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import check_name
@@ -235,13 +237,26 @@ def _new_key(
             grants.add(role, name, Grant(public, kinds))
             path = save_key(deployment, role, keys, to)
     else:
-        path = save_key(deployment, role, keys, to)
+        path = save_key(deployment, role, keys, to, _ask_for_board(deployment) if to else None)
     click.echo(public)
     click.echo(f"The secret key is in {path}.", err=True)
-    if len(deployment.peers) < len(deployment.manifest.peers):
+    is_elsewhere = deployment.peers and not deployment.has_board()
+    if is_elsewhere or len(deployment.peers) < len(deployment.manifest.peers):
         who = "other organisation" if deployment.peers else "organisation"
+        who = "organisation that has the board now" if is_elsewhere else who
         option = f" --kinds {','.join(sorted(kinds))}" if limited else ""
         click.echo(f"Ask each {who} to run:\n  bb-mq {role} add {name} {public}{option}", err=True)
+
+
+def _ask_for_board(deployment: Deployment) -> PeerSet | None:
+    """The peers answer only a key that they list, so this takes one of the folder's own."""
+    from bb_mq.client.control import find_board
+
+    for role in ("operator", "poster"):
+        if deployment.key_file(role).exists():
+            with suppress(InputError):
+                return find_board(deployment, deployment.own_keys(role))
+    return None
 
 
 def _add(role: Role, deployment: Deployment, name: str, grant: Grant) -> None:
@@ -254,6 +269,14 @@ def _add(role: Role, deployment: Deployment, name: str, grant: Grant) -> None:
 def _done(role: Role, deployment: Deployment, message: str) -> None:
     shared = role != "token" and len(deployment.peers) < len(deployment.manifest.peers)
     click.echo(message + (_AT_EVERY_PEER if shared else ""), err=True)
+    if role != "token" and deployment.current().manifest != deployment.manifest:
+        click.echo(
+            "warning: the board was handed over, and its new peers have their own lists.", err=True
+        )
+    elif deployment.approval_file.exists():
+        click.echo(
+            "warning: a handover is approved. Do the same in the new peers' folders.", err=True
+        )
 
 
 def _open_with_peers(folder: Path) -> Deployment:

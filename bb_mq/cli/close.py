@@ -1,20 +1,14 @@
-import os
-import sys
-import time
-from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
-from typing import TextIO
 
 import click
 
 from bb_mq.board.fingerprint import fingerprint
+from bb_mq.cli.countdown import count_down
 from bb_mq.cli.options import folder_option, timeout_option
 from bb_mq.client.control import DEFAULT_TIMEOUT_SECONDS, close_period
 from bb_mq.deployment import Deployment
 from bb_mq.errors import InputError
 from bb_mq.formats.item import normalise_kind
-
-_COUNTDOWN_SECONDS = 10
 
 
 @click.command()
@@ -48,10 +42,9 @@ def close(folder: Path, final: bool, then_only: str | None, then_all: bool, time
             if kind not in manifest.rules.kinds:
                 known = ", ".join(manifest.rules.kinds)
                 raise InputError(f"unknown kind {kind[:40]!r}: this board takes {known}")
-    if final and any(stream and stream.isatty() for stream in (sys.stdin, sys.stderr)):
+    if final:
         deployment.operator_keys()  # a missing key should not take ten seconds to show
-        with _terminal() as terminal:
-            _count_down(manifest.origin, terminal)
+        count_down(f"This ends the election on {manifest.origin} for good.", "Ending it")
     try:
         period, checkpoint = close_period(
             deployment, final=final, only=only, timeout_seconds=timeout
@@ -65,24 +58,3 @@ def close(folder: Path, final: bool, then_only: str | None, then_all: bool, time
     if only:
         click.echo(f"From now on the board takes only: {', '.join(only)}.", err=True)
     click.echo(checkpoint.note, nl=False)  # last, since it may fail when the period has ended
-
-
-def _terminal() -> AbstractContextManager[TextIO]:
-    """Whoever typed the command must see the countdown, even if its output goes to a file."""
-    if not (sys.stderr and sys.stderr.isatty()):
-        with suppress(OSError):
-            return open(os.ttyname(sys.stdin.fileno()), "w")
-    return nullcontext(sys.stderr)
-
-
-def _count_down(origin: str, terminal: TextIO) -> None:
-    """It asks no question, so a script that happens to have a terminal still works."""
-    try:
-        click.echo(f"This ends the election on {origin} for good. Ctrl-C aborts.", terminal)
-        for left in range(_COUNTDOWN_SECONDS, 0, -1):
-            click.echo(f"\rEnding it in {left} s ", terminal, nl=False)
-            time.sleep(1)
-    except KeyboardInterrupt:
-        click.echo("\nNothing was ordered.", terminal)
-        raise
-    click.echo("\rEnding it now.     ", terminal)

@@ -10,6 +10,7 @@ import click
 from bb_mq.cli.options import folder_option, timeout_option
 from bb_mq.deployment import Deployment
 from bb_mq.supervision import supervise
+from bb_mq.supervision.states import HANDED_OVER
 
 
 @click.command()
@@ -30,8 +31,9 @@ def up(folder: Path, timeout: float) -> None:
     with _interrupted_by_sigterm():
         health = supervise.up(deployment, timeout)
     for peer in deployment.peers:
+        is_retired = health.state(peer.index) == HANDED_OVER
         for fault in health.faults(peer.index):
-            click.echo(f"warning: {fault}", err=True)
+            click.echo(fault if is_retired else f"warning: {fault}", err=True)
     click.echo(f"{health.summary()}\nThe board's page is at {deployment.web.url}", err=True)
 
 
@@ -67,7 +69,7 @@ def restart(names: tuple[str, ...], folder: Path, timeout: float) -> None:
     deployment.require_peers()
     _warn_of_rules(deployment)
     peers = [deployment.peer(n) for n in names if n != "web"] if names else deployment.peers
-    if peers and not deployment.manifest.tolerated:
+    if peers and not deployment.manifest.tolerated and deployment.has_board():
         click.echo("warning: every peer must sign, so posts wait while one restarts.", err=True)
     for peer in peers:
         health = supervise.restart_peer(deployment, peer, timeout)

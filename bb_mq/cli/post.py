@@ -3,7 +3,7 @@
 import sys
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -135,6 +135,8 @@ def post(
     sources = find_sources(files or ["-"])
     if counter is not None and not author_key:
         raise click.UsageError("--counter goes with --author-key")
+    if not dry_run:
+        _find_board(folder, poster_key, ask=author_key is not None)
     sign = _signing(folder, author_key, counter) if author_key else iter
     if dry_run:
         with _checked(sources, labels, layout, _rules_at_hand(folder), sign) as (spool, _):
@@ -156,11 +158,36 @@ def post(
         sys.exit(Refused.exit_status)
 
 
+def _find_board(folder: Path, poster_key: Path | None, ask: bool) -> None:
+    """A client follows a handover by itself, but items are signed before it would hear of one."""
+    from bb_mq.client.control import find_board
+    from bb_mq.deployment import Deployment
+    from bb_mq.formats.keys import Keys
+
+    deployment = Deployment.open(folder)
+    if not deployment.current().manifest.has_taken_over:
+        raise Unavailable(
+            f"nothing was posted: the manifest in {deployment.folder} does not show that its peers "
+            "have taken over the board. Post from a folder of the peers that have it"
+        )
+    if ask:
+        find_board(deployment, Keys.load(poster_key) if poster_key else deployment.poster_keys())
+
+
+def _latest_manifest(folder: Path) -> Manifest:
+    """By the folder's files. A dry run needs no more of them than the manifest."""
+    from bb_mq.deployment import Deployment
+
+    with suppress(InputError):
+        return Deployment.open(folder).current().manifest
+    return Manifest.load(folder / "manifest.json")
+
+
 def _signing(folder: Path, key_file: Path, counter: int | None) -> _Step:
-    from bb_mq.deployment.layout import MANIFEST, locate
+    from bb_mq.deployment.layout import locate
     from bb_mq.formats.author import Author
 
-    author, manifest = Author.load(key_file), Manifest.load(locate(folder) / MANIFEST)
+    author, manifest = Author.load(key_file), _latest_manifest(locate(folder))
 
     def sign(items: Iterator[Item]) -> Iterator[Item]:
         kinds = set()
@@ -183,7 +210,7 @@ def _signing(folder: Path, key_file: Path, counter: int | None) -> _Step:
 def _rules_at_hand(folder: Path) -> Rules | None:
     path = folder / "manifest.json"
     try:
-        rules = Manifest.load(path).rules
+        rules = _latest_manifest(folder).rules
     except InputError as error:
         why = error if path.exists() else f"no deployment in {folder}"
         _say(printable(f"kinds and keys are not checked against a board's rules: {why}"))

@@ -1,6 +1,7 @@
 """`bb-mq status`."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from bb_mq.deployment.replacement import Replacement
 from bb_mq.errors import Unavailable
 from bb_mq.supervision import states
 from bb_mq.supervision.crowding import crowding_notes
+from bb_mq.supervision.handover import handover_state
 from bb_mq.supervision.health import Health
 from bb_mq.supervision.logs import last_message
 from bb_mq.supervision.orders import fields_of
@@ -47,6 +49,8 @@ def status(folder: Path, as_json: bool, timeout: float | None) -> None:
     if health.reports and (mismatch := health.reports.weaker_than(deployment.operators_to_end)):
         notes.append(f"{mismatch}.")
     notes += Replacement(deployment.folder).notes()
+    if handover := handover_state(deployment, health, timeout):
+        notes += handover.notes()
     notes += crowding_notes(peer for peer in deployment.peers if health.peers[peer.index])
     notes += [
         Upload(**peer["publish_to"]).note(peer["name"], peer["published"])
@@ -59,12 +63,13 @@ def status(folder: Path, as_json: bool, timeout: float | None) -> None:
         too_old = health.reports.too_old() if health.reports else []
         report = {
             "origin": deployment.manifest.origin,
-            "threshold": deployment.manifest.threshold,
+            "threshold": health.manifest.threshold,
             "spare": health.spare,
             "summary": health.summary(),
             "notes": notes,
             "pending_orders": [fields_of(each.order, each.author) for each in pending],
             "too_old": list(map(health.name, too_old)),
+            "handover": asdict(handover) if handover else None,
             "web": web,
             "web_pid": _pid(processes, "web"),
             "peers": peers,
@@ -85,6 +90,9 @@ def _peer(
     upload = Upload.of(deployment, local) if local else None
     loaded = answer if answer and answer.period else None  # or else it knows only its state
     fields = {name: getattr(loaded, name, None) for name in _REPORTED}
+    if answer and answer.state == states.STANDING_BY:
+        fields["published"] = answer.published
+    addresses = deployment.addresses if deployment.peers else health.addresses or []
     faults = health.faults(index)
     if answer is None:
         faults += [_stopped(deployment, p.name) for p in programs if processes and not pids[p.job]]
@@ -99,7 +107,7 @@ def _peer(
         "lag": health.lag(index),
         "hears": health.heard_by(index),
         "accused": [{"peer": name, "offence": why} for name, why in health.accused_by(index)],
-        "address": deployment.addresses[index].requests,
+        "address": addresses[index].requests,
         "board": str(local.board) if local else None,
         "store": str(local.store_folder) if local and local.store_folder else None,
         "publish_to": upload._asdict() if upload else None,

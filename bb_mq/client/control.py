@@ -76,6 +76,20 @@ def close_period(
                 manifest, addresses = moved.successor
 
 
+def find_board(deployment: Deployment, keys: Keys) -> PeerSet:
+    """The peers that have the board, by the folder's files and by whichever peers answer."""
+    peers = deployment.holders()
+    while successor := _successor_of(peers, keys):
+        deployment.note_successor(peers := successor)
+    return peers
+
+
+def _successor_of(peers: PeerSet, keys: Keys) -> PeerSet | None:
+    with Switchboard(*peers, keys) as switchboard:
+        switchboard.survey(suffices=lambda some: sum(map(bool, some)) >= peers.manifest.threshold)
+    return switchboard.successor
+
+
 class _Follower:
     """Repeats an order until it has taken effect, and gives it anew if it lapses."""
 

@@ -41,7 +41,8 @@ def describe_changes(present: Manifest, successor: Manifest) -> list[str]:
     old, new = (list(each.rules.describe_admission()) for each in (present, successor))
     rules = [f"Rule dropped: {line}" for line in old if line not in new]
     rules += [f"Rule added: {line}" for line in new if line not in old]
-    return [*lines, *(rules or ["Rules: as before"]), f"Successor: {successor.board_id.hex()}"]
+    fingerprint = successor.board_id.hex(" ", 2)
+    return [*lines, *(rules or ["Rules: as before"]), f"Successor: {fingerprint}"]
 
 
 def cautions(present: Manifest) -> list[str]:

@@ -83,6 +83,7 @@ def create_organisation(
     keys: Keys,
     addresses: Sequence[Address],
     pinned: Path | None = None,
+    predecessor: PeerSet | None = None,
 ) -> Deployment:
     """The deployment of the one peer that has `keys`. It lists no poster and no operator yet.
 
@@ -100,14 +101,21 @@ def create_organisation(
         with _staged(folder) as stage:
             _write(stage, manifest, addresses, settings, Grants(), {name: keys})
             _publish_pinned(stage, pinned)
+            if predecessor:
+                write_peer_set(stage / PREDECESSOR, predecessor)
     deployment = Deployment.open(folder)
     if deployment.manifest != manifest or deployment.peer(name).keys() != keys:
         raise InputError(f"{folder} holds another deployment already; bb-mq never overwrites")
     return deployment
 
 
-def save_key(deployment: Deployment, role: str, keys: Keys, to: Path | None) -> Path:
-    """Keep a poster's or an operator's key: as the deployment's own, or in a folder of its own."""
+def save_key(
+    deployment: Deployment, role: str, keys: Keys, to: Path | None, peers: PeerSet | None = None
+) -> Path:
+    """Keep a poster's or an operator's key: as the deployment's own, or in a folder of its own.
+
+    That folder names `peers`, by default those that have the board.
+    """
     path = deployment.key_file(role)
     if to is None:
         if os.path.lexists(path):
@@ -115,10 +123,11 @@ def save_key(deployment: Deployment, role: str, keys: Keys, to: Path | None) -> 
         keys.save(path)
         return path
     _require_empty(to)
+    manifest, addresses = peers or deployment.holders()
     with _staged(to) as stage:
         keys.save(stage / path.name)
-        write_addresses(stage / ADDRESSES, deployment.manifest, deployment.addresses)
-        write_durably(stage / MANIFEST, deployment.manifest.encode())
+        write_addresses(stage / ADDRESSES, manifest, addresses)
+        write_durably(stage / MANIFEST, manifest.encode())
     return to / path.name
 
 

@@ -287,6 +287,11 @@ class Deployment:
             f"and there is no {PREDECESSOR}. Copy the manifest from the peers that have the board"
         )
 
+    def has_board(self) -> bool:
+        """False while this folder's peers stand by, and once they have handed over."""
+        manifest = self.current().manifest
+        return manifest.has_taken_over and manifest == self.manifest
+
     def note_successor(self, successor: PeerSet) -> None:
         """So that the next command does not need the old peers. The folder may be read-only."""
         with suppress(OSError):

@@ -54,7 +54,8 @@ class Fitness:
 
     def judge(self, status: Status) -> Status:
         """The protocol's status, in the light of the last `examine`."""
-        if self._state and status.state in (states.SIGNING, states.CATCHING_UP):
+        is_well = status.state in (states.SIGNING, states.CATCHING_UP)
+        if self._state and (is_well or self._state == states.HANDED_OVER):
             return replace(status, state=self._state)
         return status
 

@@ -1,6 +1,6 @@
 """How a board's peers are, as far as one deployment can see."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,11 +8,11 @@ from functools import cached_property
 from bb_mq.deployment.addresses import Endpoint
 from bb_mq.deployment.layout import Deployment
 from bb_mq.errors import InputError
-from bb_mq.formats.directory import Address
+from bb_mq.formats.directory import Address, PeerSet
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.protocol.poster.reports import Reports
-from bb_mq.protocol.wire.messages import HealthReport, Status
+from bb_mq.protocol.wire.messages import HandoverReport, HealthReport, Status
 from bb_mq.supervision import states
 from bb_mq.supervision.logs import printable
 from bb_mq.supervision.orders import order_notes
@@ -29,17 +29,43 @@ class Health:
     peers: list[Status | None]
     reports: Reports | None = None
     health_reports: Mapping[int, HealthReport] = field(default_factory=dict)
+    handover_reports: Mapping[int, HandoverReport] = field(default_factory=dict)
+    denied: Set[int] = frozenset()  # the peers that shut us out
+    successor: PeerSet | None = None  # to whom they say that they have handed the board
+    addresses: list[Address] | None = None  # at which they were asked
 
     @classmethod
     def ask(cls, deployment: Deployment, timeout_seconds: float | None = None) -> "Health":
-        """Without a timeout, each peer gets as long as its distance calls for."""
-        with Switchboard(*switchboard_arguments(deployment)) as switchboard:
+        """The folder's own peers and their fellows, or else those that have the board.
+
+        Without a timeout, each peer gets as long as its distance calls for.
+        """
+        keys = any_keys(deployment)
+        if deployment.peers:
+            return cls.of(own_peers(deployment), keys, timeout_seconds)
+        health = cls.of(deployment.holders(), keys, timeout_seconds)
+        while health.successor:
+            deployment.note_successor(health.successor)
+            health = cls.of(health.successor, keys, timeout_seconds)
+        return health
+
+    @classmethod
+    def of(cls, peers: PeerSet, keys: Keys, timeout_seconds: float | None) -> "Health":
+        with Switchboard(*peers, keys) as switchboard:
             if timeout_seconds is None:
-                peers = switchboard.survey()
+                statuses = switchboard.survey()
             else:
-                peers = switchboard.statuses(timeout_seconds)
-            reports = switchboard.with_reports(peers)
-            return cls(deployment.manifest, peers, reports, switchboard.health_reports)
+                statuses = switchboard.statuses(timeout_seconds)
+        return cls(
+            peers.manifest,
+            statuses,
+            switchboard.with_reports(statuses),
+            switchboard.health_reports,
+            switchboard.handover_reports,
+            switchboard.denied,
+            switchboard.successor,
+            peers.addresses,
+        )
 
     def name(self, index: int) -> str:
         return self.manifest.peers[index].name
@@ -111,6 +137,8 @@ class Health:
             return []
         report = self.health_reports.get(index)
         texts = list(map(printable, report.faults)) if report else []
+        if state == states.STANDING_BY:  # which is no fault in itself
+            return [f"{name} {text}" for text in texts]
         # These two it has from its protocol, which sends no words.
         if not texts or (status.period and state in (*states.LOST_STORE, states.RECOVERING)):
             texts.insert(0, self._meaning(index, status))
@@ -160,6 +188,14 @@ class Health:
 
     def summary(self) -> str:
         signing, needed = len(self.able), self.manifest.threshold
+        if not signing and self.in_state(states.HANDED_OVER):
+            return "These peers have handed the board over, and send clients to its new peers."
+        if not (signing or self.manifest.has_taken_over):
+            fit = sum(not self.faults(index) for index in self.in_state(states.STANDING_BY))
+            return (
+                f"{fit} of {len(self.peers)} peers stand by with no fault, and it takes {needed}. "
+                "They sign once the board is handed to them."
+            )
         counts = f"{signing} of {len(self.peers)} peers can sign, and it takes {needed}"
         if self.spare < 0:
             if signing + len(self.in_state(states.MENDING)) >= needed:
@@ -171,13 +207,13 @@ class Health:
         return f"{counts}: the board can take {more or f'{self.spare} more failures'}."
 
 
-def switchboard_arguments(deployment: Deployment) -> tuple[Manifest, list[Address], Keys]:
-    """What a `Switchboard` needs to ask the peers from this deployment."""
+def own_peers(deployment: Deployment) -> PeerSet:
+    """The peers of the folder's manifest, as they are reached from here."""
     addresses = list(deployment.addresses)
     for peer in deployment.peers:  # a public address may not be reachable from inside
         inside = (f"tcp://{Endpoint.parse(end).from_inside()}" for end in peer.bind)
         addresses[peer.index] = Address(*inside)
-    return deployment.manifest, addresses, _any_keys(deployment)
+    return PeerSet(deployment.manifest, addresses)
 
 
 def _state_of(status: Status | None) -> str:
@@ -188,7 +224,7 @@ def _state_of(status: Status | None) -> str:
     return printable(status.state[:_MAX_TEXT_CHARACTERS])
 
 
-def _any_keys(deployment: Deployment) -> Keys:
+def any_keys(deployment: Deployment) -> Keys:
     """A damaged key file must not hide the other peers' health."""
     for peer in deployment.peers:
         with suppress(InputError):

@@ -7,7 +7,7 @@ from bb_mq.deployment.addresses import Endpoint
 from bb_mq.deployment.layout import Deployment
 from bb_mq.errors import Error
 from bb_mq.supervision import states
-from bb_mq.supervision.health import Health, switchboard_arguments
+from bb_mq.supervision.health import Health, any_keys, own_peers
 from bb_mq.supervision.logs import cannot_load, last_message
 from bb_mq.supervision.programs import WEB, Program
 from bb_mq.supervision.supervisord import POLL_SECONDS, Process, Supervisord
@@ -52,7 +52,7 @@ class Start:
         while WEB in self._programs and not _serves(web):
             self._check([WEB])
             time.sleep(_WEB_POLL_SECONDS)
-        with Switchboard(*switchboard_arguments(self._deployment)) as switchboard:
+        with Switchboard(*own_peers(self._deployment), any_keys(self._deployment)) as switchboard:
             return self._watch_peers(switchboard, patience_seconds)
 
     def _watch_peers(self, switchboard: Switchboard, patience_seconds: float) -> Health:
@@ -83,6 +83,8 @@ class Start:
         """Given that all our peers answer, those that we still wait for to start signing."""
         threshold, count = health.manifest.threshold, len(health.peers)
         on_their_way = self._peers_in(health, *_ON_THEIR_WAY)
+        if standing_by := self._peers_in(health, states.STANDING_BY):
+            return [each for each in standing_by if patient and _is_starting(health, each)]
         if len(self._peers) < count:  # the other peers are not ours to start
             enough_are_up = count - len(health.in_state(*_NOT_UP)) >= threshold
             return on_their_way if enough_are_up and patient else []
@@ -126,6 +128,12 @@ class Start:
     def _failure(self, program: Program, what: str) -> Error:
         log = program.log(self._deployment)
         return Error(f"{program.name} {what}: {last_message(log)} (see {log})")
+
+
+def _is_starting(health: Health, program: Program) -> bool:
+    """A peer that stands by has that state whatever its faults, so only their words tell."""
+    faults = health.faults(program.peer.index) if program.peer else []
+    return any(f" is {states.STARTING}:" in fault for fault in faults)
 
 
 def _serves(web: Endpoint) -> bool:

@@ -11,6 +11,7 @@ from bb_mq.deployment.ports import listen_fault
 from bb_mq.deployment.replacement import Replacement
 from bb_mq.errors import Error, InputError, Unavailable
 from bb_mq.formats.keys import Keys
+from bb_mq.supervision import states
 from bb_mq.supervision.health import Health
 from bb_mq.supervision.logs import cannot_load
 from bb_mq.supervision.moving import move_in
@@ -51,14 +52,14 @@ def _finish_move(replacement: Replacement, timeout_seconds: float) -> bool:
 
 
 def not_counted_on(deployment: Deployment, name: str) -> set[str]:
-    """The peer that is being replaced, and any other that has lost its key."""
-    names = {name}
+    """The peers that have lost their keys, and the one being replaced unless it is needed."""
+    names = set()
     for peer in deployment.peers:
         try:
             peer.keys()
         except InputError:
             names.add(peer.name)
-    return names
+    return names | {name} if len(names) < deployment.manifest.tolerated else names
 
 
 def start(deployment: Deployment, timeout_seconds: float, optional: Collection[str] = ()) -> Health:
@@ -114,7 +115,8 @@ def restart_peer(deployment: Deployment, peer: LocalPeer, timeout_seconds: float
     deadline = time.monotonic() + min(timeout_seconds, _PATIENCE_SECONDS)
     while manifest.tolerated:
         health = Health.ask(deployment)
-        if len(health.able - {peer.index}) >= manifest.threshold:
+        is_idle = health.state(peer.index) in (states.STANDING_BY, states.HANDED_OVER)
+        if is_idle or len(health.able - {peer.index}) >= manifest.threshold:
             break
         if time.monotonic() > deadline:
             # If the board has stopped anyway, a restart may be the cure.

@@ -3,7 +3,7 @@
 Each peer judges for itself (`orders/handover.py`), and it takes t that are satisfied.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 
 from bb_mq.formats.manifest import Manifest, default_threshold
 from bb_mq.protocol.poster.reports import Reports
@@ -13,7 +13,10 @@ _NOT_SIGNING = "empty store", "rolled back", "recovering"
 
 
 class HandoverProgress:
-    """An operator's folder may know only the id of the `successor`, and not its manifest."""
+    """An operator's folder may know only the id of the `successor`, and not its manifest.
+
+    `denied` are the peers that shut the asker out, as they do a new peer until they approve.
+    """
 
     def __init__(
         self,
@@ -21,8 +24,9 @@ class HandoverProgress:
         successor: Manifest | bytes,
         reports: Reports,
         by_peer: Mapping[int, HandoverReport],
+        denied: Set[int] = frozenset(),
     ) -> None:
-        self._present, self._reports = present, reports
+        self._present, self._reports, self._denied = present, reports, denied
         self._successor = successor if isinstance(successor, Manifest) else None
         self.successor_id = successor.board_id if isinstance(successor, Manifest) else successor
         self.period = reports.open_period()
@@ -89,7 +93,7 @@ class HandoverProgress:
 
     def _missing_approvals(self) -> str:
         statuses = self._reports.statuses
-        silent = {peer for peer, status in enumerate(statuses) if not status}
+        silent = {peer for peer, status in enumerate(statuses) if not status} - set(self._denied)
         known = silent | self._rivals | self._expired | self._approving.keys()
         groups = {
             "Approved": set(self._approving),
