@@ -60,8 +60,7 @@ async def serve(deployment: Deployment) -> None:
     log.info("stopped")
 
 
-def _count_signing(deployment: Deployment, keys: Keys) -> tuple[int, int]:
-    """How many sign and how many must, of the peers to which our client posts."""
+def _count_signing(deployment: Deployment, keys: Keys) -> int:
     from bb_mq.supervision.health import Health
     from bb_mq.transport.switchboard import Switchboard
 
