@@ -9,6 +9,8 @@ import click
 
 from bb_mq.cli.options import folder_option, timeout_option
 from bb_mq.deployment import Deployment
+from bb_mq.deployment.layout import locate
+from bb_mq.deployment.replacement import Replacement
 from bb_mq.supervision import supervise
 from bb_mq.supervision.states import HANDED_OVER
 
@@ -35,6 +37,7 @@ def up(folder: Path, timeout: float) -> None:
         for fault in health.faults(peer.index):
             click.echo(fault if is_retired else f"warning: {fault}", err=True)
     click.echo(f"{health.summary()}\nThe board's page is at {deployment.web.url}", err=True)
+    _note_replacement(folder)
 
 
 @click.command()
@@ -48,6 +51,7 @@ def down(folder: Path) -> None:
     """
     was_running = supervise.down(folder)
     click.echo("Stopped." if was_running else "Nothing was running.", err=True)
+    _note_replacement(folder)
 
 
 @click.command()
@@ -77,6 +81,11 @@ def restart(names: tuple[str, ...], folder: Path, timeout: float) -> None:
     if "web" in names:
         supervise.restart_web(deployment, timeout)
         click.echo("Restarted the web worker.", err=True)
+
+
+def _note_replacement(folder: Path) -> None:
+    for note in Replacement(locate(folder)).notes():
+        click.echo(note, err=True)
 
 
 def _warn_of_rules(deployment: Deployment) -> None:

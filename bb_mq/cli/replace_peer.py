@@ -66,12 +66,9 @@ def replace_peer(name: str, folder: Path, rules: Path | None, timeout: float) ->
         except Unavailable:
             raise Unavailable(f"replace-peer is running in {present.folder} already") from None
         given = stack.enter_context(given_rules(rules)) if rules else None
+        if given and replacement.has_begun:
+            _drop_other_rules(replacement, present, given[0])
         if replacement.has_begun:
-            if given and given[0] != Deployment.open(replacement.folder).manifest.rules:
-                raise InputError(
-                    "an earlier replace-peer, with other rules, is not finished. Run it without "
-                    "--rules, and then with"
-                )
             _say("Carrying on with an earlier replace-peer.")
         if not replacement.is_moving:
             _prepare(replacement, present, name, given, timeout)
@@ -89,6 +86,19 @@ def replace_peer(name: str, folder: Path, rules: Path | None, timeout: float) ->
     )
 
 
+def _drop_other_rules(replacement: Replacement, present: Deployment, rules: Rules) -> None:
+    """Once new peers are approved, the board may be theirs at any moment."""
+    earlier = Deployment.open(replacement.folder).manifest
+    if earlier.rules == rules:
+        return
+    if earlier.has_taken_over or present.approval_file.exists():
+        raise InputError(
+            "an earlier replace-peer, with other rules, is not finished. Run it without --rules, "
+            "and then with"
+        )
+    _give_up(replacement, present)
+
+
 def _prepare(
     replacement: Replacement,
     present: Deployment,
@@ -97,7 +107,7 @@ def _prepare(
     timeout: float,
 ) -> None:
     """Have the old peers and the new ones run side by side."""
-    replacement.check(present)
+    replacement.check(present, given[0] if given else present.manifest.rules)
     manifest, unsure = present.manifest, supervise.not_counted_on(present, name)
     if not Supervisord(present.folder).answers():
         _say("Starting the fleet.")
@@ -186,7 +196,7 @@ def _wait_while(
 
 
 def _give_up(replacement: Replacement, present: Deployment) -> None:
-    """Remove new peers to which the board can no longer be handed."""
+    """Remove new peers to which the board will not be handed."""
     if replacement.has_begun:
         supervise.down(replacement.folder)
         present.approval_file.unlink(missing_ok=True)

@@ -58,7 +58,7 @@ class Replacement:
         write_durably(self._name_file, f"{name}\n".encode())
 
     def notes(self) -> list[str]:
-        """For `status`."""
+        """For `status`, `up` and `down`."""
         with suppress(InputError):
             return [
                 f"A replacement is not finished, and its new peers are in {self.folder}. Unless it "
@@ -66,7 +66,7 @@ class Replacement:
             ]
         return []
 
-    def check(self, present: Deployment) -> None:
+    def check(self, present: Deployment, rules: Rules) -> None:
         """Raises `InputError` unless new peers can run beside these, and then take their place."""
         if missing := {p.name for p in present.manifest.peers} - {p.name for p in present.peers}:
             raise InputError(
@@ -75,6 +75,9 @@ class Replacement:
             )
         if not present.manifest.has_taken_over:
             raise InputError(f"the peers of {self.home} have not taken over the board yet")
+        ours = present.manifest.rules
+        if (rules.kinds, rules.key_pattern) != (ours.kinds, ours.key_pattern):
+            raise InputError("the new rules must keep the board's [kinds] and key_pattern")
         if os.path.lexists(self.folder) and not self.has_begun:
             raise InputError(f"{self.folder} is in the way: replace-peer makes the new peers there")
         for name, peer in Settings.load(self.home / SETTINGS, present.manifest).peers.items():

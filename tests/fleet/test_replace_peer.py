@@ -118,7 +118,7 @@ def test_no_post_fails_while_a_lost_peer_is_replaced(tmp_path):
         files = [path.read_bytes() for path in folder.rglob("*.key")]
         assert not any(secret in data for secret in secrets for data in files)
         assert os.listdir(peers[0].evidence) == ["before-handover-1-peer3-equivocation.json"]
-        published = check_boards(new, close(new), receipts + load.receipts)
+        published = check_boards(old, close(new), receipts + load.receipts)
         assert posted and {item.key for item in posted} <= {key for key, _, _ in published}
         assert fetch(new.deployment.web.url, "/healthz").status == 200
 
@@ -137,7 +137,7 @@ def test_it_survives_a_kill_after_each_step_and_brings_rules_and_takes_them_away
     (plain := tmp_path / "plain.toml").write_text(KINDS)
     validator = 'validator = { name = "json-schema", parameters = "schema.json" }'
     (strict := tmp_path / "strict.toml").write_text(f"{KINDS}[admit.file]\n{validator}\n")
-    folder = create(tmp_path / "fleet", peers=1).folder
+    original = Fleet(folder := create(tmp_path / "fleet", peers=1).folder)
     names, (first, second) = sorted(os.listdir(folder)), votes(2)
     cli, files = "bb_mq.cli.replace_peer", "bb_mq.deployment.replacement"
 
@@ -145,25 +145,26 @@ def test_it_survives_a_kill_after_each_step_and_brings_rules_and_takes_them_away
         with connect(Fleet(folder)) as client:
             return client.post(item)
 
-    def is_unfinished():
-        return "replace-peer peer1" in run(folder, "status")
+    def is_unfinished(command="status"):
+        return "replace-peer peer1" in run(folder, command)
 
     try:
         killed_after(f"{files}._take_after", folder, "peer1", "--rules", strict)
         receipts = [post(first)]
-        killed_after(f"{files}.Replacement.begin", folder, "peer1", "--rules", strict)
+        killed_after(f"{files}.Replacement.begin", folder, "peer1")
+        killed_after(f"{cli}.write_approval", folder, "peer1", "--rules", strict)
         assert "other rules" in run(folder, "replace-peer", "peer1", "--rules", plain, expect=2)
-        for step in (f"{cli}.write_approval", f"{cli}.hand_over", f"{cli}.close_period"):
+        for step in (f"{cli}.hand_over", f"{cli}.close_period"):
             killed_after(step, folder, "peer1")
             assert is_unfinished()
             if step.endswith("hand_over"):
-                run(folder, "down")
-                assert not processes_in(folder)
-                assert "1 of 1 peers can sign" in run(folder, "up")
+                assert is_unfinished("down") and not processes_in(folder)
+                assert is_unfinished("up")
             receipts.append(post(*votes(1)))
         killed_after(f"{files}.Replacement.begin_moving", folder, "peer1")
         assert is_unfinished() and "moving" in run(folder, "restart", expect=3)
         killed_after(f"{files}.Replacement.move", folder, "peer1")
+        assert is_unfinished()
         run(folder, "replace-peer", "peer1")
         check_tidy(folder, names)
         assert not is_unfinished() and "peer1-validator" in Supervisord(folder).processes()
@@ -173,9 +174,9 @@ def test_it_survives_a_kill_after_each_step_and_brings_rules_and_takes_them_away
         # This time it is cut short between the two renames, and `up` finishes it.
         killed_after(f"{files}._erase", folder, "peer1", "--rules", plain)
         assert "peer1-validator" not in Supervisord(folder).processes()
-        run(folder, "down")
+        assert is_unfinished() and is_unfinished("down")
         shutil.rmtree(folder / "peers/peer1")
-        run(folder, "up")
+        assert not is_unfinished("up")
         check_tidy(folder, names)
         fleet = Fleet(folder)
         assert fleet.manifest.handovers == 2 and fleet.deployment.peers[0].keys().share_secret
@@ -185,7 +186,7 @@ def test_it_survives_a_kill_after_each_step_and_brings_rules_and_takes_them_away
 
         # New peers that come too late are removed.
         killed_after(f"{cli}.write_approval", folder, "peer1")
-        check_boards(fleet, close(fleet, final=True), receipts)
+        check_boards(original, close(fleet, final=True), receipts)
         assert "election has ended" in run(folder, "replace-peer", "peer1", expect=1)
         check_tidy(folder, names)
     finally:
