@@ -1,9 +1,11 @@
-# Each target installs what it needs into .venv, and nothing outside it.
+# Each target installs what it needs into .venv or tests/npm/node_modules, and nothing elsewhere.
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # A fleet is many processes. Where Python may not write bytecode itself, each would compile all anew.
 COMPILE := $(BIN)/python -m compileall -q bb_mq workers
+# Without npm, the tests that need its packages skip.
+NPM_PACKAGES := $(if $(shell command -v npm),tests/npm/node_modules/installed)
 
 .PHONY: demo install test lint simulate soak mutate bench clean
 
@@ -13,7 +15,7 @@ demo: .venv/installed
 
 install: .venv/installed
 
-test: .venv/installed-tools
+test: .venv/installed-tools $(NPM_PACKAGES)
 	@$(COMPILE)
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
@@ -41,7 +43,7 @@ bench: .venv/installed-tools
 	$(BIN)/python -m benchmarks $(ARGS)
 
 clean:
-	rm -rf .venv build dist
+	rm -rf .venv tests/npm/node_modules build dist
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
@@ -57,3 +59,8 @@ $(BIN)/python:
 	@echo "Installing bb-mq and its development tools into .venv ..."
 	@$(PIP) --editable '.[test,lint,bench]'
 	@touch $@ .venv/installed
+
+tests/npm/node_modules/installed: tests/npm/package.json
+	@echo "Installing the browser tests' packages into tests/npm/node_modules ..."
+	@cd tests/npm && npm install --include=dev --no-package-lock --ignore-scripts --no-audit --no-fund --loglevel=error
+	@touch $@
