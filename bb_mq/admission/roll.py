@@ -150,10 +150,12 @@ class Roll:
 class _OpenFile:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._file = path.open("rb", buffering=0)
-        weakref.finalize(self, self._file.close)
-        self._descriptor = self._file.fileno()
+        file = path.open("rb", buffering=0)
+        close = weakref.finalize(self, file.close)
+        self._descriptor = file.fileno()
         found = os.fstat(self._descriptor)
+        if sys.platform == "win32":
+            close()  # Windows deletes no open file, and an audit's copy of a roll is temporary.
         self.size = found.st_size
         self.state = found.st_dev, found.st_ino, found.st_size, found.st_ctime_ns
 
@@ -162,8 +164,9 @@ class _OpenFile:
         try:
             if sys.platform != "win32":
                 return os.pread(self._descriptor, size, start)
-            self._file.seek(start)
-            return self._file.read(size)
+            with self.path.open("rb") as file:
+                file.seek(start)
+                return file.read(size)
         except OSError:
             return b""
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import orjson
 
 from bb_mq.errors import InputError
+from bb_mq.formats.files import sync_file
 
 
 def append(path: Path, changes: Iterable[dict[str, object]]) -> None:
@@ -22,7 +23,7 @@ def append(path: Path, changes: Iterable[dict[str, object]]) -> None:
         with open(path, "ab", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
             file.write(lines)
             file.flush()
-            os.fsync(file.fileno())
+            sync_file(file.fileno())
     except OSError as error:
         raise InputError(f"nothing was changed: cannot write {path}: {error.strerror}") from None
 

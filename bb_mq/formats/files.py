@@ -8,6 +8,10 @@ from pathlib import Path
 
 from bb_mq.errors import InputError
 
+# Flags for `os.open`. Without the first, Windows changes line ends; the second it does not have.
+O_BINARY: int = getattr(os, "O_BINARY", 0)
+O_NONBLOCK: int = getattr(os, "O_NONBLOCK", 0)
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -66,7 +70,7 @@ def write_durably(path: Path, data: bytes, mode: int = 0o644) -> None:
     descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=".tmp-")
     try:
         with open(descriptor, "wb") as file:
-            os.fchmod(descriptor, mode)
+            os.chmod(temporary, mode)
             file.write(data)
             file.flush()
             sync_file(descriptor)
@@ -77,24 +81,31 @@ def write_durably(path: Path, data: bytes, mode: int = 0o644) -> None:
     sync_folder(path.parent)
 
 
-def sync_file(descriptor: int) -> None:
+def write_at(descriptor: int, data: bytes, offset: int) -> int:
+    """`os.pwrite`, which Windows lacks."""
+    if sys.platform == "win32":
+        os.lseek(descriptor, offset, os.SEEK_SET)
+        return os.write(descriptor, data)
+    return os.pwrite(descriptor, data, offset)
+
+
+def sync_file(descriptor: int, *, drain: bool = True) -> None:
+    """The only caller of `fsync`, which on macOS leaves the data in the drive's own cache.
+
+    Draining that cache covers every file, so of several syncs only the last needs `drain`.
+    """
     os.fsync(descriptor)
-    drain_drive(descriptor)
-
-
-def sync_folder(folder: Path, *, drain: bool = True) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-        if drain:
-            drain_drive(descriptor)
-    finally:
-        os.close(descriptor)
-
-
-def drain_drive(descriptor: int) -> None:
-    """On macOS, flush the drive's cache, which `fsync` does not. One call covers every file."""
-    if sys.platform == "darwin":
+    if sys.platform == "darwin" and drain:
         import fcntl
 
         fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+
+
+def sync_folder(folder: Path, *, drain: bool = True) -> None:
+    if sys.platform == "win32":
+        return  # Python cannot open a folder there
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        sync_file(descriptor, drain=drain)
+    finally:
+        os.close(descriptor)

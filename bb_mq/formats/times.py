@@ -6,7 +6,7 @@ later one. Times inform readers. No promise rests on them.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from bb_mq.crypto.note import COSIGNATURE, Note, NoteKey, write_note
@@ -86,4 +86,7 @@ def time_message(manifest: Manifest, head: Head, time: int) -> bytes:
 
 
 def rfc_3339(time: float | None) -> str | None:
-    return None if time is None else f"{datetime.fromtimestamp(time, UTC):%Y-%m-%dT%H:%M:%SZ}"
+    if time is None:
+        return None
+    # On Windows, `fromtimestamp` fails beyond the year 3000.
+    return f"{datetime.fromtimestamp(0, UTC) + timedelta(seconds=time):%Y-%m-%dT%H:%M:%SZ}"

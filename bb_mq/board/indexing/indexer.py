@@ -7,7 +7,6 @@ leaves a sound index, and perhaps some files that the next start removes.
 
 import errno
 import logging
-import os
 import secrets
 from collections.abc import Generator, Sequence
 from pathlib import Path
@@ -31,7 +30,7 @@ from bb_mq.board.indexing.index import (
 from bb_mq.board.indexing.runs import Damaged, Rows, Run
 from bb_mq.board.reading.reader import Board
 from bb_mq.crypto.merkle import HASH_BYTES
-from bb_mq.formats.files import write_durably
+from bb_mq.formats.files import sync_file, write_durably
 from bb_mq.formats.manifest import Manifest
 
 STEP_ENTRIES = 4096
@@ -93,7 +92,7 @@ class Indexer:
                 file.write(b"".join(items))
                 yield
             file.flush()
-            os.fsync(file.fileno())
+            sync_file(file.fileno())
             entries_bytes = file.tell()
         rows, new = Rows.in_order(parts), []
         if len(rows.hashes):

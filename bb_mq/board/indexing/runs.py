@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bb_mq.errors import Error
+from bb_mq.formats.files import sync_file
 
 Words = NDArray[np.uint64]
 _Number = TypeVar("_Number", int, Words)
@@ -147,7 +148,7 @@ def write(folder: Path, count: int, parts: Iterable[Rows]) -> Generator[None, No
                 at, last = at + len(rows.hashes), hashes[-1:]
                 if rows is end or at - synced >= _SYNC_ROWS:
                     file.flush()
-                    os.fsync(file.fileno())
+                    sync_file(file.fileno())
                     synced = at
                 if rows is not end:
                     yield

@@ -17,6 +17,7 @@ from typing import Any, Protocol
 from urllib.parse import quote, urlsplit
 
 from bb_mq.errors import Error, InputError, Invalid, Unavailable
+from bb_mq.formats.files import O_BINARY, O_NONBLOCK
 from bb_mq.limits import MAX_SOURCE_SILENCE_SECONDS, MIB, MIN_SOURCE_BYTES_PER_SECOND
 
 CHUNK_BYTES = MIB
@@ -87,7 +88,7 @@ class FolderSource:
     def stream(self, path: str, time_left: TimeLeft = no_deadline) -> Iterator[bytes]:
         try:
             # Without O_NONBLOCK, a named pipe in somebody's copy of a board would hang the reader.
-            descriptor = os.open(f"{self.name}/{path}", os.O_RDONLY | os.O_NONBLOCK)
+            descriptor = os.open(f"{self.name}/{path}", os.O_RDONLY | O_NONBLOCK | O_BINARY)
             try:
                 status = os.fstat(descriptor)
                 if not stat.S_ISREG(status.st_mode):

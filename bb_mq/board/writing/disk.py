@@ -8,23 +8,24 @@ after the next group has been filled. So one commit of the file system's journal
 group. And little data is ever waiting for the disk, where it would delay a store's own syncs.
 """
 
-import fcntl
 import os
 import shutil
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 from itertools import cycle
 from pathlib import Path
 from typing import NamedTuple
 
 from bb_mq.errors import Unavailable
-from bb_mq.formats.files import drain_drive, sync_folder
+from bb_mq.formats.files import O_BINARY, sync_file, sync_folder, write_at
 from bb_mq.limits import MIB
 
 GROUP_FILES = 32  # two groups are open at once, and macOS allows a process 256 files
 _GROUP_BYTES = 4 * MIB  # Larger groups are no quicker, and delay the store's commits for longer.
 _SCRATCH = ".scratch"
+_LOCK = ".lock"  # on Windows, which cannot lock a folder
 
 
 class _File(NamedTuple):
@@ -69,12 +70,12 @@ class Disk:
     def write_parts(self, path: str, parts: Iterable[tuple[int, bytes]]) -> None:
         """Each part comes with its offset."""
         private = f"{self._prefix}{_SCRATCH}/{next(self._names)}"
-        descriptor = os.open(private, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
+        descriptor = os.open(private, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | O_BINARY, 0o666)
         try:
             for offset, data in parts:
                 done = 0
                 while done < len(data):
-                    done += os.pwrite(descriptor, data[done:], offset + done)
+                    done += write_at(descriptor, data[done:], offset + done)
                 self._group_bytes += done
         except BaseException:
             os.close(descriptor)
@@ -100,17 +101,16 @@ class Disk:
 
     def _advance(self) -> None:
         """Sync and rename the previous group, and start the current one on its way to the disk."""
+        synced = list(self._started)
         try:
-            for file in self._started:
-                os.fsync(file.descriptor)
-            if self._started:
-                drain_drive(self._started[-1].descriptor)
-            for descriptor, private, path in self._started:
-                evict(descriptor)
-                self._make_folder(path.rpartition("/")[0])
-                os.replace(private, self._prefix + path)
+            for file in synced:
+                sync_file(file.descriptor, drain=file is synced[-1])
+                evict(file.descriptor)
         finally:
-            _close(self._started)
+            _close(self._started)  # Windows renames no open file.
+        for _, private, path in synced:
+            self._make_folder(path.rpartition("/")[0])
+            os.replace(private, self._prefix + path)
         self._started, self._group, self._group_bytes = self._group, [], 0
         for file in self._started:
             evict(file.descriptor)
@@ -125,10 +125,19 @@ class Disk:
 def lock_folder(folder: Path) -> int:
     """Become the folder's only writer, until the descriptor that is returned is closed."""
     folder.mkdir(parents=True, exist_ok=True)
-    lock = os.open(folder, os.O_RDONLY)
+    if sys.platform == "win32":
+        import msvcrt
+
+        lock = os.open(folder / _LOCK, os.O_RDWR | os.O_CREAT)
+        take = partial(msvcrt.locking, lock, msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        lock = os.open(folder, os.O_RDONLY)
+        take = partial(fcntl.flock, lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
+        take()
+    except (BlockingIOError, PermissionError):
         os.close(lock)
         raise Unavailable(f"another process is writing to {folder}") from None
     return lock
