@@ -1,5 +1,6 @@
 """The `bb-mq` command. A subcommand's module is imported only when it runs."""
 
+import io
 import os
 import sys
 from collections.abc import Iterator
@@ -56,10 +57,19 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _MODULES:
             return None
-        command: click.Command = getattr(
-            import_module(f"{__name__}.{_MODULES[cmd_name]}"), cmd_name
-        )
-        return command
+        from bb_mq.cli.platforms import load_here
+
+        module = f"{__name__}.{_MODULES[cmd_name]}"
+        only_reads = cmd_name in _SECTIONS["Check the board"]
+        return load_here(cmd_name, only_reads, lambda: getattr(import_module(module), cmd_name))
+
+    def main(self, *args: Any, **options: Any) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            if sys.platform == "win32" and isinstance(stream, io.TextIOWrapper):
+                # A pipe's own code page cannot spell every key.
+                stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+        # On Windows, click would take a key such as "A*" or "%X%" for a pattern.
+        return super().main(*args, **options | {"windows_expand_args": False})
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, section in _SECTIONS.items():

@@ -2,26 +2,45 @@
 
 Peer `i` (from 0) holds the sharing polynomial's value at `i + 1`; the group's secret is its value
 at 0. Points cross this module's edge only in their compressed form.
+
+The arithmetic is blst's. Where that does not run it is arkworks', which checks but never signs.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from fractions import Fraction
 from functools import lru_cache
+from importlib import import_module
 from math import lcm, prod
 from typing import Any
 
-from pyblst import BlstP1Element, BlstP2Element, final_verify, miller_loop
-
-from bb_mq.errors import Invalid
+from bb_mq.crypto import processor
+from bb_mq.errors import InputError, Invalid
 
 ORDER = 0x73EDA753299D7D483339D80809A1D80553BDA402FFFE5BFEFFFFFFFF00000001
 SIGNATURE_BYTES = 48
 KEY_BYTES = 96
 DST = b"BLS_SIG_BLS12381G1_XMD:SHA-256_SSWU_RO_NUL_"
 
+
+def _why_blst_does_not_run() -> str | None:
+    try:
+        import pyblst
+    except ImportError:
+        return (
+            "signing needs pyblst, which is not installed. Use Python 3.11 to 3.13, "
+            "or install Rust and then run: pip install pyblst"
+        )
+    if not processor.can_run(lambda: pyblst.BlstP1Element.hash_to_group(b"", DST)):
+        return "signing needs pyblst, whose wheel needs a processor with ADX, and this one lacks it"
+    return None
+
+
+CANNOT_SIGN = _why_blst_does_not_run()
+_curve = import_module("bb_mq.crypto.arkworks" if CANNOT_SIGN else "pyblst")
+_G1, _G2 = _curve.BlstP1Element, _curve.BlstP2Element
 _Point = Any  # pyblst ships no types
-_GENERATOR = BlstP2Element.uncompress(
+_GENERATOR = _G2.uncompress(
     bytes.fromhex(
         "93e02b6052719f607dacd3a088274f65596bd0d09920b61ab5da61bbdc7f5049334cf11213945d57e5ac7d05"
         "5d042b7e024aa2b2f08f0a91260805272dc51051c6e47ad4fa403b02b4510b647ae3d1770bac0326a805bbef"
@@ -34,18 +53,20 @@ _recent: dict[bytes, _Point] = {}  # signatures and shares, decoded and known to
 
 
 def public_key(secret: int) -> bytes:
-    return bytes(_GENERATOR.scalar_mul(secret).compress())
+    return _times_secret(_GENERATOR, secret)
 
 
 def sign(secret: int, message: bytes) -> bytes:
     """A signature, or a share of one if `secret` is a share."""
-    return bytes(BlstP1Element.hash_to_group(message, DST).scalar_mul(secret).compress())
+    return _times_secret(_G1.hash_to_group(message, DST), secret)
 
 
 def verify(key: bytes, message: bytes, signature: bytes) -> bool:
     try:
         point = _signature(signature)
-        return bool(final_verify(expect(key, message), miller_loop(point, _GENERATOR)))
+        return bool(
+            _curve.final_verify(expect(key, message), _curve.miller_loop(point, _GENERATOR))
+        )
     except Invalid:
         return False
 
@@ -56,7 +77,7 @@ def expect(key: bytes, message: bytes) -> Any:
 
     A caller can do this while it waits for the signature.
     """
-    return miller_loop(BlstP1Element.hash_to_group(message, DST), _key(key))
+    return _curve.miller_loop(_G1.hash_to_group(message, DST), _key(key))
 
 
 def combine(shares: Mapping[int, bytes]) -> bytes:
@@ -91,7 +112,7 @@ def shares_fit(group_key: bytes, share_keys: Sequence[bytes], threshold: int) ->
 
 
 def add_keys(keys: Iterable[bytes]) -> bytes:
-    return bytes(sum(map(_key, keys), BlstP2Element()).compress())
+    return bytes(sum(map(_key, keys), _G2()).compress())
 
 
 def share_of(coefficients: Sequence[int], peer: int) -> int:
@@ -101,20 +122,26 @@ def share_of(coefficients: Sequence[int], peer: int) -> int:
 
 def share_key_of(commitments: Sequence[bytes], peer: int) -> bytes:
     """The public key of `share_of`, from the public keys of the coefficients."""
-    total = BlstP2Element()
+    total = _G2()
     for commitment in reversed(commitments):
         total = _times(total, peer + 1) + _key(commitment)
     return bytes(total.compress())
 
 
+def _times_secret(point: _Point, secret: int) -> bytes:
+    if CANNOT_SIGN:
+        raise InputError(f"this machine cannot run a peer: {CANNOT_SIGN}")
+    return bytes(point.scalar_mul(secret).compress())
+
+
 @lru_cache(maxsize=512)
 def _key(data: bytes) -> _Point:
-    return _uncompress(BlstP2Element, data, KEY_BYTES, "key")
+    return _uncompress(_G2, data, KEY_BYTES, "key")
 
 
 def _signature(data: bytes) -> _Point:
     if (point := _recent.get(data)) is None:
-        _remember(data, point := _uncompress(BlstP1Element, data, SIGNATURE_BYTES, "signature"))
+        _remember(data, point := _uncompress(_G1, data, SIGNATURE_BYTES, "signature"))
     return point
 
 
@@ -125,7 +152,7 @@ def _remember(data: bytes, point: _Point) -> None:
 
 
 def _uncompress(group: Any, data: bytes, size: int, what: str) -> _Point:
-    # blst checks the subgroup but admits the identity, which would verify any message.
+    # Both libraries check the subgroup but admit the identity, which would verify any message.
     if len(data) != size or data[0] & _INFINITY_BIT:
         raise Invalid(f"not a BLS {what}")
     try:
