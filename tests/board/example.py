@@ -58,6 +58,7 @@ def blocks(folder):
             | {"root": checkpoint.head.root}
         ),
         "checkpoint": checkpoint.note.decode(),
+        "times": dealer.times(checkpoint.head, 1_800_000_002, 1_800_000_000).note.decode(),
         "fingerprint": table({"signed": checkpoint.head.group_message(manifest)})
         + f"fingerprint  {fingerprint(manifest, checkpoint.head)}\n",
         "folder": "".join(f"{path:<22}{len(data):>5}\n" for path, data in files.items()),

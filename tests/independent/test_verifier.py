@@ -7,6 +7,7 @@ import re
 import shutil
 import struct
 import sys
+import time
 from hashlib import sha256
 from pathlib import Path
 from types import SimpleNamespace
@@ -156,7 +157,7 @@ def test_board_id_follows_the_meaning_of_the_manifest(manifest):
 def real(tmp_path_factory):
     """Period 1 has 3 items, period 2 none, period 3 has 300, and the final one a cancellation."""
     folder = tmp_path_factory.mktemp("independent")
-    lines, proofs = [], {}
+    lines, proofs, started = [], {}, int(time.time())
     with running_fleet(folder) as fleet:
 
         def post(*records):
@@ -175,6 +176,8 @@ def real(tmp_path_factory):
         board = Path(fleet.status()["peers"][0]["board"])
         text = closed.stdout.split("\n\n")[0].encode()
         wait_until(lambda: (board / "checkpoint").read_bytes().startswith(text))
+        wait_until(lambda: (board / "times/4").exists())
+        wait_until(lambda: (board / "time").exists() and text in (board / "time").read_bytes())
         for key in (FOREIGN_KEY, ABSENT_KEY):
             fleet.run("lookup", key, "--proof", folder / "proof.json")
             proofs[key] = (folder / "proof.json").read_bytes()
@@ -186,6 +189,7 @@ def real(tmp_path_factory):
         lines=lines,
         proofs=proofs,
         closed=closed,
+        started=started,
     )
 
 
@@ -201,6 +205,13 @@ def test_real_checkpoint_and_fingerprint(real):
     checkpoint = v.verify_checkpoint(real.manifest, real.closed.stdout.encode())
     assert checkpoint == v.verify_board(real.manifest, real.board).checkpoint
     assert v.fingerprint(real.manifest, checkpoint) in real.closed.stderr
+
+
+def test_real_times(real):
+    checkpoint = v.verify_checkpoint(real.manifest, real.closed.stdout.encode())
+    for name in ("time", "times/4"):
+        times = v.verify_times(real.manifest, checkpoint, (real.board / name).read_bytes())
+        assert real.started <= times.newest_at <= times.published_by <= time.time()
 
 
 def test_real_receipts(real):
@@ -278,6 +289,8 @@ def copy(real, tmp_path):
 
 
 def test_every_file_of_the_board_is_checked(real, copy):
+    (copy / "time").unlink()  # a board is whole without its times
+    shutil.rmtree(copy / "times")
     files = [path for path in copy.rglob("*") if path.is_file() and path.name != "manifest.json"]
     names = {path.relative_to(copy).as_posix() for path in files}
     assert {"tile/0/000", "tile/1/000.p/4", "tile/entries/000.p/5", "bodies/3/1"} <= names

@@ -10,6 +10,7 @@ from .manifest import Manifest
 from .notation import Invalid
 from .proof import verify_proof
 from .receipt import verify_receipt, verify_receipt_line
+from .times import verify_times
 
 __all__ = [
     "Invalid",
@@ -24,4 +25,5 @@ __all__ = [
     "verify_proof",
     "verify_receipt",
     "verify_receipt_line",
+    "verify_times",
 ]

@@ -9,8 +9,8 @@ from .notation import chunks, digest, from_base64, reading, require, tag
 Checkpoint = namedtuple("Checkpoint", "text size root")
 
 
-@reading("checkpoint")
-def verify_checkpoint(manifest, note):
+def read_note(manifest, note):
+    """The checkpoint that a note claims, and its unchecked signatures by key name and key id."""
     require(len(note) <= 16_384, "checkpoint is too long")
     require(not re.search(rb"[\x00-\x09\x0b-\x1f]", note), "control character in checkpoint")
     match = re.fullmatch(r"((.+)\n([1-9][0-9]*)\n(.+)\n)\n((?:— \S+ \S+\n)+)", note.decode())
@@ -25,6 +25,13 @@ def verify_checkpoint(manifest, note):
         data = from_base64(encoded)
         require("+" not in key_name and len(data) > 4, "malformed signature line")
         signatures.setdefault((key_name, data[:4]), data[4:])
+    return Checkpoint(text, int(match[3]), root), signatures
+
+
+@reading("checkpoint")
+def verify_checkpoint(manifest, note):
+    checkpoint, signatures = read_note(manifest, note)
+    text = checkpoint.text
     signers = [peer for peer in manifest.peers if (peer.key_name, peer.key_id) in signatures]
     require(len(signers) >= manifest.threshold, "too few peers signed")
     for peer in signers:
@@ -34,7 +41,7 @@ def verify_checkpoint(manifest, note):
     require(signature is not None, "the group did not sign")
     message = tag("checkpoint") + manifest.board_id + text
     require(threshold_signed(manifest.group_key, message, signature), "bad threshold signature")
-    return Checkpoint(text, int(match[3]), root)
+    return checkpoint
 
 
 def fingerprint(manifest, checkpoint):

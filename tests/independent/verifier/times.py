@@ -1,0 +1,31 @@
+"""Files of times."""
+
+from collections import namedtuple
+
+from .checkpoint import read_note
+from .crypto import ed25519_signed
+from .manifest import key_id
+from .notation import reading, require
+
+Times = namedtuple("Times", "published_by newest_at")
+LAST_SECOND = 253_402_300_799
+
+
+@reading("times")
+def verify_times(manifest, checkpoint, note):
+    """What a file of times says of a checkpoint that has been verified."""
+    signed, signatures = read_note(manifest, note)
+    require(signed.text == checkpoint.text, "times of another checkpoint")
+    times = []
+    for peer in manifest.peers:
+        line = signatures.get((peer.key_name, key_id(peer.key_name, b"\4" + peer.sign_key)))
+        if line is not None:
+            require(len(line) == 72, f"time of {peer.name} has the wrong length")
+            time = int.from_bytes(line[:8])
+            require(time <= LAST_SECOND, f"time of {peer.name} is too late")
+            message = f"cosignature/v1\ntime {time}\n".encode() + signed.text
+            require(ed25519_signed(peer.sign_key, message, line[8:]), f"bad time of {peer.name}")
+            times.append(time)
+    require(len(times) >= manifest.threshold, "too few peers signed")
+    times.sort()
+    return Times(times[len(times) // 2], times[len(times) - manifest.threshold])
