@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from bb_mq.board.layout import CHECKPOINT
+from bb_mq.board.proving.finding import find
 from bb_mq.board.reading.files import BoardFiles
 from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.times import Dates, dates_of
@@ -13,6 +14,7 @@ from bb_mq.errors import Error
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_NOTE_BYTES
 from bb_mq.supervision.suspects import Suspects, WatchedFolder
+from bb_mq.web.bodies import Place
 from bb_mq.web.problems import Problem
 
 log = logging.getLogger(__name__)
@@ -33,6 +35,13 @@ class Copy:
     def has_times(self, path: str) -> bool:
         with self._lock:
             return self._files.check_times(path, self._source)
+
+    def find(self, key: str, body_sha256: bytes) -> Place | None:
+        """Where the body with this hash is, if an item under the key has it."""
+        with self._lock:
+            board = self._files.board
+            found = find(board, board.periods(), key, board.manifest.rules.kinds, body_sha256)
+        return Place.of(*found) if found else None
 
     def check(self, path: str) -> Iterator[object] | None:
         """As `BoardFiles.check`, or None if the board has no such file."""

@@ -17,5 +17,6 @@ MAX_RELAYED_ITEMS = 64  # in one request
 MAX_COUNTED_POSTS = 500_000  # authors and items whose rate is being counted
 
 MAX_WAITING_BODY_FILES = 1024  # to be checked before they are served
+MAX_WAITING_DOWNLOADS = 128  # of single bodies, likewise
 MAX_WAITING_LOOKUPS = 128
 MAX_LOOKUP_ITEMS = 1000  # past this, the page reads the board's files instead

@@ -1,11 +1,13 @@
-"""The routes that anybody may read: the board's files, and proofs for keys."""
+"""The routes that anybody may read: the board's files, proofs for keys, and single bodies."""
 
 import asyncio
 import gzip
+import re
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from math import inf
 from pathlib import Path
 from typing import TypeVar
@@ -13,18 +15,25 @@ from urllib.parse import parse_qs
 
 import orjson
 from starlette.requests import Request
-from starlette.responses import FileResponse, Response
+from starlette.responses import FileResponse, Response, StreamingResponse
 
-from bb_mq.board.layout import is_public_path
+from bb_mq.board.layout import CHECKPOINT, is_public_path
+from bb_mq.board.proving.finding import parse_sha256
 from bb_mq.board.proving.proof import TooMany, prove
 from bb_mq.board.reading.files import is_body_file, times_period
 from bb_mq.board.reading.pinned import pinned_files, read_pinned
 from bb_mq.board.reading.sources import FolderSource
 from bb_mq.board.reading.times import newest_times
-from bb_mq.errors import Error
+from bb_mq.errors import Error, InputError
 from bb_mq.formats.item import key_fault, normalise_key
+from bb_mq.web.bodies import StoredBody
 from bb_mq.web.copies import Copies, Copy
-from bb_mq.web.limits import MAX_LOOKUP_ITEMS, MAX_WAITING_BODY_FILES, MAX_WAITING_LOOKUPS
+from bb_mq.web.limits import (
+    MAX_LOOKUP_ITEMS,
+    MAX_WAITING_BODY_FILES,
+    MAX_WAITING_DOWNLOADS,
+    MAX_WAITING_LOOKUPS,
+)
 from bb_mq.web.problems import Problem
 
 # Allow any origin: a saved page runs from a file and has none, and all of this is public.
@@ -35,6 +44,7 @@ _TEXT = "text/plain; charset=utf-8"
 _BYTES = "application/octet-stream"
 _TRUST_SECONDS = 60  # in a body file that has passed its check, and shows no sign of a change
 _TRUSTED_FILES = 4096
+_WEIGHT = re.compile(r"q=([01](?:\.[0-9]*)?)")
 _Value = TypeVar("_Value")
 
 
@@ -94,7 +104,7 @@ class Files:
         if not name.startswith("tile/entries/"):
             return FileResponse(file, headers=_IMMUTABLE, media_type=_BYTES)
         content, headers = file.read_bytes(), {**_IMMUTABLE, "vary": "accept-encoding"}
-        if "gzip" in request.headers.get("accept-encoding", ""):
+        if _wants_gzip(",".join(request.headers.getlist("accept-encoding"))):
             content, headers["content-encoding"] = gzip.compress(content, 1, mtime=0), "gzip"
         return Response(content, headers=headers, media_type=_BYTES)
 
@@ -146,7 +156,7 @@ class Lookups:
         self._line = _Line("lookups", 1)
 
     async def lookup(self, request: Request) -> Response:
-        key = _key_of(request.scope["query_string"])
+        key = _key_in(request, "/v1/lookup?key=A-17")
         proof = await self._line.run(MAX_WAITING_LOOKUPS, self._prove, key)
         return Response(proof, headers=CHANGING, media_type="application/json")
 
@@ -168,6 +178,57 @@ class Lookups:
         raise Problem(503, "this host cannot prove that key from its copy; ask another host")
 
 
+class Downloads:
+    """Single bodies. A poster chose their bytes, so no browser may show or run one."""
+
+    def __init__(self, copies: Copies) -> None:
+        self._copies = copies
+        self._line = _Line("downloads", 2)
+
+    async def body(self, request: Request) -> Response:
+        example = "/v1/body?key=A-17&sha256=HEX"
+        key = _key_in(request, example)
+        try:
+            digest = parse_sha256(_parameter(request, "sha256", example))
+        except InputError as error:
+            raise Problem(422, str(error)) from None
+        body = await self._line.run(MAX_WAITING_DOWNLOADS, partial(self._find, digest), key)
+        headers = {
+            **_IMMUTABLE,
+            "content-length": str(body.length),
+            # The hash names the file, since a key could hold quotes, a path or an extension.
+            "content-disposition": f'attachment; filename="{digest.hex()}.bin"',
+            "content-security-policy": "default-src 'none'; sandbox",
+        }
+        return StreamingResponse(body.chunks(), headers=headers, media_type=_BYTES)
+
+    def _find(self, digest: bytes, key: str) -> StoredBody:
+        problem = Problem(404, "no item with that key and that sha256 has been published")
+        for copy in _published(self._copies):
+            path = CHECKPOINT
+            try:
+                if (place := copy.find(key, digest)) is None:
+                    break  # the copies that follow are no newer
+                path = place.path
+                return StoredBody.checked(copy.folder, place, digest)
+            except (Error, OSError) as error:
+                self._copies.note_fault(copy.folder, error, path)
+                problem = Problem(503, "this host has no sound copy of that body; ask another host")
+        raise problem
+
+
+def _wants_gzip(accept_encoding: str) -> bool:
+    """As RFC 9110, section 12.5.3, has it. A weight that cannot be read counts as zero."""
+    weights: dict[str, float] = {}
+    for choice in "".join(accept_encoding.lower().split()).split(","):
+        coding, _, parameter = choice.partition(";")
+        weight = _WEIGHT.fullmatch(parameter or "q=1")
+        weights["gzip" if coding == "x-gzip" else coding] = float(weight[1]) if weight else 0
+    others = weights.get("*", 0)
+    packed, plain = weights.get("gzip", others), weights.get("identity", others)
+    return packed > 0 and packed >= plain
+
+
 def _name_in(request: Request) -> str:
     name: str = request.scope["path"].removeprefix("/")
     if not is_public_path(name):
@@ -181,15 +242,20 @@ def _published(copies: Copies) -> list[Copy]:
     raise Problem(404, "no period has been published yet")
 
 
-def _key_of(query: bytes) -> str:
-    """The key in a query. Bad encoding is an error, or we would answer for a different key."""
-    try:
-        keys = parse_qs(query.decode(), keep_blank_values=True, errors="strict").get("key", [])
-    except UnicodeDecodeError:
-        raise Problem(422, "the key is not percent-encoded UTF-8") from None
-    if len(keys) != 1:
-        raise Problem(422, "expected exactly one key, as in /v1/lookup?key=A-17")
-    key = normalise_key(keys[0])
+def _key_in(request: Request, example: str) -> str:
+    key = normalise_key(_parameter(request, "key", example))
     if fault := key_fault(key):
         raise Problem(422, fault)
     return key
+
+
+def _parameter(request: Request, name: str, example: str) -> str:
+    """Bad encoding is an error, or we would answer for a different key."""
+    try:
+        query: str = request.scope["query_string"].decode()
+        values = parse_qs(query, keep_blank_values=True, errors="strict").get(name, [])
+    except UnicodeDecodeError:
+        raise Problem(422, "the key, or another parameter, is not percent-encoded UTF-8") from None
+    if len(values) != 1:
+        raise Problem(422, f"expected exactly one {name}, as in {example}")
+    return values[0]

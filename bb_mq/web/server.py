@@ -8,6 +8,7 @@ import time
 from typing import cast
 
 import uvicorn
+from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
 from starlette.types import ASGIApp
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
@@ -55,7 +56,10 @@ class _HeadWithBody:
 
 
 class _BoundedHttp(HttpToolsProtocol):
-    """uvicorn's httptools protocol, with limits on the time and the size of a request's head."""
+    """uvicorn's httptools protocol, with limits on the time and the size of a request's head.
+
+    It also ignores `Upgrade`, which Java's client and `curl --http2` send with ordinary requests.
+    """
 
     _logged_at = -math.inf
     _in_head = True
@@ -74,24 +78,53 @@ class _BoundedHttp(HttpToolsProtocol):
 
     def data_received(self, data: bytes) -> None:
         was_in_head, self._head_bytes = self._in_head, self._head_bytes + len(data)
-        super().data_received(data)
+        self._unset_keepalive_if_required()
+        try:
+            self._parse(data)
+        except (HttpParserError, HttpParserUpgrade):
+            self.send_400_response("Invalid HTTP request received.")
+            return
         if was_in_head and self._in_head and self._head_bytes > limits.MAX_HEAD_BYTES:
             self._refuse(431, f"the headers pass the limit of {limits.MAX_HEAD_BYTES} bytes")
         elif self.cycle is None or self.cycle.response_complete:
             self._await_head()  # this also bounds the unread body of a request that was refused
 
     def on_headers_complete(self) -> None:
-        self._in_head = False
-        self._stop_waiting()
-        super().on_headers_complete()
+        if not self.parser.should_upgrade():
+            self._in_head = False
+            self._stop_waiting()
+            super().on_headers_complete()
 
     def on_message_complete(self) -> None:
-        self._in_head, self._head_bytes = True, 0
-        super().on_message_complete()
+        if not self.parser.should_upgrade():
+            self._in_head, self._head_bytes = True, 0
+            super().on_message_complete()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._stop_waiting()
         super().connection_lost(exc)
+
+    def _parse(self, data: bytes | memoryview) -> None:
+        while True:
+            try:
+                self.parser.feed_data(data)
+                return
+            except HttpParserUpgrade as stop:
+                data = memoryview(data)[stop.args[0] :]
+            self._parse_head_again()
+
+    def _parse_head_again(self) -> None:
+        """Give a new parser the last head without its `Upgrade`.
+
+        httptools stops after such a head, and would take the body for the next request. This way
+        the body's length is judged by the same code as any other's. `CONNECT` raises once more.
+        """
+        method, version = self.parser.get_method(), self.parser.get_http_version().encode()
+        lines = [b"%b %b HTTP/%b" % (method, self.url, version)]
+        lines += [b"%b: %b" % header for header in self.headers if header[0] != b"upgrade"]
+        self.parser = HttpRequestParser(self)
+        self.parser.set_dangerous_leniencies(lenient_data_after_close=True)  # as uvicorn does
+        self.parser.feed_data(b"\r\n".join([*lines, b"", b""]))
 
     def _await_head(self) -> None:
         if not self._head_timer:

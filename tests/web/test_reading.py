@@ -3,7 +3,9 @@ import json
 import shutil
 import socket
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime
 from urllib.parse import quote, urlsplit
 
 import pytest
@@ -11,12 +13,14 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from bb_mq.board.proving.proof import KeyProof
 from bb_mq.board.reading.reader import Board
-from bb_mq.board.reading.sources import HttpSource
+from bb_mq.board.reading.sources import open_source
+from bb_mq.formats.times import Times
+from bb_mq.protocol.period.schedule import Schedule
 from bb_mq.supervision.suspects import Suspects
 from bb_mq.web import limits, reading
 from bb_mq.web.app import make_app
 from bb_mq.web.copies import Copies
-from tests.board.build import publish, vote
+from tests.board.build import publish, vote, vouch
 from tests.support import Dealer, wait_until
 from tests.web.election import ODD_KEYS
 from tests.web.serving import fetch, serving, serving_boards
@@ -59,8 +63,85 @@ def test_bundles_are_compressed_and_bodies_can_be_read_in_part(election, host):
     assert (part.status, part.body) == (206, (election.board / "bodies/1/0").read_bytes()[4:12])
 
 
+GZIP_WANTED = ["gzip", "GZip", "x-gzip", "*", "br, gzip ; Q=0.001", "identity;q=0, *", "*;q=0,gzip"]
+GZIP_UNWANTED = ["", "gzip;q=0", "GZIP; q=0.000", "*;q=0", "*, gzip;q=0", "gzip;q=0.5, identity"]
+
+
+@pytest.mark.parametrize("accepted", [*GZIP_WANTED, *GZIP_UNWANTED, "notgzip", "gzip;q=nan", ";,="])
+def test_a_bundle_is_compressed_only_for_those_who_want_that(election, host, accepted):
+    answer = fetch(host, "/tile/entries/000", accept_encoding=accepted)
+    assert answer.headers["content-encoding"] == ("gzip" if accepted in GZIP_WANTED else None)
+    assert answer.headers["vary"] == "accept-encoding"
+    content = gzip.decompress(answer.body) if accepted in GZIP_WANTED else answer.body
+    assert content == (election.board / "tile/entries/000").read_bytes()
+
+
+NOON = 1_798_804_800  # on 1 January 2027, in UTC
+
+
+def _dates(url):
+    answer = fetch(url, "/v1/lookup?key=a").json()
+    return answer["published_by"], answer["newest_at"]
+
+
+def test_times_are_served_and_date_a_lookup(tmp_path):
+    dealer, one, two = Dealer(), tmp_path / "one", tmp_path / "two"
+    head = publish(dealer, one, [vote("a")], at=NOON).head
+    shutil.copytree(one, two)
+    fresh = vouch(dealer, two, head, NOON + 600)
+    with serving_boards(dealer.manifest, one) as url:
+        assert _dates(url) == ("2027-01-01T12:00:00Z", "2027-01-01T12:00:00Z")
+        vouch(dealer, one, head, NOON + 60)
+        assert _dates(url) == ("2027-01-01T12:00:00Z", "2027-01-01T12:01:00Z")
+    with serving_boards(dealer.manifest, one, two) as url:
+        first, newest = fetch(url, "/times/1"), fetch(url, "/time")
+        assert Times.verify(dealer.manifest, first.body).published_by == NOON
+        assert newest.body == fresh.note
+        assert "immutable" in first.headers["cache-control"]
+        assert newest.headers["cache-control"] == "no-cache"
+        for answer in (first, newest):
+            assert answer.headers["content-type"] == "text/plain; charset=utf-8"
+            assert answer.headers["access-control-allow-origin"] == "*"
+        # The old times say nothing of a new period, which has none of its own.
+        publish(dealer, one, [])
+        assert _dates(url) == (None, None)
+        for path in ("/time", "/times/2", "/times/3", "/times/0", "/times/01"):
+            assert fetch(url, path).problem(404)
+        assert fetch(url, "/times/1").body == first.body
+
+
+def test_forged_times_are_not_served(tmp_path):
+    dealer = Dealer()
+    head = publish(dealer, tmp_path, [vote("a")], at=NOON).head
+    for name in ("time", "times/1"):
+        (tmp_path / name).write_bytes(Dealer(seed=1).times(head, *[NOON] * 4).note)
+    with serving_boards(dealer.manifest, tmp_path) as url:
+        assert fetch(url, "/time").problem(404)
+        assert "no sound copy" in fetch(url, "/times/1").problem(503)
+        assert _dates(url) == (None, None)
+
+
+def test_the_schedule_gives_the_next_close_until_the_election_ends(host, tmp_path):
+    assert fetch(host, "/v1/schedule").json() == {"next_close": None}
+    dealer, before = Dealer(), time.time()
+    with serving_boards(dealer.manifest, tmp_path, schedule=Schedule.parse("1h")) as url:
+
+        def next_close():
+            return datetime.fromisoformat(fetch(url, "/v1/schedule").json()["next_close"])
+
+        first = next_close().timestamp()
+        assert first % 3600 == 0 and before < first <= time.time() + 3600
+        # A period that opens just short of a boundary lasts until the one after.
+        publish(dealer, tmp_path, [], at=int(first) + 7199)
+        assert next_close().timestamp() == first + 3 * 3600
+        publish(dealer, tmp_path, [], final=True)
+        answer = fetch(url, "/v1/schedule")
+        assert answer.json() == {"next_close": None}
+        assert answer.headers["cache-control"] == "no-cache"
+
+
 def test_the_library_reads_the_board_through_the_worker(election, host):
-    board = Board.open(election.manifest, HttpSource(host))
+    board = Board.open(election.manifest, open_source(host))
     assert sum(map(len, board.bundles(0))) == election.checkpoints[-1].head.size
 
 
@@ -209,7 +290,8 @@ def test_openapi_describes_every_route(election, host):
     for reference in json.dumps(description).split('"$ref": "#/components/')[1:]:
         section, name = reference.partition('"')[0].split("/")
         assert name in description["components"][section]
-    for schema, path in (("Lookup", "/v1/lookup?key=a"), ("Health", "/healthz")):
+    examples = {"Lookup": "/v1/lookup?key=a", "Health": "/healthz", "Schedule": "/v1/schedule"}
+    for schema, path in examples.items():
         described = description["components"]["schemas"][schema]["properties"]
         assert described.keys() == fetch(host, path).json().keys()
 
