@@ -45,14 +45,23 @@ export async function loadNoble() {
   };
 }
 
-/** Runs a check with a clock that gains 1 ms at each look, and counts the turns that others get. */
-export async function turnsDuring(...parts) {
+let clock = performance.now();
+
+/**
+ * Runs a check by a clock that gains 1 ms at each look, so that the machine's speed plays no part.
+ * Counts those steps, and how often another task got to run between them.
+ */
+export async function watch(...parts) {
   const { port1, port2 } = new MessageChannel();
-  let [turns, now] = [0, performance.now()];
-  port1.onmessage = () => port2.postMessage(++turns);
-  port2.postMessage(0);
-  performance.now = () => ++now;
+  const start = clock;
+  const moments = new Set();
+  port1.onmessage = () => {
+    moments.add(clock);
+    port2.postMessage(null);
+  };
+  port2.postMessage(null);
+  performance.now = () => ++clock;
   const valid = await ours.verify(...parts);
   port1.close();
-  return { valid, turns };
+  return { valid, steps: clock - start, interruptions: moments.size };
 }

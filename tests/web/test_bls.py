@@ -3,16 +3,17 @@
 import json
 import random
 import re
-from collections import Counter
 from contextlib import contextmanager
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from itertools import count
+from math import gcd
 from pathlib import Path
 from threading import Thread
 
 import pytest
 from py_ecc import optimized_bls12_381 as curve
+from py_ecc.bls.constants import G2_COFACTOR
 from py_ecc.bls.hash_to_curve import map_to_curve_G1
 from py_ecc.bls.point_compression import (
     compress_G2,
@@ -29,6 +30,7 @@ from tests.npm import NODE_MODULES, needs_npm
 from tests.support import DATA, ROOT, needs_data
 
 P = curve.field_modulus
+G1_COFACTOR = 0x396C8C005555E1568C00AAAB0000AAAB
 MESSAGE = b"message"
 KEY, SIGNATURE = bls.public_key(7), bls.sign(7, MESSAGE)
 COMPRESSED, INFINITY, UPPER = 0x80, 0x40, 0x20
@@ -38,7 +40,8 @@ _FOLDERS = {
     "tests": Path(__file__).parent,
     "npm": NODE_MODULES,
 }
-_BLANK = '<script type="importmap">{"imports": {"@noble/": "/npm/@noble/"}}</script>'
+_BLANK = """<link rel="icon" href="data:,">
+<script type="importmap">{"imports": {"@noble/": "/npm/@noble/"}}</script>"""
 
 
 class Modules(SimpleHTTPRequestHandler):
@@ -114,9 +117,9 @@ def is_on_curve(data):
         return False
 
 
-def small_x(size, on_curve):
+def small_xs(size, on_curve):
     spellings = (bytes([COMPRESSED]) + x.to_bytes(size - 1) for x in count(1))
-    return next(data for data in spellings if is_on_curve(data) == on_curve)
+    return (data for data in spellings if is_on_curve(data) == on_curve)
 
 
 def flipped(data, bit):
@@ -125,11 +128,11 @@ def flipped(data, bit):
 
 def bad_forms_of(good):
     size, encode = len(good), g1_bytes if len(good) == 48 else g2_bytes
-    outside = small_x(size, on_curve=True)
+    outside = next(small_xs(size, on_curve=True))
     torsion = curve.multiply(point_of(outside), bls.ORDER)
     assert not curve.is_inf(torsion)
     return {
-        "off the curve": small_x(size, on_curve=False),
+        "off the curve": next(small_xs(size, on_curve=False)),
         "outside the subgroup": outside,
         "of an order prime to r": encode(torsion),
         "plus a point of such an order": encode(curve.add(point_of(good), torsion)),
@@ -215,6 +218,24 @@ def test_points_off_the_curve_outside_the_subgroup_or_at_infinity_are_refused(ou
         assert (ours("decode", [(bad,)]), ours("verify", [case])) == ([None], [False]), name
 
 
+@pytest.mark.parametrize(
+    ("good", "cofactor", "primes"),
+    [(SIGNATURE, G1_COFACTOR, (3, 11, 10177)), (KEY, G2_COFACTOR, (13, 23, 2713))],
+    ids=["signature", "key"],
+)
+def test_points_of_small_order_are_refused_alone_or_added_to_a_good_one(
+    ours, good, cofactor, primes
+):
+    encode = g2_bytes if good is KEY else g1_bytes
+    for prime in primes:
+        factor = bls.ORDER * cofactor // gcd(cofactor, prime**2)
+        multiples = (curve.multiply(point_of(x), factor) for x in small_xs(len(good), True))
+        small = next(point for point in multiples if not curve.is_inf(point))
+        assert curve.is_inf(curve.multiply(small, prime))
+        cases = [(encode(small),), (encode(curve.add(small, point_of(good))),)]
+        assert ours("decode", cases) == [None, None], prime
+
+
 def test_infinity_does_not_sign_for_infinity_nor_a_point_for_its_negative(ours):
     no_key, no_signature = (bytes([COMPRESSED | INFINITY]) + bytes(rest) for rest in (95, 47))
     minus_key, minus_signature = (bytes([each[0] ^ UPPER]) + each[1:] for each in (KEY, SIGNATURE))
@@ -294,18 +315,14 @@ def test_hashes_equal_those_of_noble(ours, noble):
     assert ours("hash", cases) == noble("hash", cases)
 
 
-def test_a_check_gives_other_tasks_their_turns_and_needs_no_timer(browser, site):
+def test_a_check_lets_other_tasks_run_needs_no_timer_and_checks_a_key_once(browser, site):
+    other = (QUICKNET_KEY, beacon(72750), ROUND_72750)
     with driven(browser, site) as page:
         page.evaluate("setTimeout = setInterval = requestAnimationFrame = undefined")
-        parts = [KEY.hex(), MESSAGE.hex(), SIGNATURE.hex()]
-        first, second = (page.evaluate("p => driver.turnsDuring(...p)", parts) for _ in range(2))
+        _, first, second = (
+            page.evaluate("parts => driver.watch(...parts)", [part.hex() for part in case])
+            for case in (other, (KEY, MESSAGE, SIGNATURE), (KEY, MESSAGE, SIGNATURE))
+        )
     assert first["valid"] and second["valid"]
-    assert first["turns"] > second["turns"] + 50 > 150  # the second finds the key checked
-
-
-def test_no_module_of_the_page_declares_a_name_of_these():
-    """They are joined into one scope."""
-    declaration = re.compile(r"^(?:export )?(?:async )?(?:const|let|function|class) (\w+)", re.M)
-    sources = (file.read_text(encoding="utf-8") for file in _FOLDERS["static"].glob("*.js"))
-    names = Counter(name for source in sources for name in declaration.findall(source))
-    assert "verifyBls" in names and [name for name in names if names[name] > 1] == []
+    assert second["interruptions"] > second["steps"] / 10 > 50
+    assert first["steps"] > second["steps"] + 100

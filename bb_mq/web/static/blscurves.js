@@ -1,7 +1,7 @@
 // The two curves of BLS12-381, and the ZCash encoding of their points. Both are defined in
 // "Pairing-Friendly Curves" (draft-irtf-cfrg-pairing-friendly-curves).
 
-import { BLS_P, BLS_R, Fp, Fp2, exponentBits } from "./blsfields.js";
+import { BLS_P, BLS_R, BLS_T, FROBENIUS_FACTORS, Fp, Fp2, exponentBits } from "./blsfields.js";
 import { split, toHex } from "./bytes.js";
 import { shareThread } from "./pace.js";
 
@@ -15,9 +15,9 @@ export const bigIntOfBytes = (bytes) => BigInt(`0x${toHex(bytes)}`);
  * adding needs no division. Z is zero at infinity.
  */
 class BlsCurve {
-  /** An encoded x is `degree` numbers, which `toElement` makes into an element of the field. */
-  constructor(field, b, degree, toElement) {
-    Object.assign(this, { field, b, degree, toElement });
+  /** An encoded x is `degree` numbers. A subclass gives `toElement` for them, and `isInSubgroup`. */
+  constructor(field, b, degree) {
+    Object.assign(this, { field, b, degree });
     this.threeB = field.scale(b, 3n);
     this.infinity = [field.zero, field.one, field.zero];
   }
@@ -74,13 +74,35 @@ class BlsCurve {
     const root = field.sqrt(field.add(field.mul(field.mul(x, x), x), this.b));
     if (root === null) return null;
     const y = field.isUpper(root) === isUpper ? root : field.neg(root);
-    const inSubgroup = this.toAffine(await this.multiply([x, y, field.one], BLS_R)) === null;
-    return inSubgroup ? [x, y] : null;
+    return (await this.isInSubgroup([x, y, field.one])) ? [x, y] : null;
   }
 }
 
-/** The curve of signatures. */
-export const CURVE_G1 = new BlsCurve(Fp, 4n, 1, ([x]) => x);
+class SignatureCurve extends BlsCurve {
+  toElement([x]) {
+    return x;
+  }
 
-/** The curve of keys. An encoding has the coefficient of u first. */
-export const CURVE_G2 = new BlsCurve(Fp2, [4n, 4n], 2, ([high, low]) => [low, high]);
+  async isInSubgroup(point) {
+    return this.toAffine(await this.multiply(point, BLS_R)) === null;
+  }
+}
+
+class KeyCurve extends BlsCurve {
+  toElement([high, low]) {
+    return [low, high];
+  }
+
+  /**
+   * The map psi (RFC 9380, appendix G.3) multiplies a point by t only if the point is in G2
+   * (Scott, 2021). Testing that takes a fifth of the additions of multiplying by r.
+   */
+  async isInSubgroup(point) {
+    const [x, y, z] = point.map(Fp2.conjugate);
+    const psi = [Fp2.mul(x, FROBENIUS_FACTORS[1]), y, Fp2.mul(z, FROBENIUS_FACTORS[3])];
+    return this.toAffine(this.add(psi, await this.multiply(point, -BLS_T))) === null;
+  }
+}
+
+export const CURVE_G1 = new SignatureCurve(Fp, 4n, 1);
+export const CURVE_G2 = new KeyCurve(Fp2, [4n, 4n], 2);

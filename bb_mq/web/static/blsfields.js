@@ -44,8 +44,12 @@ export const Fp = {
     let [rest, nextRest, factor, nextFactor] = [BLS_P, a, 0n, 1n];
     while (nextRest !== 0n) {
       const quotient = rest / nextRest;
-      [rest, nextRest] = [nextRest, rest - quotient * nextRest];
-      [factor, nextFactor] = [nextFactor, factor - quotient * nextFactor];
+      const newRest = rest - quotient * nextRest;
+      const newFactor = factor - quotient * nextFactor;
+      rest = nextRest;
+      nextRest = newRest;
+      factor = nextFactor;
+      nextFactor = newFactor;
     }
     return Fp.of(factor);
   },
@@ -91,7 +95,7 @@ export const Fp2 = {
 };
 
 // Raising w^k to the power p multiplies it by the kth of these, since w^(p-1) = (1+u)^((p-1)/6).
-const FROBENIUS_FACTORS = [Fp2.one, fieldPower(Fp2, [1n, 1n], (BLS_P - 1n) / 6n)];
+export const FROBENIUS_FACTORS = [Fp2.one, fieldPower(Fp2, [1n, 1n], (BLS_P - 1n) / 6n)];
 while (FROBENIUS_FACTORS.length < 6) {
   FROBENIUS_FACTORS.push(Fp2.mul(FROBENIUS_FACTORS.at(-1), FROBENIUS_FACTORS[1]));
 }
