@@ -12,7 +12,8 @@ MAX_ENTRY_BYTES = MAX_KEY_BYTES + MAX_KIND_BYTES + 34
 MAX_BODY_BYTES = 16 * MIB
 MAX_BATCH_ITEMS = 4096
 MAX_BATCH_BYTES = 32 * MIB  # of bodies
-MAX_NOTE_BYTES = 16 * KIB
+MAX_NOTE_BYTES = 128 * KIB  # with room for others' 16 post-quantum signatures, of 5 kB each
+MAX_KEPT_NOTE_BYTES = 16 * KIB  # as it is stored or sent on, so that the first release reads it
 MAX_MANIFEST_BYTES = 256 * KIB
 MAX_PARAMETERS_BYTES = 16 * MIB  # of a validator
 MAX_ROLL_BYTES = 1 << 36
@@ -88,6 +89,11 @@ MAX_CHECKPOINT_WAIT_SECONDS = 16.0
 MAX_OPTIONAL_WAIT_SECONDS = 4.0  # for a file of times
 MAX_SOURCE_SILENCE_SECONDS = 15.0
 MIN_SOURCE_BYTES_PER_SECOND = 4 * KIB
+MAX_SOURCE_OVERHEAD_RATIO = 8  # bytes that a web host may send, for each byte of a file
+MAX_BUSY_RETRIES = 5  # for one file, after answers such as 429
+MAX_BROKEN_RETRIES = 2  # and after a connection broke
+MAX_RETRY_WAIT_SECONDS = 60.0  # all waits for one file together
+MAX_REDIRECTS = 5
 
 # Connections of one key that a full peer does not close. Peers and operators can always make them.
 MAX_KEPT_CONNECTIONS = 8

@@ -53,6 +53,10 @@ class Note:
     def signature_by(self, key: NoteKey) -> bytes | None:
         return self.signatures.get((key.name, key.id))
 
+    def with_only(self, keys: Iterable[NoteKey]) -> bytes:
+        """The note again, without the signatures of any other key."""
+        return write_note(self.text, [(k, raw) for k in keys if (raw := self.signature_by(k))])
+
     @classmethod
     def parse(cls, data: bytes) -> "Note":
         if len(data) > MAX_NOTE_BYTES:

@@ -10,6 +10,7 @@ from bb_mq.crypto.note import Note, strict_base64, write_note
 from bb_mq.errors import Invalid
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.tags import tag
+from bb_mq.limits import MAX_KEPT_NOTE_BYTES
 
 _TEXT = re.compile(r"([^\n]+)\n(0|[1-9][0-9]{0,17})\n([A-Za-z0-9+/]{43}=)\n")
 
@@ -65,6 +66,8 @@ class Checkpoint:
         group_signature = note.signature_by(manifest.group_vkey) or b""
         if not manifest.signed_by_group(head.group_message(manifest), group_signature):
             raise Invalid("the checkpoint's threshold signature is missing or bad")
+        if len(data) > MAX_KEPT_NOTE_BYTES:  # Others' signatures must not swell peers' messages.
+            data = note.with_only([*manifest.vkeys, manifest.group_vkey])
         return cls(head, data)
 
 

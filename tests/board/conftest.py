@@ -98,6 +98,11 @@ def serve():
 
 
 @pytest.fixture
+def quick_retries(monkeypatch):
+    monkeypatch.setattr("bb_mq.board.reading.sources.FIRST_BACKOFF_SECONDS", 0.001)
+
+
+@pytest.fixture
 def dead_url():
     """A port of ours on which nothing listens."""
     with socket.socket() as held:

@@ -22,7 +22,7 @@ from bb_mq.limits import MAX_SOURCE_SILENCE_SECONDS, MIB, MIN_SOURCE_BYTES_PER_S
 
 if TYPE_CHECKING:
     from obstore import GetResult, PutMode
-    from obstore.store import S3Config, S3Store
+    from obstore.store import ClientConfig, S3Config, S3Store
 
 PART_BYTES = 5 * MIB  # S3's smallest. A longer file goes up in parts.
 _PARTS_AT_ONCE = 3
@@ -58,10 +58,10 @@ def parse_url(url: str) -> tuple[str, str]:
 class Bucket:
     """A `Source` that can also be written to. Making one checks the settings, and sends nothing."""
 
-    def __init__(self, url: str, *, writable: bool = False) -> None:
+    def __init__(self, url: str, *, writable: bool = False, proxy: str | None = None) -> None:
         bucket, prefix = parse_url(url)
         self.name = url.rstrip("/")
-        connect = partial(_connect, self.name, bucket, prefix, writable)
+        connect = partial(_connect, self.name, bucket, prefix, writable, proxy)
         self._reader = connect(timedelta(days=1))  # `_wait` limits each step of a download
         self._writer = connect(timedelta(seconds=_PUT_SECONDS))
 
@@ -182,7 +182,9 @@ def _cause(text: str, code: str) -> str:
     return "the connection to the store broke, or its answer is not S3's"
 
 
-def _connect(url: str, bucket: str, prefix: str, writable: bool, timeout: timedelta) -> "S3Store":
+def _connect(
+    url: str, bucket: str, prefix: str, writable: bool, proxy: str | None, timeout: timedelta
+) -> "S3Store":
     try:
         from obstore.exceptions import BaseError
         from obstore.store import S3Store
@@ -192,6 +194,7 @@ def _connect(url: str, bucket: str, prefix: str, writable: bool, timeout: timede
             "`pip install '.[cloud]'`"
         ) from None
     config, endpoint = _credentials(url, writable), _endpoint()
+    route: ClientConfig = {"proxy_url": proxy} if proxy else {}
     try:
         return S3Store(
             bucket,
@@ -202,6 +205,7 @@ def _connect(url: str, bucket: str, prefix: str, writable: bool, timeout: timede
                 "read_timeout": timedelta(seconds=_PUT_SECONDS),
                 "timeout": timeout,
                 "user_agent": "bb-mq",
+                **route,
             },
             retry_config={"max_retries": 2, "retry_timeout": timedelta(seconds=10)},
         )

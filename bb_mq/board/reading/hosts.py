@@ -7,7 +7,7 @@ from itertools import islice
 from typing import TypeVar
 
 from bb_mq.board.reading.ranking import Clock, Ranking, TimedSource
-from bb_mq.board.reading.sources import Missing, Source
+from bb_mq.board.reading.sources import Missing, Source, Withheld, doubts_of
 from bb_mq.errors import Error, Invalid, Unavailable
 from bb_mq.limits import MAX_OPTIONAL_WAIT_SECONDS
 
@@ -139,7 +139,10 @@ def combine_errors(errors: Sequence[Error]) -> Error:
 
 
 class errors_about:
-    """A context that starts each error's text with the source and the file that it is about."""
+    """A context that starts each error's text with the source and the file that it is about.
+
+    A failed check proves nothing if what came may be a login page or a part of the file.
+    """
 
     def __init__(self, source: Source, path: str) -> None:
         self._source, self._path = source, path
@@ -148,6 +151,8 @@ class errors_about:
         pass
 
     def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
-        for kind in (Invalid, Missing, Unavailable):
+        if isinstance(error, Invalid) and (doubt := doubts_of(self._source).get(self._path)):
+            error = Withheld(f"cannot be fetched: {doubt}")
+        for kind in (Invalid, Missing, Withheld, Unavailable):
             if isinstance(error, kind):
                 raise kind(f"{self._source.name}/{self._path}: {error}") from None

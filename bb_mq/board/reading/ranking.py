@@ -19,7 +19,14 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from math import inf
 
-from bb_mq.board.reading.sources import Source, TimeLeft, no_deadline, read_limited
+from bb_mq.board.reading.sources import (
+    Source,
+    TimeLeft,
+    Withheld,
+    doubts_of,
+    no_deadline,
+    read_limited,
+)
 from bb_mq.errors import Unavailable
 from bb_mq.limits import MAX_PACE_RATIO, MAX_SOURCE_LAG_SECONDS, MIB
 
@@ -45,6 +52,7 @@ class TimedSource:
     ) -> None:
         self.source, self.name, self.rival_pace = source, source.name, rival_pace
         self.lag_seconds, self.seconds, self.was_cut_off = lag_seconds, 0.0, False
+        self.doubts = doubts_of(source)
         self._clock, self._max_lag_seconds = clock, max_lag_seconds
         self._files, self._mib, self._timed_until = 0, 0.0, clock()
 
@@ -65,17 +73,19 @@ class TimedSource:
         self._credit(1)
 
     def _next(self, chunks: Iterator[bytes]) -> bytes | None:
-        self._timed_until = self._clock()
+        self._timed_until, reason = self._clock(), "is too slow"
         try:
             if self._seconds_left() > 0:
                 return next(chunks, None)
-        except Unavailable:
+        except Unavailable as error:
             if self._seconds_left() > _TIMER_ERROR_SECONDS:
                 raise
+            if isinstance(error, Withheld):  # the time went in waiting to ask again
+                reason = str(error)
         finally:
             self._charge()
         self.was_cut_off = True
-        raise Unavailable("is too slow")
+        raise Unavailable(reason)
 
     def _seconds_left(self) -> float:
         self._charge()

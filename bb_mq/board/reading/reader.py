@@ -90,12 +90,15 @@ class Board:
     def check_extends(self, older: Checkpoint, what: str) -> None:
         """Raise `Fork` unless `older` is part of this board's history."""
         if not self.tree.holds(older.head):
-            raise Fork(
-                f"the board has forked: {what} is validly signed, but is no part of the history "
-                f"at {self.hosts.sources[0].name}. Keep both checkpoints as evidence:\n\n"
-                f"{_signed_part(self.manifest, older)}\n"
-                f"{_signed_part(self.manifest, self.checkpoint)}"
-            )
+            raise self.fork(older, what)
+
+    def fork(self, other: Checkpoint, what: str) -> Fork:
+        return Fork(
+            f"the board has forked: {what} is validly signed, but is no part of the history "
+            f"at {self.hosts.sources[0].name}. Keep both checkpoints as evidence:\n\n"
+            f"{_signed_part(self.manifest, other)}\n"
+            f"{_signed_part(self.manifest, self.checkpoint)}"
+        )
 
     def periods(self, after: int = 0) -> list[Period]:
         """The periods after that one, oldest first."""

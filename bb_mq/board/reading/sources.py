@@ -1,31 +1,28 @@
 """Places that serve a board's files. None of them is trusted."""
 
-import io
 import os
-import socket
+import re
 import stat
 import time
-import weakref
+import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, suppress
-from functools import partial
-from http import HTTPStatus
-from http.client import HTTPConnection, HTTPException, HTTPResponse, HTTPSConnection
 from math import inf
 from pathlib import Path
-from typing import Any, Protocol
-from urllib.parse import quote, urlsplit
+from typing import Protocol
 
 from bb_mq.errors import Error, InputError, Invalid, Unavailable
 from bb_mq.formats.files import O_BINARY, O_NONBLOCK
-from bb_mq.limits import MAX_SOURCE_SILENCE_SECONDS, MIB, MIN_SOURCE_BYTES_PER_SECOND
+from bb_mq.limits import (
+    MAX_BROKEN_RETRIES,
+    MAX_BUSY_RETRIES,
+    MAX_RETRY_WAIT_SECONDS,
+    MAX_SOURCE_SILENCE_SECONDS,
+    MIB,
+)
 
 CHUNK_BYTES = MIB
-_LEAST_TIMEOUT_SECONDS = 0.001  # A socket takes 0 to mean that it must not block.
-# Object stores answer 403 for a missing file unless they let anybody list the bucket.
-_ABSENT = (HTTPStatus.NOT_FOUND, HTTPStatus.GONE, HTTPStatus.FORBIDDEN)
-_CONNECTIONS: dict[str, type[HTTPConnection]] = {"http": HTTPConnection, "https": HTTPSConnection}
-
+FIRST_BACKOFF_SECONDS = 0.25  # it doubles with each retry
+_PROXY = re.compile(r"http://([!-.0-~]+@)?([\w.-]+|\[[0-9a-fA-F:]+\])(:\d{1,5})?/?", re.ASCII)
 
 TimeLeft = Callable[[], float]  # how many more seconds the reader waits, as of each call
 
@@ -37,6 +34,22 @@ def no_deadline() -> float:
 
 class Missing(Error):
     """A source has no such file."""
+
+
+class Broken(Unavailable):
+    """The connection ended before the answer did."""
+
+
+class Withheld(Unavailable):
+    """A host answers, but not with the file. Some do that for a file that they lack."""
+
+
+class Busy(Withheld):
+    """The answer may be another one soon. `seconds` is the wait that the host asks for."""
+
+    def __init__(self, reason: str, seconds: float = 0.0) -> None:
+        super().__init__(reason)
+        self.seconds = seconds
 
 
 class Source(Protocol):
@@ -55,17 +68,27 @@ class Source(Protocol):
         """Each chunk as soon as it comes. Raises `Unavailable` once `time_left` reaches zero."""
 
 
-def open_source(folder_or_url: str | Path) -> Source:
+def open_source(
+    folder_or_url: str | Path, *, proxy: str | None = None, follow_redirects: bool = False
+) -> Source:
+    """`proxy` is for hosts and buckets, and `follow_redirects` for hosts."""
+    if proxy is not None and not _PROXY.fullmatch(proxy):  # It may hold a password: do not echo it.
+        raise InputError("a proxy is named as http://[user:password@]host[:port]")
     text = str(folder_or_url)
     if text.startswith("s3://"):
         from bb_mq.board.reading.bucket import Bucket
 
-        return Bucket(text)
+        return Bucket(text, proxy=proxy)
     if "://" in text:
-        return HttpSource(text)
+        return HttpSource(text, proxy=proxy, follow_redirects=follow_redirects)
     if not Path(text).is_dir():
         raise InputError(f"{text} is neither a board's folder nor an http(s):// or s3:// URL")
     return FolderSource(Path(text))
+
+
+def doubts_of(source: Source) -> dict[str, str]:
+    """By path, why what a web host has just sent may not be its file. Other sources have none."""
+    return getattr(source, "doubts", {})
 
 
 def read_limited(chunks: Iterable[bytes], limit_bytes: int) -> bytes:
@@ -104,135 +127,70 @@ class FolderSource:
 
 
 class HttpSource:
-    """Any static web server: only plain GETs of whole files are used, and no redirect is taken."""
+    """Any static web server. One that is busy or breaks off is asked again, a few times."""
 
-    def __init__(self, url: str, timeout_seconds: float = MAX_SOURCE_SILENCE_SECONDS) -> None:
+    def __init__(
+        self,
+        url: str,
+        timeout_seconds: float = MAX_SOURCE_SILENCE_SECONDS,
+        *,
+        proxy: str | None = None,
+        follow_redirects: bool = False,
+    ) -> None:
+        from bb_mq.board.reading.web_host import WebHost  # a peer has no need of urllib3
+
         self.name = url.rstrip("/")
-        try:
-            parts = urlsplit(self.name)
-            kind = _CONNECTIONS[parts.scheme]
-            if not parts.hostname or parts.username or parts.query or parts.fragment:
-                raise ValueError
-            host, port = parts.hostname.encode("idna").decode(), parts.port or kind.default_port
-            self._connect = partial(kind, host, port)
-            self._idle = [self._connect()]
-        except (KeyError, ValueError, HTTPException):
-            raise InputError(
-                f"{url!r} is not a board's URL: expected http(s)://host[:port][/folder]"
-            ) from None
-        self._timeout_seconds = timeout_seconds
-        self._prefix = quote(parts.path, safe="/%:@!$&'()*+,;=")
-        weakref.finalize(self, _close_all, self._idle)
+        self._host = WebHost(self.name, timeout_seconds, proxy, follow_redirects)
+        self.doubts = self._host.doubts
+        self._retry_at, self._retry_reason = 0.0, ""  # Retry-After holds for all files
 
     def read(self, path: str, limit_bytes: int) -> bytes:
         return read_limited(self.stream(path), limit_bytes)
 
     def stream(self, path: str, time_left: TimeLeft = no_deadline) -> Iterator[bytes]:
-        connection = self._idle.pop() if self._idle else self._connect()
-        try:
-            with self._get(connection, path, time_left) as response:
-                _check_status(response)
-                while chunk := response.read1(CHUNK_BYTES):
-                    yield chunk
-                if response.length:
-                    raise Unavailable("cannot be fetched: the connection broke")
-        except BaseException as error:
-            connection.close()
-            if isinstance(error, OSError):
-                raise Unavailable(f"cannot be fetched: {error.strerror or error}") from None
-            if isinstance(error, HTTPException | ValueError):
-                raise Unavailable("cannot be fetched: the answer is not sound HTTP") from None
-            raise
-        self._idle.append(connection)
-
-    def _get(self, connection: HTTPConnection, path: str, time_left: TimeLeft) -> HTTPResponse:
-        limits = self._timeout_seconds, time_left
-        connection.response_class = partial(_PacedResponse, *limits)  # type: ignore[assignment]
-        connection._create_connection = partial(_open_socket, *limits)  # type: ignore[attr-defined]
-        if reused := connection.sock is not None:
-            connection.sock.settimeout(_timeout(*limits))
-        try:
-            connection.request("GET", f"{self._prefix}/{path}", headers={"User-Agent": "bb-mq"})
-            return connection.getresponse()
-        except OSError as error:
-            if not reused or isinstance(error, TimeoutError):
-                raise
-        connection.close()  # the server had dropped it while it was idle
-        return self._get(connection, path, time_left)
+        given, breaks, refusals, waited = _Given(), 0, 0, 0.0
+        backoff, reason = 0.0, self._retry_reason
+        while True:
+            if (wait := max(backoff, self._retry_at - time.monotonic())) > 0:
+                if (waited := waited + wait) > MAX_RETRY_WAIT_SECONDS:
+                    raise Withheld(reason)
+                time.sleep(max(0.0, min(wait, left := time_left())))
+                if left <= wait:
+                    raise Withheld(reason)
+            try:
+                yield from given.rest_of(self._host.fetch(path, time_left))
+                return
+            except Broken as error:
+                if breaks == MAX_BROKEN_RETRIES:
+                    raise
+                # No wait at first: most likely the host had dropped an idle connection.
+                backoff, reason = FIRST_BACKOFF_SECONDS * breaks, str(error)
+                breaks += 1
+            except Busy as error:
+                self._retry_at, self._retry_reason = time.monotonic() + error.seconds, str(error)
+                if refusals == MAX_BUSY_RETRIES:
+                    raise Withheld(f"{error} (asked {refusals + 1} times)") from None
+                backoff, reason = FIRST_BACKOFF_SECONDS * 2**refusals, str(error)
+                refusals += 1
 
 
-def _check_status(response: HTTPResponse) -> None:
-    if response.status in _ABSENT:
-        raise Missing(f"is missing (HTTP {response.status})")
-    if response.status != HTTPStatus.OK:
-        target = response.getheader("Location")
-        hint = f", a redirect to {target[:200]!a}" if target else ""
-        raise Unavailable(f"cannot be fetched: HTTP {response.status}{hint}")
+class _Given:
+    """What the reader already has of a file, so that a new request can go on from there."""
 
+    def __init__(self) -> None:
+        self._size = self._checksum = 0
 
-def _close_all(connections: list[HTTPConnection]) -> None:
-    for connection in connections:
-        connection.close()
-
-
-def _timeout(timeout_seconds: float, time_left: TimeLeft) -> float:
-    return max(min(timeout_seconds, time_left()), _LEAST_TIMEOUT_SECONDS)
-
-
-def _open_socket(
-    timeout_seconds: float, time_left: TimeLeft, address: tuple[str, int], *_: object
-) -> socket.socket:
-    """Like `socket.create_connection`, but a name with many dead addresses cannot add to the wait.
-
-    Each address gets half of the time that is left, and the last one gets all of it.
-    """
-    deadline = time.monotonic() + _timeout(timeout_seconds, time_left)
-
-    def connect(found: tuple[Any, ...], share: float) -> socket.socket:
-        family, kind, protocol, _, target = found
-        with ExitStack() as on_failure:
-            sock = on_failure.enter_context(socket.socket(family, kind, protocol))
-            sock.settimeout(max(share * (deadline - time.monotonic()), _LEAST_TIMEOUT_SECONDS))
-            sock.connect(target)
-            on_failure.pop_all()
-        sock.settimeout(_timeout(timeout_seconds, time_left))  # for the TLS handshake
-        return sock
-
-    *others, last = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
-    for found in others:
-        with suppress(OSError):
-            return connect(found, share=0.5)
-    return connect(last, share=1.0)
-
-
-class _PacedResponse(HTTPResponse):
-    def __init__(
-        self, timeout_seconds: float, time_left: TimeLeft, sock: Any, **options: Any
-    ) -> None:
-        super().__init__(sock, **options)
-        self.fp = io.BufferedReader(_Paced(self.fp.detach(), sock, timeout_seconds, time_left))
-
-
-class _Paced(io.RawIOBase):
-    """Gives up on a host that drips bytes, which a socket's own timeout never does."""
-
-    def __init__(self, raw: Any, sock: Any, timeout_seconds: float, time_left: TimeLeft) -> None:
-        self._raw, self._socket, self._time_left = raw, sock, time_left
-        self._timeout_seconds = self._seconds_left = timeout_seconds
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        start = time.monotonic()
-        self._socket.settimeout(_timeout(self._timeout_seconds, self._time_left))
-        count: int = self._raw.readinto(buffer)
-        gain = count / MIN_SOURCE_BYTES_PER_SECOND - (time.monotonic() - start)
-        self._seconds_left = min(self._seconds_left + gain, self._timeout_seconds)
-        if self._seconds_left < 0 or self._time_left() < 0:
-            raise TimeoutError("the host is too slow")
-        return count
-
-    def close(self) -> None:
-        self._raw.close()
-        super().close()
+    def rest_of(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        to_skip, checksum = self._size, 0
+        for chunk in chunks:
+            if to_skip:
+                old, chunk = chunk[:to_skip], chunk[to_skip:]
+                to_skip, checksum = to_skip - len(old), zlib.crc32(old, checksum)
+                if not to_skip and checksum != self._checksum:
+                    break
+            if chunk:
+                self._size += len(chunk)
+                checksum = self._checksum = zlib.crc32(chunk, checksum)
+                yield chunk
+        if to_skip or checksum != self._checksum:
+            raise Unavailable("cannot be fetched: the connection broke, and then the file changed")

@@ -13,7 +13,7 @@ from typing import TypeVar
 from bb_mq.board import layout
 from bb_mq.board.layout import TILE_HEIGHT, WIDTH
 from bb_mq.board.reading.hosts import Hosts, errors_about
-from bb_mq.board.reading.sources import Missing, Source
+from bb_mq.board.reading.sources import Missing, Source, Withheld
 from bb_mq.crypto import merkle
 from bb_mq.errors import Error, Invalid
 from bb_mq.formats.checkpoint import Head
@@ -142,7 +142,7 @@ def _read(
     try:
         with errors_about(source, path(width)):
             return parse(source.read(path(width), limit_bytes), width)
-    except Missing:
+    except (Missing, Withheld):
         # tlog-tiles lets a host drop a partial file once it has the full one.
         if width < WIDTH:
             with suppress(Missing):

@@ -263,7 +263,7 @@ class Status(Fields, frozen=True, tag="status"):
     rejoins_after: Number
     hears: Annotated[tuple[PeerIndex, ...], _PerPeer]
     accused: Annotated[tuple[Accusation, ...], Meta(max_length=16 * limits.MAX_PEERS)]
-    checkpoint: Annotated[bytes, Meta(max_length=limits.MAX_NOTE_BYTES)]
+    checkpoint: Annotated[bytes, Meta(max_length=limits.MAX_KEPT_NOTE_BYTES)]
 
 
 class OpenKinds(Fields, frozen=True):
@@ -312,7 +312,7 @@ class Heartbeat(Fields, frozen=True, tag="heartbeat"):
     endorsed: Annotated[tuple[tuple[Number, Number], ...], _Few]  # period, how many
     statements: Annotated[tuple[Signed, ...], _Few]
     decision: Quorum
-    checkpoint: Annotated[bytes, Meta(max_length=limits.MAX_NOTE_BYTES)]
+    checkpoint: Annotated[bytes, Meta(max_length=limits.MAX_KEPT_NOTE_BYTES)]
     orders: Annotated[tuple[Order, ...], _Few]
     stamps: Annotated[tuple[StampProof | None, ...], _PerPeer]
 

@@ -126,7 +126,7 @@ BAD_HOSTS = {
 
 
 @pytest.mark.parametrize(("handler", "error", "why"), BAD_HOSTS.values(), ids=BAD_HOSTS)
-def test_a_bad_answer_gives_our_own_error(serve, tmp_path, handler, error, why):
+def test_a_bad_answer_gives_our_own_error(serve, tmp_path, quick_retries, handler, error, why):
     with pytest.raises(error, match=why) as raised:
         HttpSource(serve(tmp_path, handler).url).read("checkpoint", 1000)
     assert "\x1b" not in str(raised.value)

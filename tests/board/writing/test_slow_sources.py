@@ -14,7 +14,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from bb_mq.board.reading import hosts, reader, sources
+from bb_mq.board.reading import connections, hosts, reader
 from bb_mq.board.reading.sources import HttpSource
 from bb_mq.board.writing.writer import Writer
 from bb_mq.errors import Unavailable
@@ -253,7 +253,7 @@ def test_a_name_with_many_dead_addresses_costs_one_timeout(monkeypatch):
             raise TimeoutError
 
     address = (socket.AF_INET, socket.SOCK_STREAM, 0, "", ("127.0.0.1", 1))
-    monkeypatch.setattr(sources, "time", SimpleNamespace(monotonic=lambda: sum(waits)))
+    monkeypatch.setattr(connections, "time", SimpleNamespace(monotonic=lambda: sum(waits)))
     monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: [address] * 100)
     monkeypatch.setattr(socket, "socket", Unanswered)
     with pytest.raises(Unavailable):
