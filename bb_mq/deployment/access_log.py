@@ -1,7 +1,6 @@
 """`logs/access.log`: who changed the access list, how and when, as one JSON object a line."""
 
 import os
-import pwd
 from collections.abc import Iterable
 from datetime import UTC, datetime
 from pathlib import Path
@@ -30,6 +29,8 @@ def append(path: Path, changes: Iterable[dict[str, object]]) -> None:
 
 def _author() -> dict[str, object]:
     """The account that runs this command, and the one that reached it by sudo, if any."""
+    import pwd  # Windows lacks it, and readers there import this package.
+
     try:
         author = pwd.getpwuid(os.getuid()).pw_name
     except KeyError:
