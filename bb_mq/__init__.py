@@ -8,8 +8,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from bb_mq.board.library import Board, Entry
     from bb_mq.client import AsyncClient, Client
-    from bb_mq.errors import Error, InputError, Invalid, Refused, Unknown
+    from bb_mq.errors import Error, InputError, Invalid, Refused, Unavailable, Unknown
     from bb_mq.formats.author import Author
     from bb_mq.formats.item import Item
     from bb_mq.formats.manifest import Manifest
@@ -18,7 +19,9 @@ if TYPE_CHECKING:
 __all__ = [
     "AsyncClient",
     "Author",
+    "Board",
     "Client",
+    "Entry",
     "Error",
     "InputError",
     "Invalid",
@@ -26,13 +29,16 @@ __all__ = [
     "Manifest",
     "Receipt",
     "Refused",
+    "Unavailable",
     "Unknown",
 ]
 
 _HOMES = {
     "AsyncClient": "client",
     "Author": "formats.author",
+    "Board": "board.library",
     "Client": "client",
+    "Entry": "board.library",
     "Item": "formats.item",
     "Manifest": "formats.manifest",
     "Receipt": "formats.receipt",

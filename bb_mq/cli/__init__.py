@@ -31,6 +31,7 @@ _SECTIONS = {
     "Check the board": {
         "verify": ("verify", "Check receipts or a saved proof."),
         "lookup": ("lookup", "Show everything published under a key, proven complete."),
+        "get": ("get", "Print the verified body of one item."),
         "audit": ("audit", "Check the whole board."),
         "export": ("export", "Print the verified board, for a tally."),
         "mirror": ("mirror", "Make or update a verified copy of the board."),

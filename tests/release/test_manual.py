@@ -50,7 +50,7 @@ def test_the_signed_vote_runs_as_written(tmp_path):
 
 def test_the_readme_and_the_library_page_run_as_written(tmp_path):
     programs = blocks("README.md", "python") + blocks("docs/python.md", "python")
-    assert len(programs) == 4
+    assert len(programs) == 5
     for number, program in enumerate(programs):
         (tmp_path / f"{number}.py").write_text(program)
     *election, last = blocks("README.md", "sh")[1].splitlines()
@@ -58,10 +58,11 @@ def test_the_readme_and_the_library_page_run_as_written(tmp_path):
     # The programs run while the fleet is up: the README's in its election, the rest in a new one.
     again = ["rm -r election", "bb-mq init election", "bb-mq up"]
     script = [*election, "python 0.py", last, *again, "python 1.py", "python 2.py", "python 3.py"]
-    done = run_script("\n".join(script), tmp_path)
+    done = run_script("\n".join([*script, "bb-mq close", "python 4.py"]), tmp_path)
     assert "A-17" in (tmp_path / "board.csv").read_text()
     assert done.stdout.count("bbr1.") == 2
     assert "\n256\ncancel A-17 e3b0c442" in done.stdout
+    assert done.stdout.endswith("\nvote 1 b'sealed ballot'\n1256 votes count so far\n")
 
 
 def test_the_make_targets_in_the_manual_exist():

@@ -8,6 +8,7 @@ from bb_mq.board.reading.hosts import Hosts, Warn
 from bb_mq.board.reading.reader import Board, Fork, Offer, Period, gather_offers
 from bb_mq.board.reading.sources import Source
 from bb_mq.errors import Error, Unavailable
+from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_SOURCE_LAG_SECONDS
 
@@ -19,38 +20,35 @@ class Follower:
     """`board` is the newest that has been seen, and `periods` are all of its periods."""
 
     def __init__(self, manifest: Manifest, sources: Sequence[Source], warn: Warn) -> None:
-        self.manifest, self.sources = manifest, sources
+        self.manifest, self._sources, self.warn = manifest, sources, warn
         self.board: Board | None = None
         self.periods: list[Period] = []
-        self._warn = warn
-        self._fork: Fork | None = None
         self._reuse_until = self._rest_until = -inf
         self._answering: list[Source] = []
 
     def newest(self) -> Board:
         """Ask the hosts. Raises `Unavailable` if none has reached what was seen before."""
-        self.check_no_fork()
-        try:
-            if time.monotonic() < self._rest_until:
-                try:
-                    return self._follow(self._answering)
-                except Fork:
-                    raise
-                except Error:
-                    self._rest_until = -inf
-            return self._follow(self.sources)
-        except Fork as fork:
-            self._fork = fork
-            raise
+        if time.monotonic() < self._rest_until:
+            try:
+                return self._follow(self._answering)
+            except Fork:
+                raise
+            except Error:
+                self._rest_until = -inf
+        return self._follow(self._sources)
 
-    def check_no_fork(self) -> None:
-        """A fork stays proven, though the host that showed it may take it back."""
-        if self._fork:
-            raise Fork(str(self._fork))
+    def move_to(self, checkpoint: Checkpoint, hosts: Hosts) -> Board:
+        """Raises `Fork` unless the checkpoint extends the newest that has been seen."""
+        board = Board(self.manifest, checkpoint, hosts)
+        if self.board:
+            board.check_extends(self.board.checkpoint, "the checkpoint that was read earlier")
+        self.periods += board.periods(after=len(self.periods))
+        self.board, self._reuse_until = board, time.monotonic() + _REUSE_SECONDS
+        return board
 
     def _follow(self, sources: Sequence[Source]) -> Board:
-        hosts, start = Hosts(sources, self._warn), time.monotonic()
-        offers = gather_offers(self.manifest, hosts, self._warn)
+        hosts, start = Hosts(sources, self.warn), time.monotonic()
+        offers = gather_offers(self.manifest, hosts, self.warn)
         seconds = time.monotonic() - start
         if len(offers) < len(sources) and seconds > MAX_SOURCE_LAG_SECONDS:
             # Leave the failing hosts alone for a while, or one that hangs would hold up every call.
@@ -61,13 +59,9 @@ class Follower:
             self._check_known(board, offers)
             if hosts.sources == board.hosts.sources and start < self._reuse_until:
                 return board
-        newer = Board(self.manifest, checkpoint, hosts)
-        if board:
-            newer.check_extends(board.checkpoint, "the checkpoint that was read earlier")
-        newer.reconcile(offers, self._warn)
-        self.periods = self.periods + newer.periods(after=len(self.periods))
-        self.board, self._reuse_until = newer, start + _REUSE_SECONDS
-        return newer
+        board = self.move_to(checkpoint, hosts)
+        board.reconcile(offers, self.warn)
+        return board
 
     def _check_known(self, board: Board, offers: Sequence[Offer]) -> None:
         """For offers that are no newer. This reads no file, since no host may have them now."""
