@@ -10,6 +10,7 @@ import click
 from bb_mq.cli.options import folder_option, timeout_option
 from bb_mq.deployment import Deployment
 from bb_mq.supervision import supervise
+from bb_mq.web.wording import Wording
 
 
 @click.command()
@@ -27,6 +28,7 @@ def up(folder: Path, timeout: float) -> None:
     """
     deployment = Deployment.open(folder)
     _warn_of_rules(deployment)
+    Wording.load(deployment.web.presentation)  # to name a mistake before anything starts
     with _interrupted_by_sigterm():
         health = supervise.up(deployment, timeout)
     for peer in deployment.peers:
@@ -66,6 +68,8 @@ def restart(names: tuple[str, ...], folder: Path, timeout: float) -> None:
     deployment = Deployment.open(folder)
     deployment.require_peers()
     _warn_of_rules(deployment)
+    if "web" in names:
+        Wording.load(deployment.web.presentation)  # so that a mistake leaves the old page up
     peers = [deployment.peer(n) for n in names if n != "web"] if names else deployment.peers
     if peers and not deployment.manifest.tolerated:
         click.echo("warning: every peer must sign, so posts wait while one restarts.", err=True)

@@ -13,11 +13,13 @@ from bb_mq.board.proving.saved import read_claims
 from bb_mq.cli.options import folder_option
 from bb_mq.cli.reading import counted, trusted_manifest, warn
 from bb_mq.deployment import Deployment
+from bb_mq.deployment.layout import SETTINGS
 from bb_mq.errors import InputError, Invalid
 from bb_mq.formats.item import normalise_key
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import Receipt
 from bb_mq.web.slip import slips
+from bb_mq.web.wording import Wording
 
 _RECEIPT_START = re.compile(r"\s*bbr[0-9]+\.")
 _URL = re.compile(r"https?://(?!/)(?:(?![#?])[!-~]){1,200}")
@@ -34,9 +36,19 @@ _URL = re.compile(r"https?://(?!/)(?:(?![#?])[!-~]){1,200}")
     metavar="FILE",
     help="With --url, in place of a deployment.",
 )
+@click.option(
+    "--language",
+    metavar="TAG",
+    help="Such as fr or ar. [default: the first of web.languages, or en]",
+)
 @folder_option
 def receipt(
-    source: str, key: str | None, url: str | None, manifest_file: Path | None, folder: Path
+    source: str,
+    key: str | None,
+    url: str | None,
+    manifest_file: Path | None,
+    language: str | None,
+    folder: Path,
 ) -> None:
     """Verify receipts, and print a slip for each: HTML, with a QR code for the voter's page.
 
@@ -48,7 +60,11 @@ def receipt(
       bb-mq receipt receipts.jsonl --key A-17 > slip.html
     """
     manifest = trusted_manifest(folder, manifest_file)
-    if url is None and not manifest_file and (deployment := Deployment.open(folder)).peers:
+    has_settings = not manifest_file and (folder / SETTINGS).exists()
+    deployment = Deployment.open(folder) if has_settings else None
+    wording = Wording.load(deployment.web.presentation if deployment else None)
+    language = _chosen(wording, language)
+    if url is None and deployment and deployment.peers:
         url = deployment.web.url
     if not url or not _URL.fullmatch(url):
         raise InputError("give the address of the voter's page, as in --url https://board.example")
@@ -57,10 +73,17 @@ def receipt(
         receipts = _verified(manifest, file, None if key is None else normalise_key(key))
     if not receipts:
         raise InputError("there is no receipt" + (f" for the key {key!r}" if key else " to print"))
-    for piece in slips(manifest, url, receipts):
+    for piece in slips(manifest, url, receipts, wording, language):
         click.echo(piece.encode(), nl=False)
     if sys.stdout.isatty():
         click.echo("To print this, save it with `> slip.html` and open it in a browser.", err=True)
+
+
+def _chosen(wording: Wording, language: str | None) -> str:
+    for tag in wording.catalogues:
+        if language is None or language.lower() == tag.lower():
+            return tag
+    raise InputError(f"--language must be one of {', '.join(wording.catalogues)}")
 
 
 def _open(source: str) -> BinaryIO:

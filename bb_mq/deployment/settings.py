@@ -14,6 +14,7 @@ from bb_mq.deployment.pools import (
     read_validator_seconds,
     read_validators,
 )
+from bb_mq.deployment.presentation import Presentation
 from bb_mq.deployment.tables import Table
 from bb_mq.errors import InputError
 from bb_mq.formats.directory import Address
@@ -29,7 +30,8 @@ _EXTERNAL_ONLY = ("store_password", *_TLS_FILES, "store_assume_durable")
 _BUDGETS = ("store_memory_budget_mib", "store_disk_budget_mib")
 _VALIDATORS = ("validators", "validator_seconds")
 _PEER = ("listen", "publish_to", *_VALIDATORS, *_BUDGETS, "store_url", *_EXTERNAL_ONLY)
-_WEB = ("listen", "url", "poster_key", "open_posting", "author_posts_per_minute")
+_PRESENTATION = ("title", "contact", "languages", "messages")
+_WEB = ("listen", "url", "poster_key", "open_posting", "author_posts_per_minute", *_PRESENTATION)
 _WEB_URL = re.compile(r"https?://[A-Za-z0-9\[][A-Za-z0-9._~:/\[\]%-]*")
 
 
@@ -43,6 +45,7 @@ class WebSettings:
     poster_key: Path | None = None
     open_posting: bool = False
     author_posts_per_minute: int = 20
+    presentation: Presentation = field(default_factory=Presentation)
 
 
 @dataclass(frozen=True)
@@ -117,7 +120,8 @@ def _web(web: Table, folder: Path, manifest: Manifest) -> WebSettings:
     if rate is not None and rate < 1:
         raise web.mistake("author_posts_per_minute", "must be at least 1")
     rate = rate or WebSettings.author_posts_per_minute
-    return WebSettings(*listen, url.rstrip("/"), folder / key if key else None, is_open, rate)
+    key_file, presentation = folder / key if key else None, Presentation.read(web, folder)
+    return WebSettings(*listen, url.rstrip("/"), key_file, is_open, rate, presentation)
 
 
 def _peers(tables: Table, folder: Path) -> dict[str, PeerSettings]:

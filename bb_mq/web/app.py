@@ -16,8 +16,9 @@ from bb_mq.web.monitoring import Health, Metrics
 from bb_mq.web.page import Page, read_static
 from bb_mq.web.posting import CROSS_SITE, Posting
 from bb_mq.web.problems import Problem
-from bb_mq.web.reading import CHANGING, PUBLIC, Files, Lookups
+from bb_mq.web.reading import CHANGING, PUBLIC, Downloads, Files, Lookups
 from bb_mq.web.timetable import Timetable
+from bb_mq.web.wording import Wording
 
 
 def make_app(
@@ -26,14 +27,16 @@ def make_app(
     posting: Posting | None = None,
     count_signing: Callable[[], int] | None = None,
     schedule: Schedule | None = None,
+    wording: Wording | None = None,
 ) -> ASGIApp:
     """Without `posting` the application is read-only."""
-    board, page = Files(copies), Page(copies.manifest)
+    board, page = Files(copies), Page(copies.manifest, wording)
     served = {"content-security-policy": page.served_policy}
     download = {**served, "content-disposition": 'attachment; filename="check.html"'}
     routes = [
         Route("/v1/items", _read_only, methods=["POST"]),
         Route("/v1/lookup", Lookups(copies).lookup),
+        Route("/v1/body", Downloads(copies).body),
         Route("/v1/schedule", Timetable(copies, schedule).next_close),
         Route("/healthz", Health(copies, count_signing).healthz),
         Route("/metrics", Metrics(metrics_files, copies, posting).metrics),

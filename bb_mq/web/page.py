@@ -8,18 +8,24 @@ from html import escape
 from importlib.resources import files
 from string import Template
 
-from bb_mq.formats.manifest import Manifest
+import orjson
 
-_IMPORT = re.compile(r'^import \{[^}]*\} from "\./([a-z]+\.js)";\n', re.MULTILINE)
+from bb_mq.formats.manifest import Manifest
+from bb_mq.web.wording import Wording, as_html
+
+_IMPORT = re.compile(r'^import (\{[^}]*\}) from "\./([\w-]+\.js)";\n', re.MULTILINE)
+_EXPORT = re.compile(r"^export ((?:async )?(?:function\*?|class|const) (\w+))", re.MULTILINE)
 
 
 class Page:
     """`served` may talk only to its own host; `saved`, to any that the voter names.
 
-    Neither depends on the host, so that copies from different peers can be compared byte for byte.
+    Only the two lines with `wording` and `noscript` depend on the host's settings, so that copies
+    from different peers can be compared.
     """
 
-    def __init__(self, manifest: Manifest) -> None:
+    def __init__(self, manifest: Manifest, wording: Wording | None = None) -> None:
+        wording = wording or Wording.load()
         style, script = read_static("page.css"), _join_modules("main.js")
         policy = (
             f"default-src 'none'; script-src {policy_hash(script)}; "
@@ -30,11 +36,12 @@ class Page:
             "policy": policy + "http: https:",
             "style": style,
             "script": script,
-            "manifest": manifest.encode().decode().replace("<", "\\u003c"),
+            "manifest": _inline_json(manifest.encode()),
+            "wording": _inline_json(orjson.dumps(wording)),
+            "noscript": _noscript(wording),
             "origin": escape(manifest.origin),
             "board_id": manifest.board_id.hex(),
             "threshold": manifest.threshold,
-            "peer_count": len(manifest.peers),
             "peer_names": escape(", ".join(peer.name for peer in manifest.peers)),
         }
         template = Template(read_static("page.html"))
@@ -58,16 +65,38 @@ def policy_hash(inline: str) -> str:
     return f"'sha256-{b64encode(sha256(inline.encode()).digest()).decode()}'"
 
 
-def _join_modules(main: str) -> str:
-    """A saved file cannot import others, so each module goes in after those that it imports.
+def _inline_json(json: bytes) -> str:
+    """With no `<`, nothing in it can end its element."""
+    return json.decode().replace("<", "\\u003c")
 
-    They then share one scope: no two may declare the same top-level name.
-    """
-    sources, waiting = {}, [main]
+
+def _noscript(wording: Wording) -> str:
+    """Without scripts no language can be chosen, so this is in all of them."""
+    return "".join(
+        f'<p class="warning" lang="{tag}" dir="auto">{as_html(catalogue["noscript"])}</p>'
+        for tag, catalogue in wording.catalogues.items()
+    ).replace("\n", " ")
+
+
+def _join_modules(main: str) -> str:
+    """A saved file cannot import others, so each module goes in after those that it imports."""
+    sources: dict[str, str] = {}
+    imports: dict[str, list[str]] = {}
+    waiting = [main]
     while waiting:
         if (name := waiting.pop()) not in sources:
             sources[name] = read_static(name)
-            waiting += _IMPORT.findall(sources[name])
-    imports = {name: _IMPORT.findall(source) for name, source in sources.items()}
+            imports[name] = [other for _, other in _IMPORT.findall(sources[name])]
+            waiting += imports[name]
     order = TopologicalSorter(imports).static_order()
-    return "".join(f"\n// {name}\n{_IMPORT.sub('', sources[name])}" for name in order)
+    return "\nconst modules = {};\n" + "".join(_as_block(name, sources[name]) for name in order)
+
+
+def _as_block(name: str, source: str) -> str:
+    """A block keeps a module's names to itself, and leaves its exports in `modules`."""
+    exports = ", ".join(exported for _, exported in _EXPORT.findall(source))
+    source = _IMPORT.sub(
+        lambda found: f'const {found[1].replace(" as ", ": ")} = modules["{found[2]}"];\n', source
+    )
+    source = _EXPORT.sub(r"\1", source)
+    return f'\n{{ // {name}\n{source}modules["{name}"] = {{ {exports} }};\n}}\n'

@@ -7,6 +7,7 @@ from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.publisher.uploader import Uploader
 from bb_mq.supervision.lifecycle import run_program
 from bb_mq.web.page import Page
+from bb_mq.web.wording import Wording
 
 _NICENESS = 10  # lower priority than the publisher, for which a close is waiting
 
@@ -15,7 +16,8 @@ def main(deployment: Deployment, local: LocalPeer) -> None:
     # An upload may be cut off at any point, and a request that hangs must not delay the stop.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     os.nice(_NICENESS)
-    Uploader(deployment.manifest, local, Page(deployment.manifest).files).run()
+    page = Page(deployment.manifest, Wording.load(deployment.web.presentation))
+    Uploader(deployment.manifest, local, page.files).run()
 
 
 if __name__ == "__main__":

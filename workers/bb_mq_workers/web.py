@@ -20,6 +20,7 @@ from bb_mq.web.copies import Copies
 from bb_mq.web.posting import Posting
 from bb_mq.web.relay import Relay
 from bb_mq.web.server import listen, make_server
+from bb_mq.web.wording import Wording
 
 log = logging.getLogger("bb_mq.web")
 
@@ -29,6 +30,7 @@ _OBJECTS_BETWEEN_COLLECTIONS = 50_000  # the default would walk the waiting requ
 
 async def serve(deployment: Deployment) -> None:
     manifest, settings = deployment.manifest, deployment.web
+    wording = Wording.load(settings.presentation)
     suspects = {peer.board: peer.suspects for peer in deployment.peers}
     copies = Copies(manifest, list(suspects), suspects)
     metrics_files = [peer.run / "metrics.prom" for peer in deployment.peers]
@@ -48,7 +50,7 @@ async def serve(deployment: Deployment) -> None:
                 relay = Relay(manifest, rolls, settings.author_posts_per_minute)
             posting = Posting(client, manifest.rules, deployment.token_kinds, relay)
             count_signing = partial(_count_signing, deployment, Keys.load(key))
-        app = make_app(copies, metrics_files, posting, count_signing, deployment.schedule)
+        app = make_app(copies, metrics_files, posting, count_signing, deployment.schedule, wording)
         server = make_server(app)
         # uvicorn raises the signal again once it has drained; that must not kill the process.
         for stop in (signal.SIGTERM, signal.SIGINT):

@@ -25,6 +25,12 @@ export function fromBase64(text) {
   }
 }
 
+export const toBase64 = (bytes) =>
+  btoa(Array.from(bytes, (byte) => String.fromCharCode(byte)).join(""));
+
+/** What begins each message that is hashed or signed, and says what it is for. */
+export const tag = (name) => utf8(`bb-mq/1 ${name}\0`);
+
 /** Joins arrays of bytes. */
 export function concat(parts) {
   const whole = new Uint8Array(parts.reduce((length, part) => length + part.length, 0));

@@ -1,13 +1,13 @@
 // A checkpoint's fingerprint: 160 bits in Crockford's base 32, as `bb-mq close` prints it.
 
-import { sha256, utf8 } from "./bytes.js";
+import { sha256, tag, toBase64, utf8 } from "./bytes.js";
 
 const ALPHABET = "0123456789ABCDEFGHJKMNPQRSTVWXYZ";
 const FINGERPRINT_BYTES = 20;
 
 export async function fingerprintOf(manifest, { size, root }) {
-  const text = `${manifest.origin}\n${size}\n${btoa(String.fromCharCode(...root))}\n`;
-  const digest = await sha256(utf8("bb-mq/1 fingerprint\0"), manifest.boardId, utf8(text));
+  const text = `${manifest.origin}\n${size}\n${toBase64(root)}\n`;
+  const digest = await sha256(tag("fingerprint"), manifest.boardId, utf8(text));
   const bits = Array.from(digest.subarray(0, FINGERPRINT_BYTES), (byte) =>
     byte.toString(2).padStart(8, "0"),
   );

@@ -4,6 +4,8 @@ import { concat } from "./bytes.js";
 import { Invalid, Missing, Unavailable } from "./errors.js";
 
 const PATIENCE_MILLISECONDS = 20_000;
+const SLOWEST_BYTES_A_MILLISECOND = 10; // a long answer earns more time as it arrives
+const CHANGING = /^(checkpoint$|time$|v1\/)/;
 
 export class Host {
   /** `address` is the folder that holds `checkpoint`; https is assumed if it names no scheme. */
@@ -16,23 +18,56 @@ export class Host {
 
   async read(path, limitBytes) {
     const chunks = [];
+    for await (const { chunk, at } of this.#stream(path)) {
+      if (at + chunk.length > limitBytes) {
+        throw new Invalid(`an answer is longer than the limit of ${limitBytes} bytes`);
+      }
+      chunks.push(chunk);
+    }
+    return concat(chunks);
+  }
+
+  /** Only these bytes are kept, even if the host ignores `Range` and sends the whole file. */
+  async readRange(path, start, length) {
+    const [bytes, end] = [new Uint8Array(length), start + length];
+    for await (const { chunk, at } of this.#stream(path, { start, end })) {
+      if (at + chunk.length <= start) continue;
+      bytes.set(chunk.subarray(Math.max(0, start - at), end - at), Math.max(0, at - start));
+      if (at + chunk.length >= end) return bytes;
+    }
+    throw new Invalid(`${path} is cut short`);
+  }
+
+  /** Yields each chunk with its offset in the file. */
+  async *#stream(path, range) {
+    const request = new AbortController();
+    let deadline = performance.now() + PATIENCE_MILLISECONDS;
+    let timer;
+    const watch = () => {
+      if (performance.now() < deadline) timer = setTimeout(watch, deadline - performance.now());
+      else request.abort();
+    };
+    watch();
     try {
       const response = await fetch(this.url + path, {
-        cache: path === "checkpoint" || path.startsWith("v1/") ? "no-store" : "default",
+        cache: range || CHANGING.test(path) ? "no-store" : "default",
         credentials: "omit",
-        signal: AbortSignal.timeout(PATIENCE_MILLISECONDS),
+        headers: range ? { range: `bytes=${range.start}-${range.end - 1}` } : {},
+        signal: request.signal,
       });
+      const isPart = range && response.status === 206;
       if (response.status === 404) throw new Missing(`it lacks the file ${path}`);
-      if (response.status !== 200) throw new Unavailable(`it answered HTTP ${response.status}`);
+      if (response.status !== 200 && !isPart) {
+        throw new Unavailable(`it answered HTTP ${response.status}`);
+      }
       const reader = response.body.getReader();
-      for (let part, length = 0; !(part = await reader.read()).done; chunks.push(part.value)) {
-        if ((length += part.value.length) > limitBytes) {
-          await reader.cancel();
-          throw new Invalid(`an answer is longer than the limit of ${limitBytes} bytes`);
-        }
+      for (let part, at = isPart ? range.start : 0; !(part = await reader.read()).done; ) {
+        yield { chunk: part.value, at };
+        at += part.value.length;
+        deadline += part.value.length / SLOWEST_BYTES_A_MILLISECOND;
       }
     } catch (error) {
-      if (error instanceof Invalid || error instanceof Unavailable) throw error;
+      if (error instanceof Unavailable) throw error;
       // Browsers do not tell a page which of the two it was.
       throw new Unavailable(
         this.url.startsWith(`${location.origin}/`)
@@ -40,7 +75,9 @@ export class Host {
           : "it cannot be reached, or does not let other pages read it " +
               "(it must send Access-Control-Allow-Origin)",
       );
+    } finally {
+      clearTimeout(timer);
+      request.abort(); // of what is left unread
     }
-    return concat(chunks);
   }
 }

@@ -1,12 +1,13 @@
 // Putting a question to one or more hosts. Only verified answers leave this file.
 
+import { fetchBody } from "./bodies.js";
 import { equal, fromUtf8 } from "./bytes.js";
 import { verifyCheckpoint } from "./checkpoint.js";
-import { Invalid, Missing, NotPublished, Unavailable } from "./errors.js";
+import { Missing, NotPublished, Unavailable, isHostFailure } from "./errors.js";
+import { readNote } from "./notes.js";
 import { verifyProof } from "./proof.js";
 import { TiledLog } from "./tiles.js";
 
-const MAX_NOTE_BYTES = 16 << 10;
 const MAX_MANIFEST_BYTES = 256 << 10;
 const MAX_PROOF_BYTES = 64 << 20;
 
@@ -41,6 +42,16 @@ export class Inquiry {
     });
   }
 
+  /** The hosts that say that no period is published. */
+  get unpublished() {
+    return this.failures.filter(({ error }) => error instanceof NotPublished).map(({ host }) => host);
+  }
+
+  /** An item's body. Null if no host gives one that matches its hash. */
+  body(item) {
+    return this.fromNewest(({ host }) => fetchBody(host, item));
+  }
+
   /** The result of `task` at the newest source where it succeeds. Null if there is none. */
   async fromNewest(task) {
     for (const source of this.sources) {
@@ -51,14 +62,14 @@ export class Inquiry {
   }
 
   async #add(host) {
-    const note = await host.read("checkpoint", MAX_NOTE_BYTES).catch(async (error) => {
+    const note = await readNote(host, "checkpoint").catch(async (error) => {
       if (!(error instanceof Missing)) throw error;
       await host.read("manifest.json", MAX_MANIFEST_BYTES).catch(() => {
         throw new Unavailable("there is no board at this address");
       });
       throw new NotPublished("it has published no period yet");
     });
-    const checkpoint = await verifyCheckpoint(this.#manifest, fromUtf8(note));
+    const checkpoint = await verifyCheckpoint(this.#manifest, note);
     this.sources.push({ host, log: new TiledLog(this.#manifest, host, checkpoint) });
   }
 
@@ -76,18 +87,21 @@ export class Inquiry {
       const answer = await verifyProof(this.#manifest, fromUtf8(proof), key);
       // A true proof from an earlier period could hide a cancellation.
       const { size, root } = answer.checkpoint;
-      if (size > log.checkpoint.size || equal(root, log.checkpoint.root)) return answer;
+      if (equal(root, log.checkpoint.root)) return { ...answer, log };
+      if (size > log.checkpoint.size) {
+        return { ...answer, log: new TiledLog(this.#manifest, host, answer.checkpoint) };
+      }
     } catch (error) {
       if (!(error instanceof Unavailable)) throw error;
     }
-    return log.lookUp(key);
+    return { ...(await log.lookUp(key)), log };
   }
 
   async #try(host, task) {
     try {
       return await task();
     } catch (error) {
-      if (!(error instanceof Invalid || error instanceof Unavailable)) throw error;
+      if (!isHostFailure(error)) throw error;
       if (!this.failures.some((known) => known.host === host)) this.failures.push({ host, error });
       return null;
     }

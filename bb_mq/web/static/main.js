@@ -1,28 +1,20 @@
 // The page's controls.
 
-import { equal } from "./bytes.js";
+import { check, listPeriods } from "./check.js";
+import { byId } from "./dom.js";
 import { Unsupported } from "./errors.js";
-import { fingerprintOf } from "./fingerprint.js";
 import { Host } from "./host.js";
-import { Inquiry } from "./inquiry.js";
 import { loadManifest } from "./manifest.js";
-import { parseQuestion } from "./question.js";
-import {
-  BROKEN,
-  FOREIGN_RECEIPT,
-  FORKED,
-  describeFailure,
-  judge,
-  judgeFailures,
-  unreadable,
-  unsupported,
-} from "./verdict.js";
-import { byId, showAddress, showPeriods, showVerdict, showWaiting } from "./view.js";
+import { CRASHED, UNSUPPORTED } from "./verdict.js";
+import { View } from "./view.js";
 
 const PERIODS_AT_A_TIME = 15;
-const NO_HOSTS = "Enter the web address of a host of the board, such as https://board.example.";
 
 const pinned = loadManifest(JSON.parse(byId("manifest").textContent));
+const view = new View(JSON.parse(byId("wording").textContent), [
+  ...new URLSearchParams(location.search).getAll("lang"),
+  ...navigator.languages,
+]);
 // A page that the browser saved by itself is as much a saved copy as the download is.
 const isSaved = document.body.classList.contains("saved") || location.protocol === "file:";
 let periodsWanted = PERIODS_AT_A_TIME;
@@ -39,94 +31,64 @@ function chosenHosts() {
   }
 }
 
-/** Returns the arguments of `showVerdict`. */
-async function decide(text) {
-  const manifest = await pinned;
-  const { keys, receipt, fault } = parseQuestion(text);
-  const hosts = chosenHosts();
-  if (keys.length === 0) return [unreadable(fault)];
-  if (receipt && !equal(receipt.boardHint, manifest.boardId.subarray(0, 4))) {
-    return [FOREIGN_RECEIPT];
-  }
-  if (hosts.length === 0) return [unreadable(NO_HOSTS)];
-
-  const inquiry = await Inquiry.open(manifest, hosts);
-  if (inquiry.forked) return [FORKED];
-  const answer = await inquiry.lookUp(keys);
-  if (fault && !answer?.items.length) return [unreadable(fault)];
-  if (!answer) return [judgeFailures(inquiry.failures, receipt)];
-  const fingerprint = await fingerprintOf(manifest, answer.checkpoint);
-  const evidence = { manifest, answer, receipt, inquiry, fingerprint, typedKey: keys[0] };
-  return [judge(manifest, answer, receipt), evidence];
-}
-
-async function check() {
-  const turn = ++latestCheck;
-  showWaiting();
-  const result = await decide(byId("question").value).catch((error) => [explain(error)]);
-  if (turn !== latestCheck) return;
-  showVerdict(...result);
-  listPeriods();
-}
-
 function explain(error) {
-  if (error instanceof Unsupported) return unsupported(error);
+  if (error instanceof Unsupported) return { verdict: UNSUPPORTED, cause: error.message };
   console.error(error);
-  return BROKEN;
+  return { verdict: CRASHED, cause: String(error) };
 }
 
-/** Returns the arguments of `showPeriods`. */
-async function readPeriods() {
-  const hosts = chosenHosts();
-  if (hosts.length === 0) return [[], NO_HOSTS];
-  showAddress(hosts[0].url);
-  const manifest = await pinned;
-  const inquiry = await Inquiry.open(manifest, hosts);
-  if (inquiry.forked) return [[], `${FORKED.title}.`];
-  const periods = await inquiry.fromNewest(async ({ log }) => {
-    const found = [];
-    for await (const period of log.periods()) {
-      const head = { size: period.index + 1, root: await log.rootAt(period.index + 1) };
-      found.push({ ...period, fingerprint: await fingerprintOf(manifest, head) });
-      if (found.length === periodsWanted) break;
-    }
-    return found;
-  });
-  return [periods ?? [], inquiry.failures.map(describeFailure).join(" ")];
+async function ask() {
+  const turn = ++latestCheck;
+  const [hosts, text] = [chosenHosts(), byId("question").value];
+  const onGenuine = () => turn === latestCheck && view.showWaiting("title.genuine", "waiting");
+  view.showWaiting("waiting");
+  const result = await pinned.then((manifest) => check(manifest, hosts, text, onGenuine)).catch(explain);
+  if (turn !== latestCheck) return;
+  view.showResult(result);
+  refreshPeriods();
 }
 
-async function listPeriods() {
+async function refreshPeriods() {
   const turn = ++latestListing;
-  const result = await readPeriods().catch((error) => [[], `${explain(error).title}.`]);
-  if (turn === latestListing) showPeriods(...result);
+  const hosts = chosenHosts();
+  if (hosts.length > 0) view.showAddress(hosts[0].url);
+  const listing = await pinned
+    .then((manifest) => listPeriods(manifest, hosts, periodsWanted))
+    .catch((error) => ({ periods: [], note: `title.${explain(error).verdict.name}` }));
+  if (turn === latestListing) view.showPeriods(listing);
 }
 
 /** A slip's QR code carries the receipt in the fragment, which browsers send to no host. */
 function followLink() {
   if (!location.hash.startsWith("#bbr")) return;
   byId("question").value = location.hash.slice(1).replace(/%(20|0A|0D|09)/gi, "");
-  check();
+  ask();
 }
 
 byId("form").addEventListener("submit", (event) => {
   event.preventDefault();
-  check();
+  ask();
 });
 // The field is a text area, since an input would turn pasted line breaks into spaces.
 byId("question").addEventListener("keydown", (event) => {
   if (event.key !== "Enter" || event.shiftKey || event.isComposing) return;
   event.preventDefault();
-  check();
+  ask();
 });
-byId("hosts").addEventListener("change", listPeriods);
+byId("hosts").addEventListener("change", refreshPeriods);
 byId("earlier").addEventListener("click", () => {
   periodsWanted += PERIODS_AT_A_TIME;
-  listPeriods();
+  refreshPeriods();
+});
+byId("language").addEventListener("change", ({ target }) => {
+  view.setLanguage(target.value);
+  // The address remembers the choice, so the page need store nothing.
+  history.replaceState(null, "", `?lang=${target.value}${location.hash}`);
 });
 addEventListener("hashchange", followLink);
 
 document.body.classList.toggle("saved", isSaved);
 if (isSaved && location.protocol !== "file:") byId("hosts").value = new URL(".", location.href);
-pinned.catch((error) => showVerdict(explain(error)));
-listPeriods();
+pinned.catch((error) => view.showResult(explain(error)));
+refreshPeriods();
 followLink();

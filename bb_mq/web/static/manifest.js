@@ -1,42 +1,57 @@
 // The manifest that is pinned in this page: the one thing that the page trusts.
 
-import { fromBase64, fromHex, sha256, utf8 } from "./bytes.js";
+import { fromBase64, fromHex, sha256, tag, utf8 } from "./bytes.js";
 import { Unsupported } from "./errors.js";
+import { noteKey } from "./notes.js";
+
+// The types of key in a signed note.
+const [ED25519, COSIGNATURE, OTHER] = [[0x01], [0x04], [0xff]];
 
 /** Throws `Unsupported` where the browser cannot check hashes and signatures. */
 export async function loadManifest(fields) {
   if (!globalThis.crypto?.subtle) {
     throw new Unsupported(
-      "it allows no checking of hashes or signatures on a page that was not loaded over https",
+      "the browser allows no checking of hashes or signatures on a page that was not loaded over https",
     );
   }
   const peers = await Promise.all(fields.peers.map(loadPeer));
+  const groupKey = fromHex(fields.group_key);
+  const admit = fields.rules.admit ?? {};
   return {
     origin: fields.origin,
     threshold: fields.threshold,
     kinds: Object.keys(fields.rules.kinds),
+    clashes: fields.rules.kinds,
+    latestKinds: Object.keys(admit).filter((kind) => admit[kind].counts === "latest"),
     peers,
+    groupKey,
+    groupNoteKey: await noteKey(fields.origin, OTHER, tag("threshold"), groupKey),
     boardId: await boardIdOf(fields, peers),
   };
 }
 
 async function loadPeer({ name, vkey, share_key, link_key }) {
-  const [, noteName, id, material] = vkey.match(/^([^+]+)\+([0-9a-f]{8})\+(.+)$/);
+  const [, noteName, material] = vkey.match(/^([^+]+)\+[0-9a-f]{8}\+(.+)$/);
   const signKey = fromBase64(material).subarray(1);
   let verifier;
   try {
     verifier = await crypto.subtle.importKey("raw", signKey, "Ed25519", false, ["verify"]);
   } catch {
-    throw new Unsupported("it cannot check Ed25519 signatures");
+    throw new Unsupported("the browser cannot check Ed25519 signatures");
   }
-  const keys = [signKey, fromHex(share_key), fromHex(link_key)];
-  return { name, noteName, noteId: fromHex(id), verifier, keys };
+  return {
+    name,
+    verifier,
+    noteKey: await noteKey(noteName, ED25519, signKey),
+    timeKey: await noteKey(noteName, COSIGNATURE, signKey),
+    keys: [signKey, fromHex(share_key), fromHex(link_key)],
+  };
 }
 
 function boardIdOf({ origin, threshold, group_key, rules, version, succeeds }, peers) {
   const kinds = Object.keys(rules.kinds).sort();
   return sha256(
-    utf8(version === 1 ? "bb-mq/1 board\0" : "bb-mq/1 board 2\0"),
+    tag(version === 1 ? "board" : "board 2"),
     prefixed(origin),
     [peers.length, threshold],
     fromHex(group_key),

@@ -47,7 +47,7 @@ function itemsOfRun(period, run, key) {
     throw new Invalid(`the proof does not show all that period ${period.number} holds for the key`);
   }
   const own = run.filter((_, i) => sides[i] === 0);
-  return own.map(({ entry }) => ({ ...parseItem(entry), period: period.number }));
+  return own.map(({ entry, index }) => ({ ...parseItem(entry), period, index }));
 }
 
 /** The hashes stand, from left to right, for each largest subtree in which no entry is shown. */

@@ -39,6 +39,11 @@ export class TiledLog {
     return edgeRoot(size, (level, number) => this.#verified(level, number));
   }
 
+  /** The size and root of the log at the end of a period. */
+  async headOf({ index }) {
+    return { size: index + 1, root: await this.rootAt(index + 1) };
+  }
+
   async #search(period, key) {
     let [low, high] = [period.first, period.index];
     while (low < high) {
@@ -48,7 +53,7 @@ export class TiledLog {
     }
     const items = [];
     for (let entry; low < period.index && !sideOf((entry = await this.#entry(low)), key); low++) {
-      items.push({ ...parseItem(entry), period: period.number });
+      items.push({ ...parseItem(entry), period, index: low });
     }
     return items;
   }

@@ -1,140 +1,97 @@
-// Drawing. Text from hosts and voters only ever becomes a text node.
+// The page as a whole. It keeps what it shows, so that it can draw it again in another language.
 
-import { currency, describeFailure, isReceipted } from "./verdict.js";
+import { byId, element, headerCell, literal } from "./dom.js";
+import { drawResult } from "./result.js";
+import { Language, chooseLanguage } from "./wording.js";
 
-const KIND_NAMES = new Map([
-  ["vote", "Vote"],
-  ["audit", "Audit"],
-  ["cancel", "Cancellation"],
-]);
-const MAX_SHOWN_ITEMS = 200;
+export class View {
+  #wording;
+  #language;
+  #result = null;
+  #waiting = [];
+  #listing = { periods: [], note: "waiting" };
 
-export const byId = (id) => document.getElementById(id);
-
-function element(tag, className, ...children) {
-  const node = document.createElement(tag);
-  if (className) node.className = className;
-  node.append(...children.filter(Boolean));
-  return node;
-}
-
-const paragraph = (...children) => element("p", "", ...children);
-const bullets = (lines) => element("ul", "", ...lines.map((line) => element("li", "", line)));
-// <bdi> keeps a right-to-left key from reordering the words around it.
-const keyText = (key) => element("bdi", "key", key);
-
-export function showWaiting() {
-  byId("result").replaceChildren(element("p", "waiting", "Checking…"));
-}
-
-/** Shows a verdict, with its evidence if it rests on a verified answer. */
-export function showVerdict({ tone, title, lines }, evidence) {
-  const heading = element("h2", "", title);
-  const body = element("div", "body", ...lines.map((line) => paragraph(line)));
-  if (evidence) {
-    body.prepend(...keyLines(evidence));
-    body.append(...evidenceBlocks(evidence));
-  }
-  byId("result").replaceChildren(element("div", `verdict ${tone}`, heading, body));
-  heading.tabIndex = -1;
-  heading.focus({ preventScroll: true });
-  // On a phone the answer would otherwise lie below the form, out of sight.
-  const isLow = heading.getBoundingClientRect().top > innerHeight * 0.6;
-  heading.scrollIntoView({ block: isLow ? "start" : "nearest" });
-}
-
-function keyLines({ answer, typedKey }) {
-  const subject = element("p", "subject", "Key ", keyText(answer.key));
-  if (answer.key === typedKey) return [subject];
-  const why = paragraph(
-    "Nothing is published under ",
-    keyText(typedKey),
-    ". This answer is for the key above, which differs only in spacing.",
-  );
-  return [subject, why];
-}
-
-function evidenceBlocks({ manifest, answer, receipt, inquiry, fingerprint }) {
-  const { signers, size } = answer.checkpoint;
-  const others = inquiry.sources.filter(({ host }) => host !== answer.host);
-  const warnings = [
-    ...inquiry.failures.map((failure) => `Not used: ${describeFailure(failure)}`),
-    ...others
-      .filter(({ log }) => log.checkpoint.size !== size)
-      .map(({ host, log }) =>
-        log.checkpoint.size < size
-          ? `${host.name} is behind: it shows an older board.`
-          : `A later period has been signed, but ${host.name} could not answer from it.`,
-      ),
-  ];
-  const checked = [
-    `${signers.length} of the board’s ${manifest.peers.length} peers signed period ` +
-      `${answer.latest.number}, and ${manifest.threshold} are needed: ${signers.join(", ")}.`,
-    `The answer from ${answer.host.name} is part of what they signed, and leaves out nothing ` +
-      "under this key.",
-    paragraph("What they signed has the fingerprint ", element("code", "fingerprint", fingerprint)),
-  ];
-  const unchecked = [
-    receipt &&
-      "The signature on your receipt: browsers cannot check its kind (BLS). " +
-        "The command bb-mq verify can.",
-    "The peers’ joint BLS signature on the period. Their own signatures stand in for it.",
-    !answer.latest.final && "That no later period exists. Compare with another host.",
-    "The rest of the board, and what is inside a ballot. That is the work of an audit.",
-  ];
-  return [
-    answer.items.length > 0 ? itemTable(answer.items, receipt) : "",
-    element("p", "currency", currency(answer.latest)),
-    ...warnings.map((warning) => element("p", "warning", warning)),
-    element(
-      "div",
-      "checks",
-      element("div", "", element("h3", "", "Your browser checked"), bullets(checked)),
-      element("div", "", element("h3", "", "It could not check"), bullets(unchecked.filter(Boolean))),
-    ),
-  ];
-}
-
-function itemTable(items, receipt) {
-  const table = byId("items").content.firstElementChild.cloneNode(true);
-  for (const item of items.slice(0, MAX_SHOWN_ITEMS)) {
-    const yours = isReceipted(item, receipt) && element("span", "tag", "your receipt");
-    table.tBodies[0].append(
-      row([KIND_NAMES.get(item.kind) ?? item.kind, " ", yours], String(item.period), item.bodySha256),
+  /** `wording` has the operator's `title` and `contact`, and the `catalogues` by language. */
+  constructor(wording, wantedLanguages) {
+    this.#wording = wording;
+    const options = Object.entries(wording.catalogues).map(([tag, catalogue]) =>
+      Object.assign(element("option", "", catalogue["language.name"]), { value: tag, lang: tag }),
     );
+    byId("language").replaceChildren(...options);
+    byId("language").hidden = options.length < 2;
+    this.setLanguage(chooseLanguage(Object.keys(wording.catalogues), wantedLanguages));
   }
-  if (items.length > MAX_SHOWN_ITEMS) {
-    const count = items.length.toLocaleString("en");
-    table.createCaption().append(`The first ${MAX_SHOWN_ITEMS} of ${count} items`);
+
+  setLanguage(tag) {
+    const { title, contact, catalogues } = this.#wording;
+    const language = (this.#language = new Language(tag, catalogues[tag]));
+    const plain = (id) => element("p", "", language.say(id)).textContent;
+    Object.assign(document.documentElement, { lang: tag, dir: language.direction });
+    byId("language").value = tag;
+    byId("language").setAttribute("aria-label", plain("language"));
+    for (const node of document.querySelectorAll("[data-say]")) {
+      node.replaceChildren(...language.say(node.dataset.say, node.dataset));
+    }
+    if (title) byId("election").replaceChildren(...language.say("election", { title }));
+    if (contact) byId("contact").replaceChildren(...language.say("contact", { contact }));
+    document.title = `${plain("heading")} – ${byId("election").textContent}`;
+    this.#drawResult();
+    this.showPeriods(this.#listing);
   }
-  return table;
-}
 
-function row(heading, number, code) {
-  const header = element("th", "", ...heading);
-  header.scope = "row";
-  const last = element("td", "", element("code", "", code));
-  return element("tr", "", header, element("td", "number", number), last);
-}
+  /** The arguments are the ids of messages. */
+  showWaiting(...lines) {
+    [this.#result, this.#waiting] = [null, lines];
+    this.#drawResult();
+  }
 
-/** `periods` are newest first, each with its `fingerprint`. */
-export function showPeriods(periods, note) {
-  const rows = periods.map(({ number, first, index, final, fingerprint }) =>
-    row(
-      [String(number), " ", final && element("span", "tag", "final")],
-      (index - first).toLocaleString("en"),
-      fingerprint,
-    ),
-  );
-  byId("periods").tBodies[0].replaceChildren(...rows);
-  byId("periods").hidden = periods.length === 0;
-  byId("earlier").hidden = !(periods.at(-1)?.number > 1);
-  byId("periods-note").textContent = note;
-}
+  showResult(result) {
+    this.#result = result;
+    this.#drawResult();
+    const heading = byId("result").querySelector("h2");
+    heading.focus({ preventScroll: true });
+    // On a phone the answer would otherwise lie below the form, out of sight.
+    const isLow = heading.getBoundingClientRect().top > innerHeight * 0.6;
+    heading.scrollIntoView({ block: isLow ? "start" : "nearest" });
+  }
 
-export function showAddress(url) {
-  for (const node of document.querySelectorAll(".address")) {
-    // The commands are for pasting into a shell.
-    node.textContent = url.replace(/[^\w./:%[\]-]/g, "\\$&");
+  /** `periods` are newest first. */
+  showPeriods(listing) {
+    const { periods, note } = (this.#listing = listing);
+    byId("periods").tBodies[0].replaceChildren(...periods.map((each) => this.#periodRow(each)));
+    byId("periods").hidden = periods.length === 0;
+    byId("earlier").hidden = !(periods.at(-1)?.number > 1);
+    byId("periods-note").replaceChildren(...(note ? this.#language.say(note) : []));
+  }
+
+  showAddress(url) {
+    for (const node of document.querySelectorAll(".address")) {
+      // The commands are for pasting into a shell.
+      node.textContent = url.replace(/[^\w./:%[\]-]/g, "\\$&");
+    }
+  }
+
+  #drawResult() {
+    const language = this.#language;
+    const nodes = this.#result
+      ? [drawResult(language, this.#result, this.#wording.contact)]
+      : this.#waiting.map((id) => element("p", "waiting", language.say(id)));
+    byId("result").replaceChildren(...nodes);
+  }
+
+  #periodRow({ number, first, index, final, fingerprint, date }) {
+    const language = this.#language;
+    return element(
+      "tr",
+      "",
+      headerCell(
+        "row",
+        language.say("period", { number }),
+        final && [" ", element("span", "tag", language.say("periods.final"))],
+        date && element("span", "date", language.show(date)),
+      ),
+      element("td", "number", language.show(index - first)),
+      element("td", "", literal("code", fingerprint)),
+    );
   }
 }
