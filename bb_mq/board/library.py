@@ -28,6 +28,7 @@ from bb_mq.errors import Error, InputError, Invalid, Unavailable
 from bb_mq.formats import item
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import Receipt
+from bb_mq.formats.times import rfc_3339
 
 _FIRST_POLL_SECONDS, _LAST_POLL_SECONDS = 0.05, 5.0
 _log = logging.getLogger("bb_mq")
@@ -187,8 +188,11 @@ class Board:
             board = follower.newest()
             if self._max_age:
                 self._status(board)
-            found = (counted_rows if counted else rows)(board)
-        return _entries_of(found)
+        if span:
+            _check_published(board, span[-1])
+        if counted:  # The whole board decides what counts.
+            return _entries_of(row for row in counted_rows(board) if not span or row[1] in span)
+        return _entries_of(rows(board, only=span))
 
     def published_by(self, period: int) -> datetime | None:
         """When that period was published, at the latest. None if no host has times for it."""
@@ -237,7 +241,15 @@ class Board:
             raise
 
     def _status(self, board: reader.Board) -> Status:
+        """Raises `Unavailable` past `max_age`, unless the board is final and cannot change."""
         dates = dates_of(board)
+        is_old = time.time() - (dates.newest_at or -inf) > (self._max_age or inf)
+        if is_old and not board.final:
+            last = f"at {rfc_3339(dates.newest_at)}" if dates.newest_at else "at no known time"
+            raise Unavailable(
+                f"the peers last vouched for period {board.period} as the newest {last}, "
+                f"and max_age is {self._max_age:g} s"
+            )
         text = fingerprint(board.manifest, board.checkpoint.head)
         return Status(board.period, board.final, text, *map(_date, dates))
 
@@ -266,11 +278,15 @@ def _reaching(follower: Follower, number: int) -> tuple[reader.Board, reader.Per
     board = follower.board
     if board is None or board.period < number:
         board = follower.newest()
-    if board.period < number:
-        if board.final:
-            raise InputError(f"there is no period {number}: the last was {board.period}")
-        raise Unavailable(f"period {number} is not published: the board is at {board.period}")
+    _check_published(board, number)
     return board, follower.periods[number - 1]
+
+
+def _check_published(board: reader.Board, number: int) -> None:
+    if number > board.period:
+        if board.final:
+            raise InputError(f"there is no period {number}: the last was period {board.period}")
+        raise Unavailable(f"period {number} is not published yet, only period {board.period}")
 
 
 def _as_range(periods: int | range) -> range:

@@ -223,7 +223,7 @@ def test_dates_are_the_peers_and_max_age_wants_a_recent_one(tmp_path):
 
     def check_too_old():
         for call in (strict.status, strict.items, strict.audit, lambda: strict.lookup("A")):
-            with pytest.raises(Unavailable):
+            with pytest.raises(Unavailable, match="max_age is 3600 s"):
                 call()
 
     assert board.published_by(1) == datetime.fromtimestamp(then, UTC)
@@ -234,6 +234,8 @@ def test_dates_are_the_peers_and_max_age_wants_a_recent_one(tmp_path):
     check_too_old()
     vouch(dealer, tmp_path, head, then + 7200)
     assert strict.audit() == strict.status() == board.status()
+    publish(dealer, tmp_path, [], final=True, at=then)
+    assert strict.status().final  # a board that has ended cannot be out of date
 
 
 @pytest.fixture(scope="module")
