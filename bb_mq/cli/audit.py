@@ -1,21 +1,33 @@
 """`bb-mq audit`."""
 
+import time
 from pathlib import Path
+from typing import Any
 
 import click
 
 from bb_mq.board.fingerprint import fingerprint, normalise_fingerprint
+from bb_mq.board.proving.audit import Findings
 from bb_mq.board.proving.audit import audit as audit_board
 from bb_mq.board.proving.saved import read_saved_checkpoint
 from bb_mq.cli.progress import progress_bar
 from bb_mq.cli.reading import (
     board_sources,
+    check_age,
     counted,
+    date,
+    json_option,
+    json_report,
+    max_age_option,
     period_phrase,
     reading_options,
+    show_dates,
     trusted_manifest,
     warn,
 )
+from bb_mq.formats.checkpoint import Checkpoint
+from bb_mq.formats.manifest import Manifest
+from bb_mq.formats.times import rfc_3339
 
 
 @click.command()
@@ -38,11 +50,15 @@ from bb_mq.cli.reading import (
     is_flag=True,
     help="Check all else, if the board's validators are not installed or would take too long.",
 )
+@max_age_option
+@json_option
 @reading_options()
 def audit(
     since_file: Path | None,
     typed: tuple[str, ...],
     skip_validators: bool,
+    max_age_seconds: float | None,
+    as_json: bool,
     folder: Path,
     manifest_file: Path | None,
     boards: tuple[str, ...],
@@ -57,26 +73,66 @@ def audit(
       bb-mq audit --manifest manifest.json --board https://one.example \\
           --since monday.checkpoint
     """
-    fingerprints = set(map(normalise_fingerprint, typed))
-    manifest = trusted_manifest(folder, manifest_file)
-    since = read_saved_checkpoint(manifest, since_file) if since_file else None
-    sources = board_sources(folder, boards)
-    with progress_bar("Auditing") as bar:
-        findings = audit_board(
-            manifest,
-            sources,
-            since=since,
-            fingerprints=fingerprints,
-            validate=not skip_validators,
-            warn=warn,
-            progress=bar.move_to,
-        )
+    with json_report(as_json) as report:
+        fingerprints = set(map(normalise_fingerprint, typed))
+        manifest = trusted_manifest(folder, manifest_file)
+        since = read_saved_checkpoint(manifest, since_file) if since_file else None
+        sources, began = board_sources(folder, boards), time.time()
+        with progress_bar("Auditing") as bar:
+            findings = audit_board(
+                manifest,
+                sources,
+                since=since,
+                fingerprints=fingerprints,
+                validate=not skip_validators,
+                warn=warn,
+                progress=bar.move_to,
+            )
+        report |= _fields(manifest, findings)
+        report["validators_skipped"] = skip_validators and bool(manifest.rules.validators)
+        last = findings.periods[-1]
+        check_age(findings.dates, last.number, last.final, max_age_seconds, began)
+        if not as_json:
+            _show_periods(manifest, findings, fingerprints, since)
+            _show_summary(manifest, findings, skip_validators)
+
+
+def _fields(manifest: Manifest, findings: Findings) -> dict[str, Any]:
+    periods = [
+        {
+            "period": period.number,
+            "items": period.items,
+            "fingerprint": fingerprint(manifest, period.head),
+            "published_by": rfc_3339(findings.published_by.get(period.number)),
+        }
+        for period in findings.periods
+    ]
+    return {
+        "source": findings.source,
+        "period": findings.periods[-1].number,
+        "final": findings.periods[-1].final,
+        "items": findings.kinds.total(),
+        "kinds": dict(findings.kinds),
+        "fingerprint": periods[-1]["fingerprint"],
+        **findings.dates.report(),
+        "periods": periods,
+    }
+
+
+def _show_periods(
+    manifest: Manifest, findings: Findings, fingerprints: set[str], since: Checkpoint | None
+) -> None:
     click.echo(f"{'period':>6}  {'items':>10}  fingerprint")
     for period in findings.periods:
         text = fingerprint(manifest, period.head)
         given = "  matches --fingerprint" if text in fingerprints else ""
         saved = "  matches --since" if since and since.head == period.head else ""
-        click.echo(f"{period.number:>6}  {period.items:>10,}  {text}{given}{saved}")
+        unix_time = findings.published_by.get(period.number)
+        when = "" if unix_time is None else f"  published by {date(unix_time)}"
+        click.echo(f"{period.number:>6}  {period.items:>10,}  {text}{given}{saved}{when}")
+
+
+def _show_summary(manifest: Manifest, findings: Findings, skip_validators: bool) -> None:
     last = findings.periods[-1]
     kinds = ", ".join(f"{kind} {count:,}" for kind, count in findings.kinds.most_common())
     click.echo(f"Passed: {findings.source}, up to {period_phrase(last.number, last.final)}.")
@@ -85,5 +141,6 @@ def audit(
         click.echo("The validators were not run. The other admission rules hold.")
     elif manifest.rules.admit:
         click.echo("Every item meets its admission rules.")
+    show_dates(findings.dates, last.number, last.final)
     if not last.final:
         click.echo("The log has no final entry, so later periods may exist.")

@@ -1,5 +1,6 @@
 """`bb-mq export`."""
 
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,9 +19,18 @@ from bb_mq.cli.reading import (
     trusted_manifest,
     warn,
 )
-from bb_mq.errors import Error
+from bb_mq.errors import Error, InputError, Unavailable
 
 _FORMATS = {"jsonl": as_jsonl, "csv": as_csv}
+
+
+def _parse_periods(_ctx: click.Context, _: click.Parameter, text: str | None) -> range | None:
+    if text is None:
+        return None
+    match = re.fullmatch(r"([0-9]{1,18})(?:-([0-9]{1,18}))?", text)
+    if not match or not 0 < (first := int(match[1])) <= (last := int(match[2] or first)):
+        raise click.BadParameter("expected a period from 1 up, such as 3, or a range such as 3-5")
+    return range(first, last + 1)
 
 
 @click.command()
@@ -38,9 +48,21 @@ _FORMATS = {"jsonl": as_jsonl, "csv": as_csv}
     is_flag=True,
     help="Only the vote that counts, under each key that is neither cancelled nor audited.",
 )
+@click.option(
+    "--period",
+    "periods",
+    metavar="A[-B]",
+    callback=_parse_periods,
+    help="Only what was published in these periods. The whole board still decides what counts.",
+)
 @reading_options()
 def export(
-    form: str, only_counted: bool, folder: Path, manifest_file: Path | None, boards: tuple[str, ...]
+    form: str,
+    only_counted: bool,
+    periods: range | None,
+    folder: Path,
+    manifest_file: Path | None,
+    boards: tuple[str, ...],
 ) -> None:
     """Print every published item: key, kind, period and body (base64).
 
@@ -55,6 +77,11 @@ def export(
     if only_counted:
         vote_kinds(manifest.rules)
     board = Board.newest(manifest, board_sources(folder, boards), warn)
+    if periods and periods[-1] > board.period:
+        at = f"the board is at {period_phrase(board.period, board.final)}"
+        if board.final:
+            raise InputError(f"there is no period {periods[-1]}: {at}")
+        raise Unavailable(f"period {periods[-1]} is not published yet: {at}")
     count = 0
 
     def counting(found: Iterator[Row]) -> Iterator[Row]:
@@ -65,7 +92,11 @@ def export(
 
     try:
         with progress_bar("Exporting", prints=True) as bar:
-            found = (counted_rows if only_counted else rows)(board, bar.move_to)
+            if only_counted:
+                votes = counted_rows(board, bar.move_to)
+                found: Iterator[Row] = (row for row in votes if not periods or row[1] in periods)
+            else:
+                found = rows(board, bar.move_to, periods)
             sys.stdout.buffer.writelines(_FORMATS[form](manifest.rules, counting(found)))
     except Error:
         warn("the export is incomplete; do not tally it")
@@ -74,4 +105,7 @@ def export(
     items = counted(count, "counted vote" if only_counted else "item")
     period = period_phrase(board.period, board.final)
     more = "" if board.final else " The log has no final entry, so later periods may exist."
-    click.echo(f"Exported {items}, up to {period}.{more}", err=True)
+    if periods:
+        span = f"periods {periods[0]} to {periods[-1]}" if periods[1:] else f"period {periods[0]}"
+        items += f" of {span}, from the board"
+    click.echo(f"Exported {items}{' ' if periods else ', '}up to {period}.{more}", err=True)

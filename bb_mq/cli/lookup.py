@@ -1,5 +1,6 @@
 """`bb-mq lookup`."""
 
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -7,12 +8,23 @@ import click
 import orjson
 
 from bb_mq.board.proving.counting import standings
-from bb_mq.board.proving.proof import MAX_PROOF_BYTES, KeyProof, prove
+from bb_mq.board.proving.pasted import readings, receipt_in
+from bb_mq.board.proving.proof import MAX_PROOF_BYTES, Answer, KeyProof, prove
 from bb_mq.board.reading.reader import Board
-from bb_mq.cli.reading import board_sources, reading_options, show_answer, trusted_manifest, warn
+from bb_mq.board.reading.times import Dates, dates_of, times_of
+from bb_mq.cli.reading import (
+    board_sources,
+    check_age,
+    max_age_option,
+    reading_options,
+    show_answer,
+    show_dates,
+    trusted_manifest,
+    warn,
+)
 from bb_mq.errors import InputError, Invalid
-from bb_mq.formats.item import key_fault, normalise_key
-from bb_mq.formats.receipt import Receipt
+from bb_mq.formats.manifest import Manifest
+from bb_mq.formats.times import rfc_3339
 
 
 @click.command()
@@ -25,11 +37,13 @@ from bb_mq.formats.receipt import Receipt
     type=click.Path(dir_okay=False, path_type=Path),
     help="Save the proof, which `bb-mq verify` checks offline.",
 )
+@max_age_option
 @reading_options()
 def lookup(
     key: str,
     as_json: bool,
     proof_file: Path | None,
+    max_age_seconds: float | None,
     folder: Path,
     manifest_file: Path | None,
     boards: tuple[str, ...],
@@ -45,29 +59,62 @@ def lookup(
           --board https://one.example --board https://two.example
     """
     manifest = trusted_manifest(folder, manifest_file)
-    # A voter may paste a receipt as the key. "Nothing under this key" would then suggest, wrongly,
-    # that the vote is lost.
-    with suppress(Invalid):
-        (receipt := Receipt.parse(key)).verify(manifest)
-        key = receipt.key
-        warn("that is a receipt, so this looks up its key; `bb-mq verify` checks the receipt")
-    if fault := key_fault(normalise_key(key)):
-        raise InputError(fault)
+    keys = _keys(manifest, key)
     if proof_file and proof_file.is_file() and not _may_be_replaced(proof_file):
         raise InputError(f"{proof_file} holds something else than a proof, and is left as it is")
+    now = time.time()
     board = Board.newest(manifest, board_sources(folder, boards), warn)
-    proof = prove(board, key)
-    answer = proof.verify(manifest)
+    dates = dates_of(board)
+    check_age(dates, board.period, board.final, max_age_seconds, now)
+    proof, answer = _first_found(manifest, board, keys)
+    if answer.key != keys[0]:
+        warn(f"nothing is under the key {keys[0]!r}, so this shows {answer.key!r}")
     if proof_file:
         proof_file.write_bytes(proof.encode())
     marks = standings(board, answer.key, answer.items)
+    published_by = _published_by(board, dates, {item.period for item in answer.items})
     if as_json:
         report = answer.report()
+        report.update(dates.report())
         for item, line in zip(answer.items, report["items"], strict=True):
+            line["published_by"] = rfc_3339(published_by[item.period])
             line |= marks[item.position]._asdict() if item.position in marks else {}
         click.echo(orjson.dumps(report))
     else:
-        show_answer(manifest, answer, marks)
+        show_answer(board.manifest, answer, marks, published_by)
+        show_dates(dates, board.period, board.final)
+
+
+def _keys(manifest: Manifest, pasted: str) -> list[str]:
+    # A voter may paste a receipt as the key. "Nothing under this key" would then suggest, wrongly,
+    # that the vote is lost.
+    try:
+        if receipt := receipt_in(manifest, pasted):
+            warn("that is a receipt, so this looks up its key; `bb-mq verify` checks the receipt")
+            return [receipt.key]
+    except Invalid as error:
+        warn(f"that looks like a receipt, but is taken as a key, since {error}")
+    return readings(pasted)
+
+
+def _first_found(manifest: Manifest, board: Board, keys: list[str]) -> tuple[KeyProof, Answer]:
+    """For the first key that has items, or else for the first."""
+    tried = []
+    for key in keys:
+        proof = prove(board, key)
+        if (answer := proof.verify(manifest)).items:
+            return proof, answer
+        tried.append((proof, answer))
+    return tried[0]
+
+
+def _published_by(board: Board, dates: Dates, numbers: set[int]) -> dict[int, int | None]:
+    found = {board.period: dates.published_by}
+    for period in board.periods():
+        if period.number in numbers and period.number not in found:
+            times = times_of(board, period.number, period.head)
+            found[period.number] = times.published_by if times else None
+    return found
 
 
 def _may_be_replaced(path: Path) -> bool:

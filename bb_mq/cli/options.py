@@ -15,7 +15,7 @@ def _find_folder(ctx: click.Context, _: click.Parameter, given: str | None) -> P
     return Path(given or ctx.find_root().obj or os.environ.get("BB_MQ_DIR") or ".")
 
 
-def _check_seconds(_ctx: click.Context, _: click.Parameter, seconds: float | None) -> float | None:
+def check_seconds(_ctx: click.Context, _: click.Parameter, seconds: float | None) -> float | None:
     if seconds is not None and not 0 < seconds < math.inf:
         raise click.BadParameter("expected a positive number of seconds")
     return seconds
@@ -37,6 +37,6 @@ def timeout_option(default_seconds: float | None, help_text: str) -> Callable[[_
         default=default_seconds,
         show_default=True,
         metavar="SECONDS",
-        callback=_check_seconds,
+        callback=check_seconds,
         help=help_text,
     )

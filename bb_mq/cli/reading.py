@@ -1,22 +1,27 @@
 """What the commands that only read have in common: whom they trust, and where they read."""
 
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
+import orjson
 
 from bb_mq.board.fingerprint import fingerprint
 from bb_mq.board.layout import CHECKPOINT, MANIFEST
 from bb_mq.board.proving.counting import Standing
 from bb_mq.board.proving.proof import Answer
 from bb_mq.board.reading.sources import FolderSource, Source, open_source
-from bb_mq.cli.options import folder_option
-from bb_mq.errors import Error, InputError
+from bb_mq.board.reading.times import Dates
+from bb_mq.cli.options import check_seconds, folder_option
+from bb_mq.errors import Error, InputError, Unavailable
 from bb_mq.formats.manifest import Manifest
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
+_ROUTE = "bb_mq.route"
 
 manifest_option = click.option(
     "--manifest",
@@ -25,12 +30,43 @@ manifest_option = click.option(
     type=click.Path(path_type=Path, readable=False),
     help="The manifest that you trust. [default: the deployment's]",
 )
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object, also after a failure."
+)
+max_age_option = click.option(
+    "--max-age",
+    "max_age_seconds",
+    type=float,
+    metavar="SECONDS",
+    callback=check_seconds,
+    help="Exit 3 unless the peers said this recently that there is no later period.",
+)
+
+
+def _remember(ctx: click.Context, option: click.Parameter, value: object) -> None:
+    ctx.meta.setdefault(_ROUTE, {})[option.name] = value
+
+
+_proxy_option = click.option(
+    "--proxy",
+    metavar="URL",
+    callback=_remember,
+    expose_value=False,
+    help="Reach hosts through http://[user:password@]host[:port]. [default: directly]",
+)
+_redirects_option = click.option(
+    "--follow-redirects",
+    is_flag=True,
+    callback=_remember,
+    expose_value=False,
+    help="Let a host send the request on to another address.",
+)
 
 
 def reading_options(
     board_help: str = "Repeat it to ask several. [default: the deployment's own peers]",
 ) -> Callable[[_Command], _Command]:
-    """Gives a command the parameters `folder`, `manifest_file` and `boards`."""
+    """Gives a command the parameters `folder`, `manifest_file` and `boards`, and a `route`."""
     board_option = click.option(
         "--board",
         "boards",
@@ -38,7 +74,14 @@ def reading_options(
         multiple=True,
         help=f"A copy of the board: a folder, http(s):// or s3://. {board_help}",
     )
-    return lambda command: board_option(manifest_option(folder_option(command)))
+    return lambda command: board_option(
+        manifest_option(folder_option(_proxy_option(_redirects_option(command))))
+    )
+
+
+def route() -> dict[str, Any]:
+    """The running command's `proxy` and `follow_redirects`, as `open_source` takes them."""
+    return dict(click.get_current_context().meta.get(_ROUTE, {}))
 
 
 def trusted_manifest(folder: Path, manifest_file: Path | None) -> Manifest:
@@ -62,7 +105,7 @@ def board_sources(folder: Path, boards: Sequence[str]) -> list[Source]:
         for board in boards:
             if peer := next(Path(board).glob("peers/*/board"), None):
                 raise InputError(f"{board} is a deployment, not a board: name one such as {peer}")
-        return [open_source(board) for board in dict.fromkeys(boards)]
+        return [open_source(board, **route()) for board in dict.fromkeys(boards)]
     from bb_mq.deployment.layout import SETTINGS, Deployment
 
     if not (folder / SETTINGS).exists() or not (peers := Deployment.open(folder).peers):
@@ -77,6 +120,59 @@ def warn(error: Error | str) -> None:
     print(f"bb-mq: warning: {error}", file=sys.stderr)
 
 
+@contextmanager
+def json_report(is_wanted: bool) -> Iterator[dict[str, Any]]:
+    """Fields to fill in. They are printed with `ok` and `error`, however the command ends."""
+    fields: dict[str, Any] = {}
+    failure = None
+    try:
+        yield fields
+    except BaseException as error:
+        failure = str(error) or "interrupted"
+        raise
+    finally:
+        if is_wanted:
+            report = {"ok": failure is None, "error": failure, **fields}
+            click.echo(orjson.dumps(_encodable(report)))
+
+
+def _encodable(report: dict[str, Any]) -> dict[str, Any]:
+    """A file's name need not be valid UTF-8."""
+    return {
+        name: value.encode(errors="replace").decode() if isinstance(value, str) else value
+        for name, value in report.items()
+    }
+
+
+def check_age(
+    dates: Dates, period: int, final: bool, max_age_seconds: float | None, now: float
+) -> None:
+    """A board whose election has ended passes, since it cannot change."""
+    if max_age_seconds is None or final:
+        return
+    if dates.newest_at is None:
+        raise Unavailable(
+            f"no host has the peers' word that period {period} is still the newest, "
+            "which --max-age needs: ask another host, or try again"
+        )
+    if (age_seconds := now - dates.newest_at) > max_age_seconds:
+        raise Unavailable(
+            f"period {period} was last known to be the newest at {date(dates.newest_at)}, "
+            f"{age_seconds:,.0f} s ago, which is more than --max-age: ask another host, "
+            "or check this machine's clock"
+        )
+
+
+def date(unix_time: int) -> str:
+    return f"{datetime.fromtimestamp(unix_time, UTC):%Y-%m-%d %H:%M:%S} UTC"
+
+
+def show_dates(dates: Dates, period: int, final: bool) -> None:
+    if dates.published_by is not None and dates.newest_at is not None:
+        newest = "" if final else f", and was still the newest at {date(dates.newest_at)}"
+        click.echo(f"Period {period} was published by {date(dates.published_by)}{newest}.")
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
@@ -85,7 +181,12 @@ def period_phrase(period: int, final: bool) -> str:
     return f"period {period}, which ended the election" if final else f"period {period}"
 
 
-def show_answer(manifest: Manifest, answer: Answer, marks: Mapping[int, Standing] = {}) -> None:
+def show_answer(
+    manifest: Manifest,
+    answer: Answer,
+    marks: Mapping[int, Standing] = {},
+    published_by: Mapping[int, int | None] = {},
+) -> None:
     """Print a key's items for a person. `repr` escapes terminal control codes in the key."""
     found = counted(len(answer.items), "item") if answer.items else "Nothing"
     click.echo(f"{found} under the key {answer.key!r}")
@@ -93,6 +194,8 @@ def show_answer(manifest: Manifest, answer: Answer, marks: Mapping[int, Standing
         line = f"  {item.kind:<8} period {item.period:<4} SHA-256 {item.body_sha256.hex()}"
         if mark := marks.get(item.position):
             line += f"  counter {mark.counter}: {'counts' if mark.counts else 'does not count'}"
+        if (unix_time := published_by.get(item.period)) is not None:
+            line += f"  published by {date(unix_time)}"
         click.echo(line)
     click.echo(f"Proven complete up to {period_phrase(answer.period, answer.final)}.")
     click.echo(f"Fingerprint: {fingerprint(manifest, answer.checkpoint.head)}")

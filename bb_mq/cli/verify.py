@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 import click
 
@@ -14,6 +14,8 @@ from bb_mq.board.reading.reader import Board
 from bb_mq.cli.reading import (
     board_sources,
     counted,
+    json_option,
+    json_report,
     reading_options,
     show_answer,
     trusted_manifest,
@@ -24,20 +26,23 @@ from bb_mq.formats.item import Entry
 from bb_mq.formats.manifest import Manifest
 
 _LISTED_RECEIPTS = 10  # up to this many are listed one by one; with more, only the failures are
+_SHOWN_CHARACTERS = 100  # of a line that is no receipt
 _FAILED = (ReceiptStatus.INVALID, ReceiptStatus.MISSING)
 _NO_RECEIPT = (ReceiptStatus.REFUSED, ReceiptStatus.UNKNOWN)
 
 
 @click.command()
-@click.argument("file", type=click.File("rb"))
+@click.argument("file")
+@json_option
 @reading_options("With it, each item must also be published. Repeat it to ask several.")
 def verify(
-    file: BinaryIO, folder: Path, manifest_file: Path | None, boards: tuple[str, ...]
+    file: str, as_json: bool, folder: Path, manifest_file: Path | None, boards: tuple[str, ...]
 ) -> None:
     """Check the receipts or the saved proof in FILE (- for standard input).
 
     FILE holds the lines that `post` printed, bare receipts, or a proof from `lookup`. Lines of
-    posts that were refused or unknown have no receipt: they are counted apart.
+    posts that were refused or unknown have no receipt: they are counted apart. Other text, such as
+    what `2>&1` adds, is named line by line.
 
     \b
     Exit status: 0 all valid (with --board: all published); 1 one is invalid, or
@@ -48,26 +53,40 @@ def verify(
       bb-mq verify receipts.jsonl --manifest manifest.json \\
           --board https://one.example
     """
-    manifest = trusted_manifest(folder, manifest_file)
-    board: Board | Unavailable | None = None
-    if boards:
-        try:
-            board = Board.newest(manifest, board_sources(folder, boards), warn)
-        except Unavailable as error:
-            # Go on without the board: invalid receipts can still be found, and the rest are
-            # pending.
-            board = error
-    run = _Run(manifest, board)
-    verdicts = run.judge_all(read_claims(file, getattr(file, "name", "the input")))
-    for verdict in verdicts if board is None else against_board(board, verdicts):
-        run.record(verdict)
-    run.conclude()
+    with json_report(as_json) as report, click.open_file(file, "rb") as stream:
+        manifest = trusted_manifest(folder, manifest_file)
+        board: Board | Unavailable | None = None
+        if boards:
+            try:
+                board = Board.newest(manifest, board_sources(folder, boards), warn)
+            except Unavailable as error:
+                # Go on without the board: invalid receipts can still be found, and the rest are
+                # pending.
+                board = error
+        run = _Run(manifest, board, as_json)
+        name = "the input" if file == "-" else file
+        verdicts = run.judge_all(read_claims(cast(BinaryIO, stream), name, run.note_other_line))
+        for verdict in verdicts if board is None else against_board(board, verdicts):
+            run.record(verdict)
+        if as_json:
+            report |= run.fields()
+        else:
+            run.show_totals()
+        run.conclude()
 
 
 class _Run:
-    def __init__(self, manifest: Manifest, board: Board | Unavailable | None) -> None:
+    """With `as_json` it prints nothing, and keeps what `fields` needs."""
+
+    def __init__(
+        self, manifest: Manifest, board: Board | Unavailable | None, as_json: bool
+    ) -> None:
         self._manifest = manifest
         self._board = board
+        self._as_json = as_json
+        self._failures: list[Verdict] = []
+        self._other_lines: list[int] = []
+        self._answers: list[dict[str, Any]] = []
         self._counts: Counter[ReceiptStatus] = Counter()
         self._listed: list[Verdict] = []
         self._waiting_for = ""
@@ -85,19 +104,37 @@ class _Run:
             else:
                 yield judge(self._manifest, line, claim)
 
+    def note_other_line(self, line: int, text: str) -> None:
+        self._other_lines.append(line)
+        if not self._as_json:
+            click.echo(f"line {line}: not a receipt: {text[:_SHOWN_CHARACTERS]!r}")
+
     def record(self, verdict: Verdict) -> None:
         self._counts[verdict.status] += 1
-        if verdict.status in _FAILED:
+        if verdict.status in _FAILED and self._as_json:
+            self._failures.append(verdict)
+        elif verdict.status in _FAILED:
             _show(verdict)
         elif verdict.entry and len(self._listed) <= _LISTED_RECEIPTS:
             self._listed.append(verdict)
         if verdict.status is ReceiptStatus.PENDING:
             self._waiting_for = verdict.reason
 
-    def conclude(self) -> None:
-        """Print the totals, and raise the gravest error that applies."""
-        counts = self._counts
-        without = sum(counts[status] for status in _NO_RECEIPT)
+    @property
+    def _without(self) -> int:
+        return sum(self._counts[status] for status in _NO_RECEIPT)
+
+    def fields(self) -> dict[str, Any]:
+        return {
+            "receipts": self._counts.total() - self._without,
+            **{status.name.lower(): self._counts[status] for status in ReceiptStatus},
+            "failures": list(map(_fields, self._failures)),
+            "other_lines": self._other_lines,
+            "proofs": self._answers,
+        }
+
+    def show_totals(self) -> None:
+        counts, without = self._counts, self._without
         receipts = counts.total() - without
         for verdict in self._listed if receipts <= _LISTED_RECEIPTS else []:
             _show(verdict)
@@ -106,16 +143,21 @@ class _Run:
             click.echo(f"{counted(receipts, 'receipt')}: {totals}.")
         if without:
             click.echo(f"{counted(without, 'line')} with no receipt: {self._totals(_NO_RECEIPT)}.")
+        if self._other_lines:
+            click.echo(f"Passed over {counted(len(self._other_lines), 'line')} of other text.")
         if counts[ReceiptStatus.VALID]:
             click.echo("Checked offline. To check that they are published, add --board.", err=True)
 
+    def conclude(self) -> None:
+        """Raise the gravest error that applies."""
+        counts, without = self._counts, self._without
         errors = list(self._proof_errors)
         if any(counts[status] for status in _FAILED):
             errors.append(Invalid(f"verification failed: {self._totals(_FAILED)}"))
         if counts[ReceiptStatus.PENDING]:
             waiting = self._totals([ReceiptStatus.PENDING])
             errors.append(Unavailable(f"{waiting}, so try again later: {self._waiting_for}"))
-        if not receipts and not self._proofs:
+        if counts.total() == without and not self._proofs:
             kind = (
                 Invalid if counts[ReceiptStatus.REFUSED] else Unavailable if without else InputError
             )
@@ -128,7 +170,9 @@ class _Run:
 
     def _check_proof(self, fields: dict[str, Any]) -> None:
         answer, board = KeyProof.from_json(fields).verify(self._manifest), self._board
-        show_answer(self._manifest, answer)
+        self._answers.append(report := answer.report())
+        if not self._as_json:
+            show_answer(self._manifest, answer)
         if any(item.kind in self._manifest.rules.latest_counts for item in answer.items):
             click.echo("To see which vote counts, run `bb-mq lookup` on the key.", err=True)
         if board is None:
@@ -142,8 +186,18 @@ class _Run:
         now = prove(board, answer.key).verify(self._manifest)
         if len(now.items) > len(answer.items):
             warn("the proof is out of date: more has been published under its key")
-            click.echo("\nOn the board now:")
-            show_answer(self._manifest, now)
+            report["now"] = now.report()
+            if not self._as_json:
+                click.echo("\nOn the board now:")
+                show_answer(self._manifest, now)
+
+
+def _fields(verdict: Verdict) -> dict[str, Any]:
+    fields = {"line": verdict.line, "status": verdict.status.name.lower(), "reason": verdict.reason}
+    if verdict.entry:
+        entry = Entry.parse(verdict.entry)
+        fields |= {"key": entry.key, "kind": entry.kind, "period": verdict.period}
+    return fields
 
 
 def _show(verdict: Verdict) -> None:

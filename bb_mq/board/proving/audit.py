@@ -19,6 +19,7 @@ from bb_mq.board.proving.sorting import Sorter
 from bb_mq.board.reading.hosts import Hosts, Progress, Warn, errors_about, ignore
 from bb_mq.board.reading.reader import Board, NotPublished, Period, gather_offers, read_checkpoint
 from bb_mq.board.reading.sources import Missing, Source
+from bb_mq.board.reading.times import Dates, dates_of, read_times
 from bb_mq.errors import InputError, Invalid, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.files import decode_text
@@ -38,6 +39,8 @@ class Findings(NamedTuple):
     checkpoint: Checkpoint
     periods: list[Period]
     kinds: Counter[str]
+    dates: Dates
+    published_by: dict[int, int]  # by period, for those whose times the host has
 
 
 def audit(
@@ -56,7 +59,7 @@ def audit(
     Without `validate`, the validators are not run.
     """
     try:
-        offers = gather_offers(manifest, Hosts(sources), warn)
+        offers = gather_offers(manifest, hosts := Hosts(sources), warn)
     except NotPublished as error:
         if since:
             raise Invalid(f"the board has been shortened to nothing: {error}") from None
@@ -65,6 +68,7 @@ def audit(
         raise
     source, checkpoint = offers[0]
     board = Board(manifest, checkpoint, Hosts([source]))
+    dates = dates_of(board if len(sources) == 1 else Board(manifest, checkpoint, hosts))
     board.reconcile(offers, warn)
     if since:
         _check_since(board, since)
@@ -85,7 +89,26 @@ def audit(
         for period in periods:
             auditor.check_period(period)
         kinds = auditor.check_across_periods()
-    return Findings(source.name, checkpoint, periods, kinds)
+    published_by = dict(_check_times(manifest, source, periods, warn))
+    return Findings(source.name, checkpoint, periods, kinds, dates, published_by)
+
+
+def _check_times(
+    manifest: Manifest, source: Source, periods: list[Period], warn: Warn
+) -> Iterator[tuple[int, int]]:
+    """No promise rests on times, so bad ones are only warned of."""
+    for period in periods:
+        try:
+            times = read_times(manifest, source, layout.times_path(period.number), period.head)
+        except Missing:
+            continue
+        except Invalid as error:
+            warn(Invalid(f"{error}; these times are ignored"))
+        except Unavailable as error:
+            warn(Unavailable(f"{error}; times are not checked from here on"))
+            return
+        else:
+            yield period.number, times.published_by
 
 
 def _check_since(board: Board, since: Checkpoint) -> None:

@@ -117,7 +117,7 @@ class _Http(HTTPConnection):
 
 
 class _Https(_Http, HTTPSConnection):
-    default_port = HTTPSConnection.default_port
+    pass
 
 
 class _HttpPool(urllib3.HTTPConnectionPool):

@@ -19,9 +19,11 @@ Row = tuple[Entry, int, bytes]  # with its period and its body
 _FORMULA_STARTS = tuple("=+-@'")
 
 
-def rows(board: Board, progress: Progress = ignore) -> Iterator[Row]:
-    """Every item in log order. Each is verified before it is given."""
+def rows(board: Board, progress: Progress = ignore, only: range | None = None) -> Iterator[Row]:
+    """Every item in log order, or `only` these periods'. Each is verified before it is given."""
     for period in board.periods():
+        if only is not None and period.number not in only:
+            continue
         done = period.first
         for entries, bodies in board.contents(period):
             for entry, body in zip(entries, bodies, strict=True):

@@ -3,13 +3,14 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from typing import TypeVar
 
 from bb_mq.board.reading.ranking import Clock, Ranking, TimedSource
 from bb_mq.board.reading.sources import Missing, Source, Withheld, doubts_of
 from bb_mq.errors import Error, Invalid, Unavailable
-from bb_mq.limits import MAX_OPTIONAL_WAIT_SECONDS
+from bb_mq.limits import MAX_OPTIONAL_PACE_SECONDS, MAX_PACE_RATIO
 
 _Value = TypeVar("_Value")
 Warn = Callable[[Error], None]
@@ -39,6 +40,7 @@ class Hosts:
         self._short, self._long = (Ranking(len(sources), self._clock) for _ in range(2))
         self._reported: set[tuple[str, bool]] = set()
         self._tardy: set[str] = set()  # not asked for what a reader can do without
+        self._optional_lags: dict[str, float] = {}
 
     def survey(
         self, attempt: Callable[[Source], _Value], seconds: float
@@ -66,15 +68,22 @@ class Hosts:
     def optional(self, attempt: Callable[[Source], _Value]) -> Iterator[_Value]:
         """The result on each source that passes, for a small file that a reader can do without.
 
-        So that no source can hold the reader up, one that is slow once is not asked again.
+        So that no source can hold the reader up, one that falls behind is not asked again.
         """
         for source in (each for each in self.sources if each.name not in self._tardy):
-            timed = TimedSource(source, self._clock, lambda: 0.0, 0.0, MAX_OPTIONAL_WAIT_SECONDS)
+            rivals = [each for each in self.sources if each is not source]
+            pace = min(self._short.best_pace(rivals), MAX_OPTIONAL_PACE_SECONDS)
+            lag_seconds = self._optional_lags.get(source.name, 0.0)
+            timed = TimedSource(source, self._clock, partial(float, pace), lag_seconds)
             try:
-                yield attempt(timed)
+                found = [attempt(timed)]
             except (Invalid, Missing, Unavailable):
-                if timed.was_cut_off:
-                    self._tardy.add(source.name)
+                found = []
+            lag_seconds += timed.seconds - MAX_PACE_RATIO * pace
+            self._optional_lags[source.name] = max(0.0, lag_seconds)
+            if timed.was_cut_off:
+                self._tardy.add(source.name)
+            yield from found
 
     def fetch(self, attempt: Callable[[Source], _Value], is_long: bool = False) -> _Value:
         """The result of `attempt`, which reads and verifies, on the first source that passes."""

@@ -134,9 +134,10 @@ class Ranking:
         source = self._preferred if last else next(due, self._preferred)
         rivals = [each for each in candidates if each is not source]
         lag_seconds = self._lag_seconds if source is self._preferred else 0.0
-        return TimedSource(
-            source, self._clock, lambda: min(map(self._pace, rivals), default=inf), lag_seconds
-        )
+        return TimedSource(source, self._clock, lambda: self.best_pace(rivals), lag_seconds)
+
+    def best_pace(self, sources: Sequence[Source]) -> float:
+        return min(map(self._pace, sources), default=inf)
 
     def record(self, timed: TimedSource, failed: bool) -> None:
         """`failed`: the source lied, lacked the file or broke off. Being cut off is not that."""

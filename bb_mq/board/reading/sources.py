@@ -72,9 +72,7 @@ def open_source(
     folder_or_url: str | Path, *, proxy: str | None = None, follow_redirects: bool = False
 ) -> Source:
     """`proxy` is for hosts and buckets, and `follow_redirects` for hosts."""
-    if proxy is not None and not _PROXY.fullmatch(proxy):  # It may hold a password: do not echo it.
-        raise InputError("a proxy is named as http://[user:password@]host[:port]")
-    text = str(folder_or_url)
+    text, proxy = str(folder_or_url), checked_proxy(proxy)
     if text.startswith("s3://"):
         from bb_mq.board.reading.bucket import Bucket
 
@@ -84,6 +82,13 @@ def open_source(
     if not Path(text).is_dir():
         raise InputError(f"{text} is neither a board's folder nor an http(s):// or s3:// URL")
     return FolderSource(Path(text))
+
+
+def checked_proxy(proxy: str | None) -> str | None:
+    """The error does not repeat the address, which may hold a password."""
+    if proxy is not None and not _PROXY.fullmatch(proxy):
+        raise InputError("a proxy is named as http://[user:password@]host[:port]")
+    return proxy
 
 
 def doubts_of(source: Source) -> dict[str, str]:

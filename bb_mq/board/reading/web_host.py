@@ -188,8 +188,6 @@ def _plain_errors() -> Iterator[None]:
             cause = inner
         verb = "fetched through the proxy" if type(error) is exceptions.ProxyError else "fetched"
         is_cut = isinstance(cause, ConnectionError | IncompleteRead | ssl.SSLEOFError)
-        if isinstance(cause, exceptions.InvalidChunkLength):
-            is_cut = not cause.length
         if is_cut and not isinstance(cause, ConnectionRefusedError):
             raise Broken(f"cannot be {verb}: the connection broke") from None
         if isinstance(cause, OSError):

@@ -11,7 +11,7 @@ to go on, so nothing is kept between runs.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
@@ -20,15 +20,16 @@ from typing import IO
 
 from bb_mq.board import layout
 from bb_mq.board.reading.bucket import PART_BYTES, Bucket, Overtaken, in_background
-from bb_mq.board.reading.files import BoardFiles, is_body_file, paths_of
+from bb_mq.board.reading.files import BoardFiles, is_body_file, paths_of, times_period
 from bb_mq.board.reading.hosts import Progress, errors_about, ignore
 from bb_mq.board.reading.pinned import pinned_files, read_pinned
 from bb_mq.board.reading.reader import Board, Period
 from bb_mq.board.reading.sources import Missing
 from bb_mq.board.reading.times import find_times, newest_times, times_of
 from bb_mq.board.writing.body_files import in_chunks
+from bb_mq.board.writing.mending import UNREADABLE, Outcome
 from bb_mq.board.writing.pinned import placed
-from bb_mq.errors import InputError, Unavailable
+from bb_mq.errors import InputError, Invalid, Unavailable
 from bb_mq.formats.admission import Pin
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.files import decode_text
@@ -78,6 +79,25 @@ class BucketWriter:
             self._advance(board, period, checkpoint)
             yield period.number
         self._copy_times(board, last)
+
+    def mend(self, board: Board, paths: Iterable[str]) -> Iterator[Outcome]:
+        """Read these files back, and replace the damaged. `board` has the bucket's checkpoint."""
+        files, pins = BoardFiles(board), pinned_files(self._manifest)
+        for path in paths:
+            try:
+                if path in pins:
+                    deque(read_pinned(pins[path], self._bucket), maxlen=0)
+                elif times_period(path):
+                    files.check_times(path, self._bucket)
+                else:
+                    deque(files.check(path, self._bucket), maxlen=0)
+            except (Invalid, Missing) as damage:
+                try:
+                    self._put(path, _sound_content(files, path, pins.get(path)))
+                except UNREADABLE as failure:
+                    yield Outcome(path, damage, failure)
+                else:
+                    yield Outcome(path, damage)
 
     def _copy_times(self, board: Board, from_period: int) -> None:
         """Of two writers either may win: the worst is that `time` is a minute older."""
@@ -182,6 +202,16 @@ def _files(files: BoardFiles, period: Period, progress: Progress) -> Iterator[_F
             progress(done := done + count, files.board.size)
         else:
             yield path, partial(files.content, path)
+
+
+def _sound_content(files: BoardFiles, path: str, pin: Pin | None) -> _Content:
+    if pin:
+        return _pinned_file(files.board, pin)
+    if not times_period(path):
+        return _body_file(*files.bodies(path)) if is_body_file(path) else files.content(path)
+    if times := files.times(path):
+        return times.note
+    raise Missing("no host has these times")
 
 
 def _pinned_file(board: Board, pin: Pin) -> _Content:

@@ -16,6 +16,7 @@ def test_json_lists_everything_under_the_key(run, election):
     done = run("lookup", "K-00017", "--json", boards=[election.at[3]])
     items = [
         {"kind": kind, "period": period, "body_sha256": sha256(body).hexdigest()}
+        | {"published_by": None}
         for kind, period, body in [
             ("vote", 1, b"vote of K-00017"),
             ("cancel", 3, b"cancel of K-00017"),
@@ -26,6 +27,8 @@ def test_json_lists_everything_under_the_key(run, election):
         "period": 3,
         "final": False,
         "items": items,
+        "published_by": None,
+        "newest_at": None,
     }
 
 

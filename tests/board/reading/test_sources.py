@@ -120,7 +120,11 @@ BAD_HOSTS = {
     "not HTTP": (answering(b"\x1b[2J\r\n"), Unavailable, "not sound HTTP"),
     "hangs up": (answering(b""), Unavailable, "cannot be fetched"),
     "cut short": (answering(OK + b"Content-Length: 9\r\n\r\nabc"), Unavailable, "broke"),
-    "bad chunks": (answering(OK + b"Transfer-Encoding: chunked\r\n\r\nz\r\n"), Unavailable, "HTTP"),
+    "bad chunks": (
+        answering(OK + b"Transfer-Encoding: chunked\r\n\r\nz\r\n"),
+        Unavailable,
+        "broke",
+    ),
     "endless": (answering(OK + b"\r\n", bytes(65536)), Invalid, "limit of 1000 bytes"),
 }
 

@@ -28,7 +28,7 @@ def test_a_mirror_is_an_exact_copy_and_fetches_only_what_is_new(run, election, s
     assert set(host.paths) & files_of(election.at[3]).keys() == {"checkpoint", "tile/1/000.p/5"}
     host.paths.clear()
     assert "Copied 0 new periods." in run("mirror", host.url, "--to", target).stdout
-    assert host.paths == ["checkpoint"]
+    assert host.paths == ["checkpoint", "times/4", "time"]
 
 
 def test_an_interrupted_mirror_goes_on_within_the_period(run, election, serve, target):

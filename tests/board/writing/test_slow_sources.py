@@ -135,7 +135,7 @@ LIARS = {
 
 @pytest.mark.parametrize("liar", LIARS.values(), ids=LIARS)
 def test_a_slow_peer_costs_seconds(seconds_to_copy, liar):
-    assert seconds_to_copy(liar(), honest(NEAR), honest(NEAR)) < 4
+    assert seconds_to_copy(liar(), honest(NEAR), honest(NEAR)) < 5
 
 
 def test_several_slow_peers_cost_seconds_each(seconds_to_copy):

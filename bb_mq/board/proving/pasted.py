@@ -1,0 +1,43 @@
+"""What somebody pasted as a key, after a mail program, a PDF reader or a narrow slip had it."""
+
+import re
+from contextlib import suppress
+
+from bb_mq.errors import InputError, Invalid
+from bb_mq.formats.item import WHITE_SPACE, key_fault, normalise_key
+from bb_mq.formats.manifest import Manifest
+from bb_mq.formats.receipt import Receipt
+
+_RECEIPT = re.compile(r"bbr[1-9][0-9]{0,3}\.[A-Za-z0-9_-]*")
+# Soft hyphens, zero-width marks and direction marks.
+_INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
+_LINE_BREAK = re.compile("[\n\r\t]")
+
+
+def readings(text: str) -> list[str]:
+    """The keys to try, in order. A key may itself hold spaces, so the first is as typed."""
+    pieces = (piece.strip(WHITE_SPACE) for piece in _LINE_BREAK.split(_INVISIBLE.sub("", text)))
+    lines = list(filter(None, pieces))
+    keys = map(normalise_key, [text, "".join(lines), " ".join(lines), _squeezed(text)])
+    if found := [key for key in dict.fromkeys(keys) if not key_fault(key)]:
+        return found
+    raise InputError(key_fault(normalise_key(text)))
+
+
+def receipt_in(manifest: Manifest, text: str) -> Receipt | None:
+    """The first valid one, as in a link or a line of `post`. Raises if there are only others."""
+    if not (found := _RECEIPT.findall(_squeezed(text))):
+        return None
+    for each in found[:-1]:
+        with suppress(Invalid):
+            return _verified(manifest, each)
+    return _verified(manifest, found[-1])
+
+
+def _verified(manifest: Manifest, text: str) -> Receipt:
+    (receipt := Receipt.parse(text)).verify(manifest)
+    return receipt
+
+
+def _squeezed(text: str) -> str:
+    return _INVISIBLE.sub("", text).translate(dict.fromkeys(map(ord, WHITE_SPACE)))
