@@ -104,7 +104,7 @@ class Board:
         trusted = manifest if isinstance(manifest, Manifest) else Manifest.load(manifest)
         sources = [
             open_source(name, proxy=proxy, follow_redirects=follow_redirects)
-            for name in dict.fromkeys(map(os.fspath, hosts))
+            for name in dict.fromkeys(os.fspath(host) for host in hosts)
         ]
         return cls(Follower(trusted, sources, _warner()), max_age)
 
