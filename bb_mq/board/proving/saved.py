@@ -35,13 +35,14 @@ _WHOLE_RECEIPT = re.compile(r"bbr1\.[A-Za-z0-9_-]+")
 _LIKE_A_RECEIPT = re.compile(r".{0,8}[A-Za-z0-9_-]{128,}")
 _OUR_FIELDS = {"receipt", "checkpoint", "body_sha256", "reason"}
 _OUR_TRACES = re.compile(r'bbr[0-9]+\.|"(?:receipt|checkpoint|body_sha256)"')
-_JSON_START = re.compile(r'\{|\[\s*(?:[]{"]|$)')
+_JSON_START = re.compile(r'\{|\[\s*(?:[{"]|\]?$)')
 # What may be left of a damaged line or receipt, as opposed to a message.
 _DEBRIS = re.compile(r'^"|["0-9]\}$|[\x00-\x08\x0a-\x1f]')
 _LONG_WORD = re.compile(r"[A-Za-z0-9_-]{40,}")
 _HEXADECIMAL = re.compile(r"[0-9a-fA-F-]+")
 # `post` quotes a key here, and a key may look like anything. PowerShell puts a name in front.
 _QUOTES_A_KEY = re.compile(r"(?:\S+ : )?First (?:refused|unknown): ")
+_POST_SAYS = re.compile(r"First (?:refused|unknown): |[0-9][0-9,]* records?: |bb-mq: ")
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 _NEITHER = "neither a receipt nor whole JSON"
 _OPENING_CLAIMS = 100
@@ -182,10 +183,12 @@ def _broken_line(group: list[_Line]) -> tuple[list[Claim], int]:
     lines that takes. The result is verified like any other line.
     """
     (number, start), texts = group[0], [line for _, line in group]
+    # Where a message most likely starts comes first: a refusal has no receipt to check a cut by.
+    likely = [found.start() for found in _POST_SAYS.finditer(start)]
     for last in (at for at in range(1, len(group)) if texts[at].endswith("}")):
-        if fields := _line_of_post("".join(texts[: last + 1])):
+        if not likely and (fields := _line_of_post("".join(texts[: last + 1]))):
             return [(number, fields)], last + 1
-        for cut in range(len(start), 0, -1):
+        for cut in chain(likely, range(len(start), 0, -1)):
             # A line's own space at the break was trimmed with the line.
             joined = (_line_of_post(start[:cut] + gap + texts[last]) for gap in ("", " "))
             if fields := next(filter(None, joined), None):

@@ -43,7 +43,7 @@ class FolderCopy:
         self._manifest, self._sources, self._folder = manifest, sources, folder
 
     def open(self) -> Board:
-        return Board.open(self._manifest, FolderSource(self._folder))
+        return _open(self._manifest, FolderSource(self._folder), self._sources)
 
     def update(self, warn: Warn, progress: Progress = ignore) -> Iterator[int]:
         with Writer(self._manifest, self._folder) as writer:
@@ -55,8 +55,7 @@ class FolderCopy:
         yield from Mender(self._manifest, self._folder, self._sources).mend(paths)
         # A period may lack times, so the mender takes an absent file of them as sound.
         if absent := [p for p in paths if times_period(p) and not (self._folder / p).exists()]:
-            hosts = Hosts(self._sources, cache=FolderSource(self._folder))
-            files = BoardFiles(Board(self._manifest, self.open().checkpoint, hosts))
+            files = BoardFiles(self.open())
             for path in absent:
                 if times := files.times(path):
                     keep_first_times(self._folder, times_period(path), times)
@@ -72,9 +71,7 @@ class BucketCopy:
         self._bucket, self._writer = bucket, writer
 
     def open(self) -> Board:
-        """At the bucket's checkpoint. Any file that the bucket spoils comes from the sources."""
-        checkpoint = read_checkpoint(self._manifest, self._bucket)
-        return Board(self._manifest, checkpoint, Hosts(self._sources, cache=self._bucket))
+        return _open(self._manifest, self._bucket, self._sources)
 
     def update(self, warn: Warn, progress: Progress = ignore) -> Iterator[int]:
         board = Board.newest(self._manifest, self._sources, warn)
@@ -87,6 +84,11 @@ class BucketCopy:
 
     def mend(self, paths: Sequence[str]) -> Iterator[Outcome]:
         return self._writer.mend(self.open(), paths) if paths else iter(())
+
+
+def _open(manifest: Manifest, own: Source, sources: Sequence[Source]) -> Board:
+    """At the copy's checkpoint. A file that is damaged in the copy comes from the sources."""
+    return Board(manifest, read_checkpoint(manifest, own), Hosts(sources, cache=own))
 
 
 class Follower:

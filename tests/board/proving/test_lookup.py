@@ -4,6 +4,7 @@ from hashlib import sha256
 import pytest
 
 from bb_mq.board.fingerprint import fingerprint
+from bb_mq.formats.item import Entry
 from tests.board.build import publish, vote
 from tests.support import Dealer
 
@@ -94,3 +95,21 @@ def test_a_dropped_partial_tile_is_read_from_the_full_one(run, election, copy):
     for path in ("tile/0/001.p/46", "tile/entries/001.p/46"):
         (copy / path).unlink()
     assert kinds(run("lookup", "Zoë/7", "--json", boards=[copy])) == [("vote", 1)]
+
+
+def test_a_pasted_key_is_forgiven_but_tried_as_typed_first(run, election, copy):
+    publish(election.dealer, copy, [vote("two words"), vote("K- 00001")])
+    (receipt,) = election.dealer.receipts(1, [Entry.of(vote("K-00002")).encode()])
+    for pasted, key in {
+        "\u200eK-\u00ad000\u200b17\ufeff": "K-00017",
+        "K-00 \r\n 017": "K-00017",
+        "K-0 00 17": "K-00017",
+        "two\nwords": "two words",
+        "K- 00001": "K- 00001",
+        f"https://vote.example/#{str(receipt)[:40]}\n{str(receipt)[40:]}": "K-00002",
+        json.dumps({"receipt": str(receipt)}): "K-00002",
+    }.items():
+        done = run("lookup", pasted, "--json", boards=[copy])
+        assert json.loads(done.stdout)["key"] == key and kinds(done)
+    assert "Nothing under the key 'no such'" in run("lookup", "no such", boards=[copy]).stdout
+    assert "cut short" in run("lookup", str(receipt)[:-5], boards=[copy]).stderr

@@ -235,3 +235,50 @@ def test_a_saved_proof_is_checked_offline_and_against_a_board(run, election, for
     for altered in (json.dumps(proof | {"key": "K-00200"}), file.read_text("utf-8")[:-50]):
         file.write_text(altered, "utf-8")
         assert "under the key" not in run("verify", file, expect=1).stdout
+
+
+SUMMARY = "4 records: 3 receipted, 1 refused, 0 unknown.\n"
+MESSAGES = f"First refused: '{'Ab3_' * 11}': a clash\n{SUMMARY}"
+POWERSHELL = f"""bb-mq : {SUMMARY}At line:1 char:1
++ bb-mq post ballots.jsonl > receipts.jsonl 2>&1
++ ~~~~~~~~~~~~~~~~~~~~~~~~~~~~~~~~~~~~~~~~~~~~~~
+    + CategoryInfo          : NotSpecified: (4 records: 3 re...d, 0 unknown.:String)
+   [], RemoteException
+    + FullyQualifiedErrorId : NativeCommandError
+\x1b[31;1m{SUMMARY.strip()}\x1b[0m
+"""
+
+
+def test_standard_error_may_land_at_any_byte():
+    text = jsonl([GOOD[2], REFUSED, GOOD[0]])
+    for at in range(len(text) + 1):
+        others, file = [], io.BytesIO((text[:at] + MESSAGES + text[at:]).encode())
+        claims = read_claims(file, "file", lambda _, line, others=others: others.append(line))
+        assert [claim for _, claim in claims] == [GOOD[2], REFUSED, GOOD[0]], at
+        assert others == MESSAGES.splitlines(), at
+
+
+@pytest.mark.parametrize(
+    "text",
+    [jsonl(GOOD), json.dumps(GOOD, indent=1) + "\n", "".join(x["receipt"] + "\n" for x in GOOD)],
+    ids=["lines", "indented", "bare"],
+)
+def test_lines_of_other_text_are_named(verify, text):
+    done = verify(SAVED_AS["utf-16"](POWERSHELL + text + "All done\n" + POWERSHELL))
+    assert "line 2: not a receipt: 'At line:1 char:1'" in done.stdout
+    assert "3 receipts: 3 valid.\nPassed over 17 lines of other text." in done.stdout
+    verify(POWERSHELL, expect=2)
+
+
+def test_a_damaged_receipt_never_passes_as_other_text():
+    line, bare = jsonl(GOOD[:1]).strip(), GOOD[0]["receipt"]
+    damaged = [line[:at] for at in range(1, len(line))] + [
+        line[at:] for at in range(1, len(line) - 1)
+    ]
+    damaged += [bare[1:], bare[:-9], f"{bare[:50]}#{bare[51:]}", f"b8r{bare[3:]}", f"See {bare}"]
+    damaged += [" ".join(bare[at : at + 4] for at in range(1, len(bare), 4))]
+    damaged += [line[:-30] + SUMMARY + line[-29:]]
+    for each in damaged:
+        file = io.BytesIO((SUMMARY + each + "\n" + SUMMARY + jsonl([REFUSED])).encode())
+        found = [judge(DEALER.manifest, *claim) for claim in read_claims(file, "file")]
+        assert ReceiptStatus.INVALID in [verdict.status for verdict in found], each
