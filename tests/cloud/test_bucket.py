@@ -233,12 +233,12 @@ def test_the_voters_page_works_from_the_bucket_alone(voter, run, server, prefix,
     run("mirror", copy, "--to", url)
     shutil.rmtree(copy)
     home = f"{server.url}/{BUCKET}/{prefix}/"
-    states = {"L-00700": "Recorded", "K-00017": "Cancelled", "Q": "Not found"}
+    states = {"L-00700": "vote", "K-00017": "cancelled", "Q": "absent"}
     for page in PAGES:
         voter.open(home + page)
-        for key, title in states.items():
+        for key, name in states.items():
             verdict = voter.ask(key)
-            assert verdict.title == title and "current to period 4" in verdict.text, verdict
+            assert verdict.name.startswith(name) and "Period 4 has" in verdict.details, verdict
         assert len(voter.periods(4)) == 4
     assert all(request.startswith(home) for request in voter.requests)
 

@@ -85,7 +85,7 @@ def test_signed_votes_are_receipted_published_and_shown(booth, browser):  # noqa
     with Voter(browser.new_page()) as voter:
         voter.open(booth.relay)
         for question in (*bodies, *receipts):
-            assert voter.ask(question).title == "Recorded"
+            assert voter.ask(question).name in ("vote", "yourVote")
 
 
 def test_only_the_low_s_is_taken(booth):

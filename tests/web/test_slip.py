@@ -10,6 +10,7 @@ from click.testing import CliRunner
 from bb_mq.cli import main
 from bb_mq.deployment.create import create
 from bb_mq.formats.item import Entry
+from bb_mq.web.wording import SHIPPED, shipped_catalogue
 from tests.board.build import vote, votes
 from tests.support import Dealer
 from tests.web.election import ODD_KEYS
@@ -30,7 +31,7 @@ def receipt(election):
 
 
 def printed(done):
-    return re.findall(r'class="receipt">(.*?)<', done.stdout)
+    return re.findall(r'class="receipt" dir="ltr">(.*?)<', done.stdout)
 
 
 def lines(election):
@@ -73,6 +74,15 @@ def test_wrong_input_is_named(election, receipt, tmp_path):
         assert "--url" in receipt(receipts[0], url=url, expect=2).stderr
 
 
+def test_a_slip_in_each_language(election, receipt):
+    text = election.receipt(vote("A-17"))
+    for tag in SHIPPED:
+        words, html = shipped_catalogue(tag), receipt(text, "--language", tag).stdout
+        assert f'<html lang="{tag}" dir="{words["language.direction"]}">' in html
+        assert f"<h1>{words['slip.title.vote']}</h1>" in html and f"<bdi>{URL}</bdi>" in html
+    assert "one of en, fr" in receipt(text, "--language", "cy", expect=2).stderr
+
+
 def test_the_longest_receipt_fits_a_qr_code(election, receipt):
     entries = [Entry.of(item).encode() for item in (vote("k" * 1024), *votes(4095))]
     longest = election.dealer.receipts(1, entries)[0]
@@ -102,4 +112,4 @@ def test_a_slip_prints_on_one_page_and_its_code_opens_the_verdict(
     segno.make_qr(link, error="m").save(drawn, kind="svg")
     assert voter.page.locator("svg path").nth(1).get_attribute("d") in drawn.getvalue().decode()
     voter.open(link)
-    assert voter.verdict().title == "Recorded"
+    assert voter.verdict().name == "yourVote"

@@ -52,12 +52,12 @@ def test_from_a_post_to_the_voters_page(fleet, voter):
     url = fleet.deployment.web.url
     receipt = _poster(fleet, "booth")("PAGE").json()["receipt"]
     voter.open(f"{url}/#{receipt}")
-    assert voter.verdict().title == "Not published yet"
+    assert voter.verdict().title.startswith("Your receipt is genuine")
     closed = fleet.run("close")
     wait_until(lambda: fetch(url, "/healthz").json()["published"] >= Receipt.parse(receipt).period)
     verdict = voter.ask(receipt)
-    assert verdict.title == "Recorded"
-    assert re.search(r"(\w{4}-){7}\w{4}", verdict.text)[0] in closed.stdout + closed.stderr
+    assert verdict.name == "yourVote"
+    assert re.search(r"(\w{4}-){7}\w{4}", verdict.details)[0] in closed.stdout + closed.stderr
 
 
 def test_posting_lookup_and_monitoring(fleet, tmp_path):

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 
 class Verdict(NamedTuple):
+    name: str
     title: str
     text: str
+    details: str
 
 
 class Voter:
@@ -57,9 +59,16 @@ class Voter:
         return self.verdict()
 
     def verdict(self):
-        return Verdict(
-            *self._when("#result .verdict", "[node.firstChild.innerText, node.innerText]")
-        )
+        """`text` is what shows at first, and `details` what is folded away."""
+        details = "node.querySelector('details')?.textContent ?? ''"
+        fields = f"[node.dataset.verdict, node.firstChild.innerText, node.innerText, {details}]"
+        return Verdict(*self._when("#result .verdict", fields))
+
+    def download(self, row=0):
+        """The bytes that the button in this row of the answer saves."""
+        with self.page.expect_download() as download:
+            self.page.locator(".items button").nth(row).click()
+        return download.value.path().read_bytes()
 
     def periods(self, count):
         """The cells of the table of periods, once it has so many rows."""
@@ -69,10 +78,10 @@ class Voter:
     def _when(self, selector, expression):
         return self.page.evaluate(
             f"""async selector => {{
-                const end = Date.now() + 30000;
+                const end = performance.now() + 30000;
                 let node;
                 while (!(node = document.querySelector(selector))) {{
-                    if (Date.now() > end) throw new Error(`no ${{selector}}`);
+                    if (performance.now() > end) throw new Error(`no ${{selector}}`);
                     await new Promise(resume => setTimeout(resume, 5));
                 }}
                 return {expression};

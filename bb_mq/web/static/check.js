@@ -51,7 +51,7 @@ async function complete(manifest, inquiry, answer) {
     newestAt(manifest, hosts, checkpoint, latest),
     Promise.all([...new Set(shown.map((item) => item.period))].map(dateOf)),
   ]);
-  const isOvertaken = inquiry.sources.some((source) => source.log.checkpoint.size > checkpoint.size);
+  const isOvertaken = inquiry.sources[0].log.checkpoint.size > checkpoint.size;
   return {
     ...answer,
     shown,
@@ -65,7 +65,7 @@ async function complete(manifest, inquiry, answer) {
 
 const firstHint = async (hosts) => (await Promise.all(hosts.map(nextClose))).find(Boolean);
 
-/** The newest `count` periods, with their fingerprints and dates; or a `note` on why there are none. */
+/** The newest `count` periods, with fingerprints and dates; or a `note` on why there are none. */
 export async function listPeriods(manifest, hosts, count) {
   if (hosts.length === 0) return { periods: [], note: "next.host" };
   const inquiry = await Inquiry.open(manifest, hosts);

@@ -44,7 +44,8 @@ export class Inquiry {
 
   /** The hosts that say that no period is published. */
   get unpublished() {
-    return this.failures.filter(({ error }) => error instanceof NotPublished).map(({ host }) => host);
+    const found = this.failures.filter(({ error }) => error instanceof NotPublished);
+    return found.map(({ host }) => host);
   }
 
   /** An item's body. Null if no host gives one that matches its hash. */

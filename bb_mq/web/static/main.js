@@ -42,7 +42,9 @@ async function ask() {
   const [hosts, text] = [chosenHosts(), byId("question").value];
   const onGenuine = () => turn === latestCheck && view.showWaiting("title.genuine", "waiting");
   view.showWaiting("waiting");
-  const result = await pinned.then((manifest) => check(manifest, hosts, text, onGenuine)).catch(explain);
+  const result = await pinned
+    .then((manifest) => check(manifest, hosts, text, onGenuine))
+    .catch(explain);
   if (turn !== latestCheck) return;
   view.showResult(result);
   refreshPeriods();

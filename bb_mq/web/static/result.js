@@ -22,7 +22,7 @@ export function drawResult(language, result, contact) {
   const body = element(
     "div",
     "body",
-    answer && keyLines(language, result),
+    subjectLines(language, result),
     verdict.lines.map(({ id }) => line("", id)),
     warnings(result).map(([id, values]) => line("warning", id, values)),
     next,
@@ -38,10 +38,15 @@ export function drawResult(language, result, contact) {
   return node;
 }
 
-function keyLines(language, { answer, typedKey }) {
+/** A genuine receipt may be somebody else's, or not for a vote, so say what it is for. */
+function subjectLines(language, { answer, receipt, typedKey }) {
+  const key = (receipt ?? answer)?.key;
+  const line = (id, value) => element("p", "subject", language.say(id), " ", value);
   return [
-    element("p", "subject", language.say("key"), " ", literal("key", answer.key)),
-    answer.key !== typedKey &&
+    key && line("key", literal("key", key)),
+    receipt && line("receipt.for", element("strong", "", kindName(language, receipt.kind))),
+    answer &&
+      key !== typedKey &&
       element("p", "", language.say("respaced", { key: literal("key", typedKey) })),
   ];
 }
@@ -70,6 +75,7 @@ const kindName = (language, kind) =>
 function itemTable(language, result) {
   const { answer } = result;
   const columns = ["items.item", "items.published", "items.copy"];
+  const headers = columns.map((id) => headerCell("col", language.say(id)));
   const counts = { shown: answer.shown.length, count: answer.items.length };
   return element(
     "table",
@@ -79,7 +85,7 @@ function itemTable(language, result) {
       "",
       language.say(counts.shown < counts.count ? "items.some" : "items.all", counts),
     ),
-    element("thead", "", element("tr", "", columns.map((id) => headerCell("col", language.say(id))))),
+    element("thead", "", element("tr", "", headers)),
     element("tbody", "", answer.shown.map((item) => itemRow(language, result, item))),
   );
 }
@@ -153,7 +159,8 @@ function details(language, { answer, receipt, inquiry, cause }) {
       language.say("details.unchecked"),
     );
   }
-  const causes = (inquiry?.failures ?? []).map(({ host, error }) => `${host.name}: ${error.message}`);
+  const failures = inquiry?.failures ?? [];
+  const causes = failures.map(({ host, error }) => `${host.name}: ${error.message}`);
   for (const text of cause ? [cause] : causes) {
     lines.push(Object.assign(literal("", text), { lang: "en" }));
   }

@@ -31,7 +31,8 @@ export const CRASHED = verdict("crashed", "bad", "browser", "saysNothing");
 export const noHost = (receipt) =>
   receipt ? verdict("genuine", "neutral", "host", "genuine") : verdict("noHost", "neutral", "host");
 
-export const forked = (receipt) => verdict("forked", "bad", "report", "forked", receipt && "genuine");
+export const forked = (receipt) =>
+  verdict("forked", "bad", "report", "forked", receipt && "genuine");
 
 /** No host gave a verified answer. */
 export function judgeFailures(failures, receipt) {

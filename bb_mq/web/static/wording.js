@@ -12,9 +12,11 @@ const DATE_STYLE = {
 
 export const message = (id, values = {}) => ({ id, values });
 
+// Some systems report tags such as en-US@posix, which `Intl` refuses.
+const REGIONAL_TAG = /^[a-z]{2,3}-[A-Z]{2}$/;
 const primary = (tag) => tag.split("-")[0].toLowerCase();
 
-/** The first of the `wanted` tags that is offered, exactly or as a relative. Else the first offered. */
+/** The first `wanted` tag that is offered, exactly or as a relative. Else the first offered. */
 export function chooseLanguage(offered, wanted) {
   for (const tag of wanted) {
     const within = offered.filter((each) =>
@@ -38,7 +40,8 @@ export class Language {
     this.direction = catalogue["language.direction"];
     this.#catalogue = catalogue;
     // A British browser gets British dates, though the words are just English.
-    const locales = [...navigator.languages.filter((each) => primary(each) === tag), tag];
+    const regional = navigator.languages.filter((each) => REGIONAL_TAG.test(each));
+    const locales = [...regional.filter((each) => primary(each) === tag), tag];
     this.#dates = new Intl.DateTimeFormat(locales, DATE_STYLE);
     this.#numbers = new Intl.NumberFormat(locales);
   }
