@@ -70,7 +70,8 @@ class _Commands(click.Group):
                 # A pipe's own code page cannot spell every key.
                 stream.reconfigure(encoding="utf-8", errors="backslashreplace")
         # On Windows, click would take a key such as "A*" or "%X%" for a pattern.
-        return super().main(*args, **options | {"windows_expand_args": False})
+        options["windows_expand_args"] = False
+        return super().main(*args, **options)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, section in _SECTIONS.items():
