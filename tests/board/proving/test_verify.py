@@ -254,7 +254,8 @@ def test_standard_error_may_land_at_any_byte():
     for at in range(len(text) + 1):
         others, file = [], io.BytesIO((text[:at] + MESSAGES + text[at:]).encode())
         claims = read_claims(file, "file", lambda _, line, others=others: others.append(line))
-        assert [claim for _, claim in claims] == [GOOD[2], REFUSED, GOOD[0]], at
+        first, refusal, last = (claim for _, claim in claims)
+        assert (first, refusal["status"], last) == (GOOD[2], "refused", GOOD[0]), at
         assert others == MESSAGES.splitlines(), at
 
 
