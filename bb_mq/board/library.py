@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 from functools import lru_cache
 from hashlib import sha256
 from math import inf
@@ -28,7 +28,7 @@ from bb_mq.errors import Error, InputError, Invalid, Unavailable
 from bb_mq.formats import item
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import Receipt
-from bb_mq.formats.times import rfc_3339
+from bb_mq.formats.times import in_utc, rfc_3339
 
 _FIRST_POLL_SECONDS, _LAST_POLL_SECONDS = 0.05, 5.0
 _log = logging.getLogger("bb_mq")
@@ -311,7 +311,7 @@ def _entries_of(found: Iterator[Row]) -> Iterator[tuple[Entry, bytes]]:
 
 
 def _date(seconds: int | None) -> datetime | None:
-    return None if seconds is None else datetime.fromtimestamp(seconds, UTC)
+    return None if seconds is None else in_utc(seconds)
 
 
 def _warner() -> Warn:

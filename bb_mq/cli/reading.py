@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,6 +18,7 @@ from bb_mq.board.reading.times import Dates
 from bb_mq.cli.options import check_seconds, folder_option
 from bb_mq.errors import Error, InputError, Unavailable
 from bb_mq.formats.manifest import Manifest
+from bb_mq.formats.times import in_utc
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 _ROUTE = "bb_mq.route"
@@ -164,7 +164,7 @@ def check_age(
 
 
 def date(unix_time: int) -> str:
-    return f"{datetime.fromtimestamp(unix_time, UTC):%Y-%m-%d %H:%M:%S} UTC"
+    return f"{in_utc(unix_time):%Y-%m-%d %H:%M:%S} UTC"
 
 
 def show_dates(dates: Dates, period: int, final: bool) -> None:

@@ -85,8 +85,10 @@ def time_message(manifest: Manifest, head: Head, time: int) -> bytes:
     return b"cosignature/v1\ntime %d\n" % time + head.text(manifest)
 
 
+def in_utc(time: float) -> datetime:
+    """`datetime.fromtimestamp`, which on Windows fails beyond the year 3000."""
+    return datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=time)
+
+
 def rfc_3339(time: float | None) -> str | None:
-    if time is None:
-        return None
-    # On Windows, `fromtimestamp` fails beyond the year 3000.
-    return f"{datetime.fromtimestamp(0, UTC) + timedelta(seconds=time):%Y-%m-%dT%H:%M:%SZ}"
+    return None if time is None else f"{in_utc(time):%Y-%m-%dT%H:%M:%SZ}"
