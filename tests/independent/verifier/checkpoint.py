@@ -11,7 +11,7 @@ Checkpoint = namedtuple("Checkpoint", "text size root")
 
 def read_note(manifest, note):
     """The checkpoint that a note claims, and its unchecked signatures by key name and key id."""
-    require(len(note) <= 16_384, "checkpoint is too long")
+    require(len(note) <= 131_072, "checkpoint is too long")
     require(not re.search(rb"[\x00-\x09\x0b-\x1f]", note), "control character in checkpoint")
     match = re.fullmatch(r"((.+)\n([1-9][0-9]*)\n(.+)\n)\n((?:— \S+ \S+\n)+)", note.decode())
     require(match, "not a checkpoint")
