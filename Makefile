@@ -7,7 +7,7 @@ COMPILE := $(BIN)/python -m compileall -q bb_mq workers
 # Without npm, the tests that need its packages skip.
 NPM_PACKAGES := $(if $(shell command -v npm),tests/npm/node_modules/installed)
 
-.PHONY: demo install test lint simulate soak mutate bench clean
+.PHONY: demo install test lint platforms simulate soak mutate bench clean
 
 demo: .venv/installed
 	@$(COMPILE)
@@ -24,6 +24,9 @@ lint: .venv/installed-tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+platforms: .venv/installed-tools
+	$(BIN)/python -m pytest tests/release/check_platforms.py $(ARGS)
 
 SEEDS ?= 20000
 simulate: .venv/installed-tools
