@@ -250,6 +250,7 @@ def test_a_fleet_goes_on_when_the_store_is_killed_in_mid_upload(
     settings = folder / "settings.toml"
     line = '# publish_to = "s3://bucket/prefix"'
     settings.write_text(settings.read_text().replace(line, f'publish_to = "{url}"'))
+    settings.write_text(settings.read_text().replace("# title = ", "title = "))
     fleet = Fleet(folder)
     peer = fleet.deployment.peers[0]
 
@@ -268,6 +269,8 @@ def test_a_fleet_goes_on_when_the_store_is_killed_in_mid_upload(
             receipts = support.post_all(client, support.votes(10))
             support.close(fleet)
             wait_until(lambda: upload_is(1, failing=False))
+            page = fetch(server.url, f"/{BUCKET}/{prefix}/index.html").body
+            assert b"City council election 2027" in page
 
             # The first body file is short, and the server dies among the parts of the second.
             long = [vote(f"Z{number}", os.urandom(PART_BYTES)) for number in range(3)]

@@ -21,6 +21,7 @@ def test_without_a_poster_key_it_needs_no_secret_and_stops_cleanly(tmp_path):
     deployment = create(tmp_path / "fleet", peers=1)
     settings, web = deployment.folder / "settings.toml", deployment.web
     settings.write_text(re.sub(r"(?m)^poster_key.*", "", settings.read_text()))
+    settings.write_text(settings.read_text().replace("# title = ", "title = "))
     for secret in [*deployment.folder.rglob("*.key"), deployment.folder / "access.json"]:
         secret.unlink()
     command = [sys.executable, "-m", "bb_mq_workers.web", deployment.folder]
@@ -33,6 +34,7 @@ def test_without_a_poster_key_it_needs_no_secret_and_stops_cleanly(tmp_path):
     with subprocess.Popen(command, stderr=subprocess.PIPE) as worker:
         try:
             assert json.loads(worker.stderr.readline())["message"] == "serving"
+            assert b"City council election 2027" in fetch(web.url, "/check.html").body
             assert fetch(web.url, "/healthz").json()["read_only"] is True
             assert "read-only" in fetch(web.url, "/v1/items", "POST", "{}").problem(403)
             assert fetch(web.url, "/v1/lookup?key=PRIVATE").problem(503)
