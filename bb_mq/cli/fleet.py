@@ -13,6 +13,7 @@ from bb_mq.deployment.layout import locate
 from bb_mq.deployment.replacement import Replacement
 from bb_mq.supervision import supervise
 from bb_mq.supervision.states import HANDED_OVER
+from bb_mq.web.wording import Wording
 
 
 @click.command()
@@ -30,6 +31,7 @@ def up(folder: Path, timeout: float) -> None:
     """
     deployment = Deployment.open(folder)
     _warn_of_rules(deployment)
+    Wording.load(deployment.web.presentation)  # to name a mistake before anything starts
     with _interrupted_by_sigterm():
         health = supervise.up(deployment, timeout)
     for peer in deployment.peers:
@@ -72,6 +74,8 @@ def restart(names: tuple[str, ...], folder: Path, timeout: float) -> None:
     deployment = Deployment.open(folder)
     deployment.require_peers()
     _warn_of_rules(deployment)
+    if "web" in names:
+        Wording.load(deployment.web.presentation)  # so that a mistake leaves the old page up
     peers = [deployment.peer(n) for n in names if n != "web"] if names else deployment.peers
     if peers and not deployment.manifest.tolerated and deployment.has_board():
         click.echo("warning: every peer must sign, so posts wait while one restarts.", err=True)

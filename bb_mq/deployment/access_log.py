@@ -1,7 +1,6 @@
 """`logs/access.log`: who changed the access list, how and when, as one JSON object a line."""
 
 import os
-import pwd
 from collections.abc import Iterable
 from datetime import UTC, datetime
 from pathlib import Path
@@ -9,6 +8,7 @@ from pathlib import Path
 import orjson
 
 from bb_mq.errors import InputError
+from bb_mq.formats.files import sync_file
 
 
 def append(path: Path, changes: Iterable[dict[str, object]]) -> None:
@@ -22,13 +22,15 @@ def append(path: Path, changes: Iterable[dict[str, object]]) -> None:
         with open(path, "ab", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
             file.write(lines)
             file.flush()
-            os.fsync(file.fileno())
+            sync_file(file.fileno())
     except OSError as error:
         raise InputError(f"nothing was changed: cannot write {path}: {error.strerror}") from None
 
 
 def _author() -> dict[str, object]:
     """The account that runs this command, and the one that reached it by sudo, if any."""
+    import pwd  # Windows lacks it, and readers there import this package.
+
     try:
         author = pwd.getpwuid(os.getuid()).pw_name
     except KeyError:

@@ -10,6 +10,7 @@ from bb_mq.crypto.note import Note, strict_base64, write_note
 from bb_mq.errors import Invalid
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.tags import tag
+from bb_mq.limits import MAX_KEPT_NOTE_BYTES
 
 _TEXT = re.compile(r"([^\n]+)\n(0|[1-9][0-9]{0,17})\n([A-Za-z0-9+/]{43}=)\n")
 
@@ -70,12 +71,13 @@ class Checkpoint:
         group_signature = note.signature_by(signer.group_vkey) or b""
         if not signer.signed_by_group(head.group_message(signer), group_signature):
             raise Invalid("the checkpoint's threshold signature is missing or bad")
+        if len(data) > MAX_KEPT_NOTE_BYTES:  # Others' signatures must not swell peers' messages.
+            data = note.with_only([*signer.vkeys, signer.group_vkey])
         return cls(head, data, manifest, signer)
 
     def signed_part(self) -> bytes:
         """The note without signatures by unknown keys, which may be long, or unsafe to print."""
-        note, keys = Note.parse(self.note), (*self.signer.vkeys, self.signer.group_vkey)
-        return write_note(note.text, [(k, raw) for k in keys if (raw := note.signature_by(k))])
+        return Note.parse(self.note).with_only([*self.signer.vkeys, self.signer.group_vkey])
 
 
 def _signer_of(manifest: Manifest, note: Note, head: Head) -> Manifest:

@@ -6,7 +6,7 @@ later one. Times inform readers. No promise rests on them.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from bb_mq.crypto.note import COSIGNATURE, Note, NoteKey, write_note
@@ -85,5 +85,10 @@ def time_message(manifest: Manifest, head: Head, time: int) -> bytes:
     return b"cosignature/v1\ntime %d\n" % time + head.text(manifest)
 
 
+def in_utc(time: float) -> datetime:
+    """`datetime.fromtimestamp`, which on Windows fails beyond the year 3000."""
+    return datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=time)
+
+
 def rfc_3339(time: float | None) -> str | None:
-    return None if time is None else f"{datetime.fromtimestamp(time, UTC):%Y-%m-%dT%H:%M:%SZ}"
+    return None if time is None else f"{in_utc(time):%Y-%m-%dT%H:%M:%SZ}"

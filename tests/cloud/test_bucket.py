@@ -233,12 +233,12 @@ def test_the_voters_page_works_from_the_bucket_alone(voter, run, server, prefix,
     run("mirror", copy, "--to", url)
     shutil.rmtree(copy)
     home = f"{server.url}/{BUCKET}/{prefix}/"
-    states = {"L-00700": "Recorded", "K-00017": "Cancelled", "Q": "Not found"}
+    states = {"L-00700": "vote", "K-00017": "cancelled", "Q": "absent"}
     for page in PAGES:
         voter.open(home + page)
-        for key, title in states.items():
+        for key, name in states.items():
             verdict = voter.ask(key)
-            assert verdict.title == title and "current to period 4" in verdict.text, verdict
+            assert verdict.name.startswith(name) and "Period 4 has" in verdict.details, verdict
         assert len(voter.periods(4)) == 4
     assert all(request.startswith(home) for request in voter.requests)
 
@@ -250,6 +250,7 @@ def test_a_fleet_goes_on_when_the_store_is_killed_in_mid_upload(
     settings = folder / "settings.toml"
     line = '# publish_to = "s3://bucket/prefix"'
     settings.write_text(settings.read_text().replace(line, f'publish_to = "{url}"'))
+    settings.write_text(settings.read_text().replace("# title = ", "title = "))
     fleet = Fleet(folder)
     peer = fleet.deployment.peers[0]
 
@@ -268,6 +269,8 @@ def test_a_fleet_goes_on_when_the_store_is_killed_in_mid_upload(
             receipts = support.post_all(client, support.votes(10))
             support.close(fleet)
             wait_until(lambda: upload_is(1, failing=False))
+            page = fetch(server.url, f"/{BUCKET}/{prefix}/index.html").body
+            assert b"City council election 2027" in page
 
             # The first body file is short, and the server dies among the parts of the second.
             long = [vote(f"Z{number}", os.urandom(PART_BYTES)) for number in range(3)]

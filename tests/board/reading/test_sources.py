@@ -120,13 +120,17 @@ BAD_HOSTS = {
     "not HTTP": (answering(b"\x1b[2J\r\n"), Unavailable, "not sound HTTP"),
     "hangs up": (answering(b""), Unavailable, "cannot be fetched"),
     "cut short": (answering(OK + b"Content-Length: 9\r\n\r\nabc"), Unavailable, "broke"),
-    "bad chunks": (answering(OK + b"Transfer-Encoding: chunked\r\n\r\nz\r\n"), Unavailable, "HTTP"),
+    "bad chunks": (
+        answering(OK + b"Transfer-Encoding: chunked\r\n\r\nz\r\n"),
+        Unavailable,
+        "broke",
+    ),
     "endless": (answering(OK + b"\r\n", bytes(65536)), Invalid, "limit of 1000 bytes"),
 }
 
 
 @pytest.mark.parametrize(("handler", "error", "why"), BAD_HOSTS.values(), ids=BAD_HOSTS)
-def test_a_bad_answer_gives_our_own_error(serve, tmp_path, handler, error, why):
+def test_a_bad_answer_gives_our_own_error(serve, tmp_path, quick_retries, handler, error, why):
     with pytest.raises(error, match=why) as raised:
         HttpSource(serve(tmp_path, handler).url).read("checkpoint", 1000)
     assert "\x1b" not in str(raised.value)
