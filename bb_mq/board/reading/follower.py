@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from math import inf
 
 from bb_mq.board.reading.hosts import Hosts, Warn
-from bb_mq.board.reading.reader import Board, Fork, Offer, Period, gather_offers
+from bb_mq.board.reading.reader import Board, Offer, Period, gather_offers
 from bb_mq.board.reading.sources import Source
-from bb_mq.errors import Error, Unavailable
+from bb_mq.errors import Error, Fork, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_SOURCE_LAG_SECONDS

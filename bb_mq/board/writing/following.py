@@ -11,13 +11,13 @@ from bb_mq.board.reading.bucket import Bucket
 from bb_mq.board.reading.files import BoardFiles, paths_of, times_period
 from bb_mq.board.reading.hosts import Hosts, Progress, Warn, ignore
 from bb_mq.board.reading.pinned import pinned_files
-from bb_mq.board.reading.reader import Board, Fork, NotPublished, read_checkpoint
+from bb_mq.board.reading.reader import Board, NotPublished, read_checkpoint
 from bb_mq.board.reading.sources import FolderSource, Source
 from bb_mq.board.writing.mending import UNREADABLE, Mender, Outcome
 from bb_mq.board.writing.times import keep_first_times
 from bb_mq.board.writing.upload import BucketWriter
 from bb_mq.board.writing.writer import Writer
-from bb_mq.errors import Unavailable
+from bb_mq.errors import Fork, Unavailable
 from bb_mq.formats.manifest import Manifest
 
 _FILES_PER_STEP = 256  # read back between two chances to fetch a new period
