@@ -2,7 +2,6 @@
 
 import json
 from base64 import b64decode, urlsafe_b64encode
-from dataclasses import replace
 from hashlib import sha256, sha512
 from unittest.mock import patch
 
@@ -14,7 +13,7 @@ from bb_mq import Author
 from bb_mq.cli import main
 from bb_mq.errors import InputError, Invalid
 from bb_mq.formats.admission import Admit, Pin, RollPin, ValidatorPin
-from bb_mq.formats.manifest import Manifest, Succession
+from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.rules import Rules
 from tests.board.build import publish, vote
 from tests.independent import verifier as v
@@ -31,7 +30,6 @@ CLERK, STRANGER = Author("ed25519", b"c" * 32), Author("p256", b"s" * 32)
 IDENTITY = b"\1" + bytes(31)
 KINDS = {"pod": ["pod"], "vote": [], "cancel": [], "file": []}
 PARAMETERS = b"parameters"
-SUCCESSION = Succession(b"p" * 32, b"f" * 32)
 
 
 def author(scheme, raw):
@@ -53,7 +51,7 @@ VOTERS = roll(ANNS, BOBS)
 class Election:
     """Votes follow pods, clerks cancel, and files have a validator that nobody has installed."""
 
-    def __init__(self, folder, voters=VOTERS, clerks=CLERKS, succeeds=None, **stated):
+    def __init__(self, folder, voters=VOTERS, clerks=CLERKS, **stated):
         parameters = Pin(sha256(PARAMETERS).hexdigest(), len(PARAMETERS))
         signed = pin(voters, **stated)
         admit = {
@@ -63,8 +61,8 @@ class Election:
             "file": Admit(validator=ValidatorPin("absent", "1.0", parameters)),
         }
         self.dealer = Dealer(peers=1, rules=Rules.build(KINDS, "", admit))
-        self.dealer.manifest = self.manifest = replace(self.dealer.manifest, succeeds=succeeds)
-        self.folder, self.trusted = folder, v.Manifest(self.manifest.encode())
+        self.manifest = self.dealer.manifest
+        self.folder, self.trusted = folder, v.Chain(self.manifest.encode())
         self.pinned = {f"admission/{digest(x).hex()}": x for x in (voters, clerks, PARAMETERS)}
 
     def signed(self, by, key, payload=b"yes", counter=1, kind="vote"):
@@ -107,10 +105,10 @@ def election(tmp_path):
 def test_example():
     fields = json.loads(example("manifest")) | {"version": 2}
     fields["rules"]["admit"] = json.loads(example("admit"))
-    manifest = v.Manifest(json.dumps(fields))
+    manifest = v.Chain(json.dumps(fields))
     values = {name: bytes.fromhex(x) for name, x in example_values("envelopes").items()}
-    assert manifest.board_id.hex() == example_values("second board id")["board id"]
-    data, pinned = example("roll").encode(), manifest.admit["vote"].authors
+    assert manifest.own.board_id.hex() == example_values("second board id")["board id"]
+    data, pinned = example("roll").encode(), manifest.own.admit["vote"].authors
     assert (digest(data).hex(), len(data)) == (pinned.sha256, pinned.size)
     for (scheme, raw), key in read_roll(data, pinned.count, False).items():
         opened = v.open_envelope(manifest, Item(key, "vote", None), values[f"{scheme} body"])
@@ -140,12 +138,9 @@ IDS = {"previous": "AB" * 32, "first": "cd" * 32}
     "changes",
     [
         {},
-        {"succeeds": IDS},
-        {"succeeds": IDS | {"remark": 1}},
-        {"succeeds": IDS, "admit": ...},
-        {"succeeds": IDS, "admit": {}},
         {"version": 1, "succeeds": IDS},
-        {"version": 1, "succeeds": 7, "admit": 7},
+        {"version": 1, "succeeds": 7, "admit": 7, "history": 7},
+        {"history": 7},
         {"admit.pod.max_bytes": 2**24},
         {"admit.vote.max_bytes": None},
         {"admit.cancel.after": "vote"},
@@ -155,8 +150,8 @@ IDS = {"previous": "AB" * 32, "first": "cd" * 32}
 )
 def test_both_give_a_manifest_the_same_ids(election, changes):
     text = changed(election.manifest, changes)
-    ours, theirs = v.Manifest(text), Manifest.parse(text)
-    assert (ours.board_id, ours.election_id) == (theirs.board_id, theirs.election_id)
+    ours, theirs = v.Chain(text), Manifest.parse(text)
+    assert (ours.own.board_id, ours.election_id) == (theirs.board_id, theirs.election_id)
 
 
 @pytest.mark.parametrize(
@@ -168,6 +163,7 @@ def test_both_give_a_manifest_the_same_ids(election, changes):
         ("hexadecimal", {"succeeds": IDS | {"first": "cd"}}),
         ("unknown kind", {"admit.poll": {"max_bytes": 1}}),
         ("malformed", {"succeeds": None}),
+        ("history", {"succeeds": IDS}),
         ("malformed", {"succeeds": IDS, "admit": None}),
         ("no rule", {"admit.pod.max_bytes": None}),
         ("no rule", {"admit.pod": {}}),
@@ -194,7 +190,7 @@ def test_both_give_a_manifest_the_same_ids(election, changes):
 def test_both_refuse_a_manifest(election, reason, changes):
     text = changed(election.manifest, changes)
     with refused(reason):
-        v.Manifest(text)
+        v.Chain(text)
     with pytest.raises((InputError, Invalid)):
         Manifest.parse(text)
 
@@ -218,7 +214,7 @@ def test_both_count_the_same_votes(tmp_path):
         [signed(ANN, "A"), middle, signed(BOB, "B", counter=255), longest],
         [signed(CLERK, "D", kind="cancel")],
     )
-    counted = v.counted(election.trusted, election.passes(), "vote")
+    counted = v.counted(election.passes(), "vote")
     assert counted == {item.key: item.body for item in (latest, high, longest, cancelled)}
 
     export = election.run("export", "--counted")
@@ -252,16 +248,6 @@ def test_keys_that_can_sign_nothing_do_not_spoil_a_roll(tmp_path):
     election = Election(tmp_path, clerks=roll(*useless))
     election.publish([])
     assert election.passes().published == []
-
-
-def test_after_a_handover_authors_sign_for_the_first_board(tmp_path):
-    first = Election(tmp_path / "first")
-    ballot = first.signed(ANN, "A")
-    second = Election(tmp_path, succeeds=Succession(b"p" * 32, first.manifest.board_id))
-    item = Item("A", "vote", None)
-    assert second.trusted.board_id == second.manifest.board_id != first.trusted.board_id
-    assert second.signed(ANN, "A") == ballot
-    assert v.open_envelope(second.trusted, item, ballot.body).payload == b"yes"
 
 
 # Unsound boards
@@ -336,7 +322,7 @@ def test_counter_too_high(election):
 
 
 def foreign(election):
-    return Election(election.folder, succeeds=SUCCESSION).signed(ANN, "A")
+    return Election(election.folder, roll(ANNS)).signed(ANN, "A")
 
 
 UNSOUND = {

@@ -16,7 +16,7 @@ DEALER, HEAD = Dealer(peers=7), Head(5, bytes(32))
 
 @pytest.fixture(scope="module")
 def verify():
-    manifest = v.Manifest(DEALER.manifest.encode())
+    manifest = v.Chain(DEALER.manifest.encode())
     checkpoint = v.verify_checkpoint(manifest, DEALER.checkpoint(HEAD).note)
     return lambda note: v.verify_times(manifest, checkpoint, note)
 
@@ -58,7 +58,7 @@ INVALID = {
 
 
 def test_the_pages_example():
-    manifest = v.Manifest(example("manifest"))
+    manifest = v.Chain(example("manifest"))
     checkpoint = v.verify_checkpoint(manifest, example("checkpoint").encode())
     times = v.verify_times(manifest, checkpoint, example("times").encode())
     assert times == (1_800_000_002, 1_800_000_000)

@@ -57,11 +57,11 @@ def example_log():
 
 @pytest.fixture(scope="module")
 def manifest():
-    return v.Manifest(example("manifest"))
+    return v.Chain(example("manifest"))
 
 
 def test_example_board_id(manifest):
-    assert manifest.board_id.hex() == example_values("board id")["board id"]
+    assert manifest.own.board_id.hex() == example_values("board id")["board id"]
 
 
 def test_example_receipt(manifest):
@@ -110,7 +110,7 @@ def example_manifest_with(path, value):
     for step in parents:
         member = member[step]
     member[last] = value
-    return v.Manifest(json.dumps(fields))
+    return v.Chain(json.dumps(fields))
 
 
 @pytest.mark.parametrize(
@@ -141,8 +141,8 @@ def test_altered_manifest(path, value, reason):
 
 
 def test_board_id_follows_the_meaning_of_the_manifest(manifest):
-    assert example_manifest_with("rules.kinds.audit", []).board_id == manifest.board_id
-    assert example_manifest_with("remark", "ignored").board_id == manifest.board_id
+    assert example_manifest_with("rules.kinds.audit", []).own.board_id == manifest.own.board_id
+    assert example_manifest_with("remark", "ignored").own.board_id == manifest.own.board_id
     other = example_manifest_with("rules.kinds.vote", ["audit"])
     with refused("another board"):
         v.verify_receipt_line(other, example("receipt"))
@@ -184,7 +184,7 @@ def real(tmp_path_factory):
         shutil.copytree(board, folder / "board", ignore=shutil.ignore_patterns(".*"))
         trusted = (fleet.folder / "manifest.json").read_bytes()
     return SimpleNamespace(
-        manifest=v.Manifest(trusted),
+        manifest=v.Chain(trusted),
         board=folder / "board",
         lines=lines,
         proofs=proofs,
@@ -261,7 +261,7 @@ def test_altered_receipt_line(real, change):
 def test_altered_checkpoint(real):
     text, block = real.closed.stdout.split("\n\n")
     lines = block.splitlines()
-    (group,) = (line for line in lines if line.split()[1] == real.manifest.origin)
+    (group,) = (line for line in lines if line.split()[1] == real.manifest.own.origin)
     peers = [line for line in lines if line != group]
     start, signature = peers[0].rsplit(" ", 1)
     spoiled = f"{start} {b64(flip(from_base64(signature), 10))}"
@@ -324,7 +324,7 @@ def test_altered_proof(real):
     entries, hashes = proof["entries"], proof["hashes"]
     forged = entries[0] | {"entry": b64(flip(from_base64(entries[0]["entry"]), -1))}
     for reason, change in [
-        ("version 2", {"version": 2}),
+        ("version 3", {"version": 3}),
         ("another key", {"key": "A-1"}),
         ("last entry", {"checkpoint": (real.board / "checkpoints/3").read_text("utf-8")}),
         ("do not rise", {"entries": [entries[0], *entries]}),
@@ -385,7 +385,7 @@ def log_of(manifest, *members):
     """Bytes stand for themselves, and (word, period, first) for a period entry."""
 
     def period_entry(word, period, first):
-        return f"\0{word}\0".encode() + struct.pack(">QQ", period, first) + manifest.board_id
+        return f"\0{word}\0".encode() + struct.pack(">QQ", period, first) + manifest.own.board_id
 
     return [each if isinstance(each, bytes) else period_entry(*each) for each in members]
 
@@ -432,13 +432,13 @@ class LonePeer:
         own = {"vkey": vkey(self.key.public_key().public_bytes_raw()), "share_key": group_key}
         fields |= {"threshold": 1, "group_key": group_key, "peers": [fields["peers"][0] | own]}
         self.text = json.dumps(fields)
-        self.manifest = v.Manifest(self.text)
+        self.manifest = v.Chain(self.text)
 
     def threshold_sign(self, message):
         return G1_to_pubkey(curve.multiply(hash_to_G1(message, DST, sha256), self.secret))
 
     def checkpoint(self, log):
-        manifest, peer = self.manifest, self.manifest.peers[0]
+        manifest, peer = self.manifest.own, self.manifest.own.peers[0]
         root = merkle_root([leaf(entry) for entry in log])
         text = f"{manifest.origin}\n{len(log)}\n{b64(root)}\n"
         group = self.threshold_sign(tag("checkpoint") + manifest.board_id + text.encode())
@@ -449,7 +449,7 @@ class LonePeer:
 
     def publish(self, folder, log):
         """Add one period of a short log, all of whose bodies are empty."""
-        period, note = parse_period(self.manifest, log[-1]), self.checkpoint(log)
+        period, note = parse_period(log[-1]), self.checkpoint(log)
         files = {
             f"tile/entries/000.p/{len(log)}": b"".join(map(sized, log)),
             f"tile/0/000.p/{len(log)}": b"".join(map(leaf, log)),

@@ -58,7 +58,7 @@ def booth(browser, tmp_path_factory):  # noqa: F811
 
     try:
         up(deployment)
-        manifest = v.Manifest((deployment.folder / "manifest.json").read_bytes())
+        manifest = v.Chain((deployment.folder / "manifest.json").read_bytes())
         yield SimpleNamespace(
             call=call, relay=relay, fleet=Fleet(deployment.folder), manifest=manifest
         )
@@ -80,7 +80,7 @@ def test_signed_votes_are_receipted_published_and_shown(booth, browser):  # noqa
     booth.fleet.run("close")
     wait_until(lambda: fetch(booth.relay, "/healthz").json()["published"] >= receipt.period)
     board = v.verify_board(booth.manifest, booth.fleet.status()["peers"][0]["board"])
-    assert v.counted(booth.manifest, board, "vote") == bodies
+    assert v.counted(board, "vote") == bodies
 
     with Voter(browser.new_page()) as voter:
         voter.open(booth.relay)

@@ -1,7 +1,7 @@
 """Rolls, envelopes, and the items that the rules admit and count."""
 
 import struct
-from collections import namedtuple
+from collections import defaultdict, namedtuple
 
 from .crypto import p256_signed, strictly_ed25519_signed
 from .entries import valid_key
@@ -10,6 +10,7 @@ from .rules import Admit
 
 Scheme = namedtuple("Scheme", "name key_bytes signed")
 Envelope = namedtuple("Envelope", "author counter payload")
+Vote = namedtuple("Vote", "counter body_hash body author manifest")
 
 SCHEMES = {1: Scheme("ed25519", 32, strictly_ed25519_signed), 2: Scheme("p256", 33, p256_signed)}
 
@@ -36,20 +37,20 @@ def read_roll(data, count, one_to_one):
 
 
 @reading("envelope")
-def open_envelope(manifest, item, body):
+def open_envelope(chain, item, body):
     require(body[:4] == b"bbe\1" and body[4] in SCHEMES, "not an envelope")
     scheme = SCHEMES[body[4]]
     layout = struct.Struct(f">5x{scheme.key_bytes}sQ64s")
     key, counter, signature = layout.unpack_from(body)
     head, payload = body[: layout.size - 64], body[layout.size :]
     require(counter < 2**53, "counter is too high")
-    message = tag("author") + manifest.election_id + head
+    message = tag("author") + chain.election_id + head
     message += sized(item.kind.encode()) + sized(item.key.encode()) + digest(payload)
     require(scheme.signed(key, message, signature), "bad signature of an author")
     return Envelope((scheme.name, key), counter, payload)
 
 
-def check_admission(manifest, read_pinned, published, bodies):
+def check_admission(board, read_pinned):
     """Check the pinned files, and every rule but `validator`."""
 
     def pinned(pin):
@@ -57,32 +58,46 @@ def check_admission(manifest, read_pinned, published, bodies):
         require((digest(data).hex(), len(data)) == (pin.sha256, pin.size), "wrong pinned file")
         return data
 
-    rolls = {}
-    for kind, rule in manifest.admit.items():
-        if rule.authors:
-            rolls[kind] = read_roll(pinned(rule.authors), rule.authors.count, rule.counts)
-        if rule.validator:
-            pinned(rule.validator.parameters)
+    chain, rolls = board.chain, {}
+    for manifest in {chain.with_period(n + 1) for n in range(board.last_period.number)}:
+        for kind, rule in manifest.admit.items():
+            if rule.authors:
+                data = pinned(rule.authors)
+                rolls[manifest, kind] = read_roll(data, rule.authors.count, rule.counts)
+            if rule.validator:
+                pinned(rule.validator.parameters)
 
-    earliest = {(item.key, item.kind): period for item, period in reversed(published)}
-    for (item, period), body in zip(published, bodies, strict=True):
+    earliest = {(item.key, item.kind): period for item, period in reversed(board.published)}
+    for (item, period), body in zip(board.published, board.bodies, strict=True):
+        manifest = chain.with_period(period)
         rule = manifest.admit.get(item.kind, Admit())
         require(rule.max_bytes is None or len(body) <= rule.max_bytes, "body is too long")
         if rule.after:
             since = earliest.get((item.key, rule.after))
             require(since and since <= period, f"{item.kind} before its {rule.after}")
         if rule.authors:
-            author = open_envelope(manifest, item, body).author
-            require(author in rolls[item.kind], "author is not on the roll")
-            require(rolls[item.kind][author] in (None, item.key), "author is tied to another key")
+            author, roll = open_envelope(chain, item, body).author, rolls[manifest, item.kind]
+            require(author in roll, "author is not on the roll")
+            require(roll[author] in (None, item.key), "author is tied to another key")
 
 
-def counted(manifest, board, kind):
+def counted(board, kind):
     """Map each key to the body that counts, for a kind with `counts` on a verified board."""
-    require(manifest.admit.get(kind, Admit()).counts, f"{kind} has no rule for counting")
-    ranked = sorted(
-        (open_envelope(manifest, item, body).counter, item.body_hash, item.key, body)
-        for (item, _), body in zip(board.published, board.bodies, strict=True)
-        if item.kind == kind
-    )
-    return {key: body for _, _, key, body in ranked}
+    chain, under_key = board.chain, defaultdict(list)
+    rule = chain.with_period(board.last_period.number).admit.get(kind, Admit())
+    require(rule.counts, f"{kind} has no rule for counting")
+    for (item, period), body in zip(board.published, board.bodies, strict=True):
+        if item.kind == kind:
+            manifest, author, counter = chain.with_period(period), None, 0
+            if manifest.admit.get(kind, Admit()).authors:
+                author, counter, _ = open_envelope(chain, item, body)
+            under_key[item.key].append(Vote(counter, item.body_hash, body, author, manifest))
+    return {key: choose(votes).body for key, votes in under_key.items()}
+
+
+def choose(votes):
+    """Of one key's votes, in log order."""
+    if signed := [vote for vote in votes if vote.author]:
+        authors = {vote.author for vote in signed if vote.manifest is signed[-1].manifest}
+        votes = [vote for vote in signed if vote.author in authors]
+    return max(votes, key=lambda vote: (vote.counter, vote.body_hash))

@@ -6,12 +6,12 @@ from itertools import count
 from pathlib import Path
 
 from .admission import check_admission
-from .checkpoint import verify_checkpoint
+from .chain import Chain, verify_checkpoint
 from .crypto import leaf, merkle_root
-from .entries import MAX_BODY, Published, check_log
-from .notation import chunks, digest, reading, require, sized
+from .entries import MAX_BODY, Published, check_log, parse_period
+from .notation import Invalid, chunks, digest, reading, require, sized
 
-Board = namedtuple("Board", "checkpoint last_period published bodies")
+Board = namedtuple("Board", "chain checkpoint last_period published bodies")
 
 
 def read(folder, name):
@@ -73,26 +73,51 @@ def read_bodies(folder, period, items):
         require(at == len(data), f"{name} has the wrong length")
 
 
+def follow(chain, folder):
+    """The chain that the board's checkpoint needs, and that checkpoint."""
+    note = read(folder, "checkpoint")
+    while True:
+        last = chain.manifests[-1]
+        name = f"successors/{last.board_id.hex()}.json"
+        try:
+            newest = verify_checkpoint(chain, note)
+        except Invalid:
+            if not Path(folder, name).is_file():
+                raise
+        else:
+            entry = read_entries(folder, newest.size)[-1]
+            ends = parse_period(entry) if entry.startswith(b"\0handover") else None
+            if not ends or ends.board_id != last.board_id:
+                return chain, newest
+        shown = Chain(read(folder, name))
+        is_next = not shown.pending and shown.own.succeeds[:32] == last.board_id
+        require(is_next, f"{name} is not the successor")
+        chain = chain.joined(shown)
+
+
 @reading("board")
-def verify_board(manifest, folder):
-    newest = verify_checkpoint(manifest, read(folder, "checkpoint"))
+def verify_board(chain, folder):
+    chain, newest = follow(chain, folder)
     entries = read_entries(folder, newest.size)
     leaves = [leaf(entry) for entry in entries]
     require(merkle_root(leaves) == newest.root, "the entries do not give the root")
-    periods = check_log(manifest, entries)
+    for (_, size, root), _ in chain.handovers:
+        require(size > newest.size or merkle_root(leaves[:size]) == root, "log of a fork")
+    periods = check_log(chain, entries)
     sizes = [period.first + len(items) + 1 for period, items in periods]
     check_tiles(folder, entries, sizes)
 
     published, bodies = [], []
     for (period, items), size in zip(periods, sizes, strict=True):
         name = f"checkpoints/{period.number}"
-        checkpoint = verify_checkpoint(manifest, read(folder, name))
+        checkpoint = verify_checkpoint(chain, read(folder, name))
         require(checkpoint.size == size, f"{name} is of another period")
         require(checkpoint.root == merkle_root(leaves[:size]), f"{name} is of a fork")
         published += [Published(item, period.number) for item in items]
         bodies += read_bodies(folder, period.number, items)
-    check_admission(manifest, lambda name: read(folder, f"admission/{name}"), published, bodies)
-    return Board(newest, periods[-1][0], published, bodies)
+    board = Board(chain, newest, periods[-1][0], published, bodies)
+    check_admission(board, lambda name: read(folder, f"admission/{name}"))
+    return board
 
 
 def promise_kept(board, receipt):

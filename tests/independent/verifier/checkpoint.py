@@ -4,7 +4,7 @@ import re
 from collections import namedtuple
 
 from .crypto import ed25519_signed, threshold_signed
-from .notation import chunks, digest, from_base64, reading, require, tag
+from .notation import chunks, digest, from_base64, require, tag
 
 Checkpoint = namedtuple("Checkpoint", "text size root")
 
@@ -28,8 +28,8 @@ def read_note(manifest, note):
     return Checkpoint(text, int(match[3]), root), signatures
 
 
-@reading("checkpoint")
-def verify_checkpoint(manifest, note):
+def signed_checkpoint(manifest, note):
+    """Check the signatures of one manifest, whether or not they count for this size."""
     checkpoint, signatures = read_note(manifest, note)
     text = checkpoint.text
     signers = [peer for peer in manifest.peers if (peer.key_name, peer.key_id) in signatures]
@@ -44,13 +44,13 @@ def verify_checkpoint(manifest, note):
     return checkpoint
 
 
-def fingerprint(manifest, checkpoint):
-    bits = int.from_bytes(digest(tag("fingerprint"), manifest.board_id, checkpoint.text)[:20])
+def fingerprint(chain, checkpoint):
+    bits = int.from_bytes(digest(tag("fingerprint"), chain.election_id, checkpoint.text)[:20])
     letters = ["0123456789ABCDEFGHJKMNPQRSTVWXYZ"[bits >> at & 31] for at in range(155, -1, -5)]
     return "-".join(chunks("".join(letters), 4))
 
 
-def verify_fingerprint(manifest, checkpoint, typed):
+def verify_fingerprint(chain, checkpoint, typed):
     plain = str.maketrans("OIL", "011", " -")
-    expected = fingerprint(manifest, checkpoint).translate(plain)
+    expected = fingerprint(chain, checkpoint).translate(plain)
     require(typed.upper().translate(plain) == expected, "wrong fingerprint")

@@ -39,6 +39,19 @@ def merkle_root(hashes):
     return parent(merkle_root(hashes[:k]), merkle_root(hashes[k:]))
 
 
+def climb(entry, index, size, path):
+    """The root that an audit path leads to."""
+    if size == 1:
+        require(not path, "path is too long")
+        return leaf(entry)
+    require(path, "path is too short")
+    k, (*rest, sibling) = split(size), path
+    require(len(sibling) == 32, "hash has the wrong length")
+    if index < k:
+        return parent(climb(entry, index, k, rest), sibling)
+    return parent(sibling, climb(entry, index - k, size - k, rest))
+
+
 @cache
 def bls_point(data):
     """A point of G1 (48 bytes) or G2 (96). py_ecc names its decoders for keys in G1."""

@@ -8,7 +8,7 @@ from collections import defaultdict, namedtuple
 from .notation import reading, require
 
 Item = namedtuple("Item", "key kind body_hash")
-Period = namedtuple("Period", "number first final")
+Period = namedtuple("Period", "number first final board_id successor open_kinds")
 Published = namedtuple("Published", "item period")
 
 MAX_BODY = 16_777_216
@@ -31,21 +31,22 @@ def parse_item(entry):
     return Item(key.decode(), kind.decode(), body_hash)
 
 
-def parse_period(manifest, entry):
-    match = re.fullmatch(rb"\x00(period|final)\x00(.{16})(.{32})", entry, re.DOTALL)
-    require(match, "not a period entry")
-    require(match[3] == manifest.board_id, "period entry of another board")
-    return Period(*struct.unpack(">QQ", match[2]), final=match[1] == b"final")
+def parse_period(entry):
+    """`successor` and `open_kinds` are empty unless it is a handover entry."""
+    match = re.fullmatch(rb"\x00(period|final|handover)\x00(.{48})(.*)", entry, re.DOTALL)
+    require(match and len(match[3]) == (40 if match[1] == b"handover" else 0), "not a period entry")
+    number, first, board_id = struct.unpack(">QQ32s", match[2])
+    return Period(number, first, match[1] == b"final", board_id, match[3][:32], match[3][32:])
 
 
-def check_log(manifest, entries):
+def check_log(chain, entries):
     """Return a sound log's periods, each as (period, its items)."""
     periods, items, first = [], [], 0
-    under_key = defaultdict(list)
+    under_key, manifest = defaultdict(list), chain.own  # All have the same kinds and pattern.
     for index, entry in enumerate(entries):
         require(not (periods and periods[-1][0].final), "entry after the final one")
         if entry.startswith(b"\0"):
-            period = parse_period(manifest, entry)
+            period = chain.period_at(index, entry)
             require(period.number == len(periods) + 1, "wrong period number")
             require(period.first == first, "wrong first index")
             periods.append((period, items))

@@ -1,12 +1,11 @@
-"""The manifest, its board id and its election id."""
+"""One manifest without its history, its board id and its election id."""
 
-import json
 import re
 from collections import namedtuple
 
 from . import edwards
 from .crypto import bls_point
-from .notation import digest, from_base64, from_hex, integer, reading, require, sized, tag
+from .notation import digest, from_base64, from_hex, integer, require, sized, tag
 from .rules import encode_admit, read_admit
 
 NAME = re.compile("[a-z0-9][a-z0-9_-]{0,31}")
@@ -20,9 +19,7 @@ def key_id(key_name, material):
 class Manifest:
     """A checked manifest. The check of the share keys' polynomial is optional, and left out."""
 
-    @reading("manifest")
-    def __init__(self, text):
-        fields = json.loads(text)
+    def __init__(self, fields):
         self.version = integer(fields["version"])
         require(self.version in (1, 2), f"manifest of version {self.version}")
         self.origin = fields["origin"]
@@ -59,6 +56,10 @@ class Manifest:
             require(self.admit or self.succeeds, "version 2 with nothing of version 2")
         self.board_id = self._board_id()
         self.election_id = self.succeeds[32:] or self.board_id
+        self.lasting = (self.origin, self.clashes, pattern)
+        self.keys = {self.group_key}
+        for peer in self.peers:
+            self.keys |= {peer.sign_key, peer.share_key, peer.link_key}
 
     def _peer(self, fields):
         name = fields["name"]

@@ -3,19 +3,26 @@
 import json
 from itertools import pairwise
 
-from .checkpoint import verify_checkpoint
+from .chain import Chain, verify_checkpoint
 from .crypto import leaf, parent, split
-from .entries import Published, parse_item, parse_period, valid_key
+from .entries import Published, parse_item, valid_key
 from .notation import from_base64, integer, reading, require
 
 
 @reading("proof")
-def verify_proof(manifest, text, key):
+def verify_proof(chain, text, key):
     """Return everything that is published under `key`, in log order."""
     fields = json.loads(text)
-    require(integer(fields["version"]) == 1, f"proof of version {fields['version']}")
+    require(integer(fields["version"]) in (1, 2), f"proof of version {fields['version']}")
+    handovers = []
+    if fields["version"] == 2:
+        carried = Chain(json.dumps(fields["manifest"]))
+        require(carried.handovers and not carried.pending, "the proof's manifest never took over")
+        chain, handovers = chain.joined(carried), carried.handovers
     require(valid_key(key) and fields["key"] == key, "proof of another key")
-    checkpoint = verify_checkpoint(manifest, fields["checkpoint"].encode())
+    checkpoint = verify_checkpoint(chain, fields["checkpoint"].encode())
+    covered = [each for each in chain.handovers if each.checkpoint.size <= checkpoint.size]
+    require(covered == handovers, "the proof's manifest is not that of its last handover")
     indexes = [integer(shown["index"]) for shown in fields["entries"]]
     require(all(a < b for a, b in pairwise([-1, *indexes])), "indexes do not rise")
     require(indexes[-1:] == [checkpoint.size - 1], "the last entry is not shown")
@@ -38,7 +45,7 @@ def verify_proof(manifest, text, key):
     found, end, later = [], checkpoint.size - 1, None
     while end >= 0:
         require(end in shown, "a period entry is not shown")
-        period = parse_period(manifest, shown[end])
+        period = chain.period_at(end, shown[end])
         require(period.first <= end, "wrong first index")
         require((period.number == 1) == (period.first == 0), "wrong first index")
         if later:

@@ -12,8 +12,10 @@ LAST_SECOND = 253_402_300_799
 
 
 @reading("times")
-def verify_times(manifest, checkpoint, note):
-    """What a file of times says of a checkpoint that has been verified."""
+def verify_times(chain, checkpoint, note, latest=False):
+    """What `times/<period>`, or if `latest` then `time`, says of a verified checkpoint."""
+    following = chain.with_size(checkpoint.size + 1)
+    manifest = following if latest else chain.with_size(checkpoint.size)
     signed, signatures = read_note(manifest, note)
     require(signed.text == checkpoint.text, "times of another checkpoint")
     times = []
@@ -28,4 +30,5 @@ def verify_times(manifest, checkpoint, note):
             times.append(time)
     require(len(times) >= manifest.threshold, "too few peers signed")
     times.sort()
-    return Times(times[len(times) // 2], times[len(times) - manifest.threshold])
+    newest_at = times[len(times) - manifest.threshold] if manifest is following else None
+    return Times(times[len(times) // 2], newest_at)
