@@ -30,7 +30,7 @@ def make_app(
     wording: Wording | None = None,
 ) -> ASGIApp:
     """Without `posting` the application is read-only."""
-    board, page = Files(copies), Page(copies.manifest, wording)
+    board, page = Files(copies), Page(copies.own, wording)
     served = {"content-security-policy": page.served_policy}
     download = {**served, "content-disposition": 'attachment; filename="check.html"'}
     routes = [
@@ -43,7 +43,7 @@ def make_app(
         Route("/", _fixed(page.served, "text/html", served)),
         Route("/check.html", _fixed(page.saved, "text/html", download)),
         Route("/openapi.json", _fixed(read_static("openapi.json").encode(), "application/json")),
-        Route("/manifest.json", _fixed(copies.manifest.encode(), "application/json")),
+        Route("/manifest.json", _fixed(copies.own.chain[0].encode(), "application/json")),
         Route("/checkpoint", board.checkpoint),
         Route("/checkpoints/{name:path}", board.immutable),
         Route("/time", board.time),
@@ -51,6 +51,7 @@ def make_app(
         Route("/tile/{name:path}", board.immutable),
         Route("/bodies/{name:path}", board.bodies),
         Route("/admission/{name}", board.pinned),
+        Route("/successors/{name}", board.successor),
     ]
     if posting and posting.is_open:
         routes.append(Route("/v1/items", _allow_other_sites, methods=["OPTIONS"]))

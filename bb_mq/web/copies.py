@@ -8,9 +8,12 @@ from pathlib import Path
 from bb_mq.board.layout import CHECKPOINT
 from bb_mq.board.proving.finding import find
 from bb_mq.board.reading.files import BoardFiles
+from bb_mq.board.reading.pinned import own_pins, pinned_files
 from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.times import Dates, dates_of
 from bb_mq.errors import Error
+from bb_mq.formats.admission import Pin
+from bb_mq.formats.chain import later_of
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_NOTE_BYTES
 from bb_mq.supervision.suspects import Suspects, WatchedFolder
@@ -26,7 +29,9 @@ class Copy:
     def __init__(self, manifest: Manifest, folder: Path, source: WatchedFolder) -> None:
         self.folder, self._source = folder, source
         self.board = Board.open(manifest, source)
-        self._files = BoardFiles(Board(manifest, self.board.checkpoint, self.board.hosts))
+        self._files = BoardFiles(
+            Board(self.board.manifest, self.board.checkpoint, self.board.hosts)
+        )
         self._lock = threading.Lock()  # for `_files`
 
     def dates(self) -> Dates:
@@ -56,6 +61,7 @@ class Copy:
 class Copies:
     """Looks at the folders on every call, so that a period is served as soon as it is published.
 
+    `own` is this host's manifest, and `manifest` the latest that any copy has shown since.
     Safe to share between threads: a race only verifies one checkpoint twice.
     """
 
@@ -66,7 +72,8 @@ class Copies:
         suspects: Mapping[Path, Path] | None = None,
     ) -> None:
         """`suspects` says where each folder's publisher looks for the names of damaged files."""
-        self.manifest, self.folders = manifest, folders
+        self.own = self.manifest = manifest
+        self.folders = folders
         self._sources = {
             folder: WatchedFolder(folder, Suspects((suspects or {}).get(folder)))
             for folder in folders
@@ -76,7 +83,7 @@ class Copies:
 
     def newest_first(self) -> list[Copy]:
         """The valid copies; none before the first close. A 503 if there are only damaged ones."""
-        copies, damaged = [], False
+        copies, damaged, manifest = [], False, self.manifest
         for folder in self._sources:
             try:
                 if copy := self._open(folder):
@@ -84,9 +91,18 @@ class Copies:
             except (Error, OSError) as error:
                 self.note_fault(folder, error)
                 damaged = True
+        if self.manifest is not manifest:  # the copies that came first must obey that handover too
+            return self.newest_first()
         if damaged and not copies:
             raise Problem(503, "this host has no valid copy of the board; ask another host")
         return sorted(copies, key=lambda copy: -copy.board.size)
+
+    def pinned(self, path: str) -> dict[Path, Pin]:
+        """The folders that must have this file. Other manifests' files come with their periods."""
+        if pin := own_pins(self.own).get(path):
+            return dict.fromkeys(self.folders, pin)
+        held = {c.folder: pinned_files(c.board.checkpoint.signer) for c in self.newest_first()}
+        return {folder: pins[path] for folder, pins in held.items() if path in pins}
 
     def is_in_doubt(self, copy: Copy) -> bool:
         return bool(self._sources[copy.folder].suspects.paths())
@@ -108,7 +124,9 @@ class Copies:
             if known:
                 raise
             return None
-        if not known or known.board.checkpoint.note != note:
+        is_same = known and known.board.checkpoint.note == note
+        if not (known and is_same and len(known.board.manifest.chain) == len(self.manifest.chain)):
             known = Copy(self.manifest, folder, self._sources[folder])
+            self.manifest = later_of(self.manifest, known.board.manifest)
             self._verified[folder] = known
         return known

@@ -21,8 +21,9 @@ from bb_mq.board.layout import CHECKPOINT, is_public_path
 from bb_mq.board.proving.finding import parse_sha256
 from bb_mq.board.proving.proof import TooMany, prove
 from bb_mq.board.reading.files import is_body_file, times_period
-from bb_mq.board.reading.pinned import pinned_files, read_pinned
+from bb_mq.board.reading.pinned import read_pinned
 from bb_mq.board.reading.sources import FolderSource
+from bb_mq.board.reading.successors import successor_files
 from bb_mq.board.reading.times import newest_times
 from bb_mq.errors import Error, InputError
 from bb_mq.formats.item import key_fault, normalise_key
@@ -97,6 +98,13 @@ class Files:
         file = await self._body_checks.run(MAX_WAITING_BODY_FILES, self._find_pinned, name)
         return FileResponse(file, headers=_IMMUTABLE, media_type=_BYTES)
 
+    def successor(self, request: Request) -> Response:
+        """From memory, where it is verified already."""
+        name, board = _name_in(request), _published(self._copies)[0].board
+        if not (found := successor_files(board.manifest.of_period(board.period + 1)).get(name)):
+            raise Problem(404, f"the board has no file {name}")
+        return Response(found.encode(), headers=_IMMUTABLE, media_type="application/json")
+
     def immutable(self, request: Request) -> Response:
         file = self._find(name := _name_in(request))
         if name.startswith(("checkpoints/", "times/")):
@@ -121,9 +129,9 @@ class Files:
 
     def _find_pinned(self, name: str) -> Path:
         """A roll is served before the first period too, so that voters can check it."""
-        if (pin := pinned_files(self._copies.manifest).get(name)) is None:
+        if not (holders := self._copies.pinned(name)):
             raise Problem(404, f"the board has no file {name}")
-        for folder in self._copies.folders:
+        for folder, pin in holders.items():
             try:
                 self._check_unless_trusted(folder / name, read_pinned(pin, FolderSource(folder)))
                 return folder / name
@@ -167,7 +175,7 @@ class Lookups:
         for copy in copies:
             try:
                 proof = prove(copy.board, key, MAX_LOOKUP_ITEMS)
-                answer = proof.verify(self._copies.manifest)
+                answer = proof.verify(copy.board.manifest)
                 # Still a proof that `verify` takes, with its meaning spelled out for scripts.
                 report = answer.report() | copy.dates().report()
                 return orjson.dumps(report | orjson.loads(proof.encode()))
