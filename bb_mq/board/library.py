@@ -20,10 +20,10 @@ from bb_mq.board.proving.proof import prove
 from bb_mq.board.proving.verdicts import ReceiptStatus, against_board, judge
 from bb_mq.board.reading import reader
 from bb_mq.board.reading.export import Row, envelope_of, rows
-from bb_mq.board.reading.follower import Follower
 from bb_mq.board.reading.hosts import Warn
 from bb_mq.board.reading.sources import open_source
 from bb_mq.board.reading.times import dates_of, times_of
+from bb_mq.board.reading.watcher import Watcher
 from bb_mq.errors import Error, InputError, Invalid, Unavailable
 from bb_mq.formats import item
 from bb_mq.formats.manifest import Manifest
@@ -79,9 +79,9 @@ class Board:
     yet. Calls move on to the hosts' newest checkpoint, which must extend the one before.
     """
 
-    def __init__(self, follower: Follower, max_age: float | None) -> None:
-        self._manifest, self._max_age = follower.manifest, max_age
-        self._open: Follower | None = follower
+    def __init__(self, watcher: Watcher, max_age: float | None) -> None:
+        self._manifest, self._max_age = watcher.manifest, max_age
+        self._open: Watcher | None = watcher
         self._fork = ""
 
     @classmethod
@@ -106,15 +106,15 @@ class Board:
             open_source(name, proxy=proxy, follow_redirects=follow_redirects)
             for name in dict.fromkeys(os.fspath(host) for host in hosts)
         ]
-        return cls(Follower(trusted, sources, _warner()), max_age)
+        return cls(Watcher(trusted, sources, _warner()), max_age)
 
     @property
     def manifest(self) -> Manifest:
         return self._manifest
 
     def status(self) -> Status:
-        with self._reading() as follower:
-            return self._status(follower.newest())
+        with self._reading() as watcher:
+            return self._status(watcher.newest())
 
     def lookup(self, key: str) -> Lookup:
         """Everything under the key, which is trimmed and put in NFC, proven complete."""
@@ -122,8 +122,8 @@ class Board:
             raise InputError(f"a key must be a str, not {type(key).__name__}")
         if fault := item.key_fault(item.normalise_key(key)):
             raise InputError(fault)
-        with self._reading() as follower:
-            status = self._status(board := follower.newest())
+        with self._reading() as watcher:
+            status = self._status(board := watcher.newest())
             answer = prove(board, key).verify(board.manifest)
         found = (Entry(answer.key, i.kind, i.period, i.body_sha256.hex()) for i in answer.items)
         return Lookup(**vars(status), key=answer.key, items=tuple(found))
@@ -153,8 +153,8 @@ class Board:
     def body(self, entry: Entry) -> bytes:
         """As it was posted. Raises `Invalid` if the board has no such entry."""
         digest = _digest_of(entry)
-        with self._reading() as follower:
-            board, period = _reaching(follower, entry.period)
+        with self._reading() as watcher:
+            board, period = _reaching(watcher, entry.period)
             if not (found := find(board, [period], entry.key, [entry.kind], digest)):
                 raise Invalid(f"the board does not have {entry}")
             return board.body(*found)
@@ -184,8 +184,8 @@ class Board:
         if counted:
             vote_kinds(self._manifest.rules)
         span = None if periods is None else _as_range(periods)
-        with self._reading() as follower:
-            board = follower.newest()
+        with self._reading() as watcher:
+            board = watcher.newest()
             if self._max_age:
                 self._status(board)
         if span:
@@ -196,26 +196,26 @@ class Board:
 
     def published_by(self, period: int) -> datetime | None:
         """When that period was published, at the latest. None if no host has times for it."""
-        with self._reading() as follower:
-            board, found = _reaching(follower, period)
+        with self._reading() as watcher:
+            board, found = _reaching(watcher, period)
             times = times_of(board, found.number, found.head)
         return _date(times.published_by if times else None)
 
     def audit(self, *, skip_validators: bool = False) -> Status:
         """Check every file of the first host with the newest checkpoint. Says how far that goes."""
-        with self._reading() as follower:
-            board = follower.newest()
+        with self._reading() as watcher:
+            board = watcher.newest()
             status = self._status(board)
             audited = audit(
-                follower.manifest,
+                watcher.manifest,
                 board.hosts.sources,
                 since=board.checkpoint,
                 validate=not skip_validators,
-                warn=follower.warn,
+                warn=watcher.warn,
             ).checkpoint
             if audited.head == board.checkpoint.head:
                 return status
-            return self._status(follower.move_to(audited, board.hosts))
+            return self._status(watcher.move_to(audited, board.hosts))
 
     def close(self) -> None:
         """Let go of the hosts. Their connections close once no iteration of `items` needs them."""
@@ -228,7 +228,7 @@ class Board:
         self.close()
 
     @contextmanager
-    def _reading(self) -> Iterator[Follower]:
+    def _reading(self) -> Iterator[Watcher]:
         if self._open is None:
             raise InputError("the board is closed")
         if self._fork:
@@ -256,13 +256,13 @@ class Board:
     def _published(self, receipt: Receipt) -> Entry:
         """Raises `Unavailable` while the receipt's item may still come."""
         key, kind, digest = receipt.key, receipt.kind, receipt.body_sha256
-        with self._reading() as follower:
-            board = follower.newest()
+        with self._reading() as watcher:
+            board = watcher.newest()
             (verdict,) = against_board(board, [judge(board.manifest, 1, str(receipt))])
             if verdict.status is ReceiptStatus.PENDING:
                 raise Unavailable(verdict.reason)
             if verdict.status is ReceiptStatus.PUBLISHED and (
-                found := find(board, follower.periods, key, [kind], bytes.fromhex(digest))
+                found := find(board, watcher.periods, key, [kind], bytes.fromhex(digest))
             ):
                 return Entry(key, kind, found[0].number, digest)
         raise Invalid(
@@ -271,15 +271,15 @@ class Board:
         )
 
 
-def _reaching(follower: Follower, number: int) -> tuple[reader.Board, reader.Period]:
+def _reaching(watcher: Watcher, number: int) -> tuple[reader.Board, reader.Period]:
     """A board that has this period. The hosts are asked only if it has not been seen yet."""
     if type(number) is not int or number < 1:
         raise InputError(f"{number!r} is not a period: expected a number from 1")
-    board = follower.board
+    board = watcher.board
     if board is None or board.period < number:
-        board = follower.newest()
+        board = watcher.newest()
     _check_published(board, number)
-    return board, follower.periods[number - 1]
+    return board, watcher.periods[number - 1]
 
 
 def _check_published(board: reader.Board, number: int) -> None:

@@ -10,8 +10,8 @@ from bb_mq.board.fingerprint import fingerprint
 from bb_mq.board.layout import TOP_NAMES
 from bb_mq.board.reading.bucket import Bucket
 from bb_mq.board.reading.sources import checked_proxy
-from bb_mq.board.writing.following import BucketCopy, Copy, FolderCopy, Follower
 from bb_mq.board.writing.mending import Outcome
+from bb_mq.board.writing.mirroring import BucketCopy, Copy, FolderCopy, Upkeep
 from bb_mq.board.writing.upload import BucketWriter
 from bb_mq.cli.options import check_seconds
 from bb_mq.cli.progress import progress_bar
@@ -126,7 +126,7 @@ class _Run:
         """Until Ctrl-C or SIGTERM. A copy is sound wherever it is interrupted."""
         usual = signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
-            Follower(self._copy, warn, self._on_period, self._on_mended).run(interval_seconds)
+            Upkeep(self._copy, warn, self._on_period, self._on_mended).run(interval_seconds)
         except KeyboardInterrupt:
             self._say("Stopped.")
         finally:

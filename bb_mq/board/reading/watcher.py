@@ -16,7 +16,7 @@ _REUSE_SECONDS = 60  # of a board's cached files, and of what it has learnt of i
 _REST_RATIO = 10  # seconds without a failing host, for each second that asking it took
 
 
-class Follower:
+class Watcher:
     """`board` is the newest that has been seen, and `periods` are all of its periods."""
 
     def __init__(self, manifest: Manifest, sources: Sequence[Source], warn: Warn) -> None:

@@ -91,7 +91,7 @@ def _open(manifest: Manifest, own: Source, sources: Sequence[Source]) -> Board:
     return Board(manifest, read_checkpoint(manifest, own), Hosts(sources, cache=own))
 
 
-class Follower:
+class Upkeep:
     """`on_period` is told the copy's period at the start, and each time that it changes.
 
     `on_mended` is told of each damaged file that is sound again. `warn` is told of a trouble when
