@@ -37,11 +37,10 @@ class Takeover:
         }
 
 
-class _Link(msgspec.Struct):
-    manifest: dict[str, Any]
-    checkpoint: str | None = None
-    entry: str = ""
-    path: list[str] = []
+class _Proof(msgspec.Struct):
+    checkpoint: str
+    entry: str
+    path: list[str]
 
 
 def take_over(successor: Manifest, note: bytes, entry: bytes, path: Sequence[bytes]) -> Manifest:
@@ -65,17 +64,18 @@ def take_over(successor: Manifest, note: bytes, entry: bytes, path: Sequence[byt
 def with_history(manifest: Manifest, history: object) -> Manifest:
     """`manifest` with the chain in its file's `history`, all checked."""
     try:
-        links = msgspec.convert(history, list[_Link])
+        links = msgspec.convert(history, list[dict[str, Any]])
+        proofs = [msgspec.convert(link, _Proof) if "checkpoint" in link else None for link in links]
     except msgspec.ValidationError as error:
         raise InputError(f"its history is malformed: {str(error)[:200]!a}") from None
-    members = [*(Manifest.from_fields(link.manifest) for link in links), manifest]
+    members = [*(Manifest.from_fields(link.get("manifest")) for link in links), manifest]
     if (latest := members[0]).succeeds:
         raise InputError("its history does not start with the election's first manifest")
-    for link, member in zip(links, members[1:], strict=True):
+    for proof, member in zip(proofs, members[1:], strict=True):
         latest = member.after(latest)
-        if link.checkpoint is not None:
-            entry, path = strict_base64(link.entry), list(map(strict_base64, link.path))
-            latest = take_over(latest, link.checkpoint.encode(), entry, path)
+        if proof:
+            entry, path = strict_base64(proof.entry), list(map(strict_base64, proof.path))
+            latest = take_over(latest, proof.checkpoint.encode(), entry, path)
     return latest
 
 

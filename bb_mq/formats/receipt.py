@@ -114,8 +114,9 @@ class Receipt:
         One from after a handover needs a manifest that knows of that handover.
         """
         _, period, size, signature, path = self._batch
-        signer, leaf = self._signer(manifest), merkle.leaf_hash(self._entry)
+        leaf = merkle.leaf_hash(self._entry)
         root = merkle.root_from_path(leaf, self._index, size, path(self._index))
+        signer = self._signer(manifest)
         if not signer.signed_by_group(receipt_message(signer, period, size, root), signature):
             raise Invalid("the receipt's signature does not match")
 
@@ -126,7 +127,8 @@ class Receipt:
             return signer
         if hints[:_HINT_BYTES] != manifest.election_id[:_HINT_BYTES]:
             raise Invalid("the receipt is from another board")
-        if signer is not manifest.chain[-1] or hints in map(hints_of, manifest.chain):
+        is_known = any(hints.endswith(each.board_id[:_HINT_BYTES]) for each in manifest.chain)
+        if is_known or signer is not manifest.chain[-1]:
             raise Invalid(f"the receipt is not from the peers that had period {self.period}")
         if hints == hints_of(manifest):  # it has taken over since its file was written
             return manifest

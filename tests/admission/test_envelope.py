@@ -1,12 +1,10 @@
 import pickle
-from dataclasses import replace
 
 import pytest
 
 from bb_mq import Author, InputError, Item
 from bb_mq.crypto import p256
 from bb_mq.formats.envelope import Envelope
-from bb_mq.formats.manifest import Succession
 from tests.support import Dealer, bb_mq
 
 MANIFEST, OTHER = Dealer().manifest, Dealer(seed=1).manifest
@@ -23,7 +21,7 @@ def is_signed(body, manifest=MANIFEST, key="A-17", kind="vote"):
 def test_a_signature_is_good_for_one_item_of_one_election(scheme):
     body = Author.generate(scheme).sign(MANIFEST, ITEM).body
     assert is_signed(body)
-    assert is_signed(body, replace(OTHER, succeeds=Succession(bytes(32), MANIFEST.board_id)))
+    assert is_signed(body, Dealer().successor().manifest)
     assert not is_signed(body, OTHER)
     assert not is_signed(body, key="A-18")
     assert not is_signed(body, kind="cancel")

@@ -64,7 +64,7 @@ def blocks(folder):
         "folder": "".join(f"{path:<22}{len(data):>5}\n" for path, data in files.items()),
         "files": table({path: files[path] for path in shown}, 22),
         "proof": indented(proof),
-    } | version_2_blocks(manifest)
+    } | (version_2_blocks(manifest) | handover_blocks(dealer, items, folder / "handed over"))
 
 
 def version_2_blocks(first):
@@ -86,6 +86,25 @@ def version_2_blocks(first):
         "roll": roll,
         "second board id": table({"board id": manifest.board_id}),
         "envelopes": table(envelopes, 17),
+    }
+
+
+def handover_blocks(dealer, items, folder):
+    publish(dealer, folder, items)
+    publish(dealer, folder, [], successor=(heir := dealer.successor(1)), open_kinds=["cancel"])
+    first, successor = dealer.manifest.fields(), heir.manifest
+    changed = {name: x for name, x in successor.fields().items() if x != first.get(name)}
+    (receipt,) = heir.receipts(3, [Entry.of(vote("A-17", b"spoiled", "cancel")).encode()])
+    values = {
+        "successor": successor.board_id,
+        "entry 4": successor.takeover.end.encode(),
+        "path": b"".join(successor.takeover.path),
+        "root": successor.takeover.head.root,
+    }
+    return {
+        "successor": indented(changed),
+        "handover": table(values),
+        "second receipt": "\n".join(wrap(str(receipt), 77, break_on_hyphens=False)) + "\n",
     }
 
 

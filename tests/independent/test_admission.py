@@ -17,7 +17,7 @@ from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.rules import Rules
 from tests.board.build import publish, vote
 from tests.independent import verifier as v
-from tests.independent.support import example, example_values, flip, refused, write
+from tests.independent.support import changed, example, example_values, flip, refused, write
 from tests.independent.verifier import edwards
 from tests.independent.verifier.admission import read_roll
 from tests.independent.verifier.crypto import P256_ORDER, ed25519_signed, p256_signed
@@ -117,18 +117,9 @@ def test_example():
         assert signed(raw, values[f"{scheme} message"], values[f"{scheme} body"][-67:-3])
 
 
-def changed(manifest, changes):
-    """A change to `...` removes the member."""
-    fields = json.loads(manifest.encode())
-    for path, value in changes.items():
-        *parents, last = path.replace("admit", "rules.admit").split(".")
-        member = fields
-        for step in parents:
-            member = member[step]
-        member[last] = value
-        if value is ...:
-            del member[last]
-    return json.dumps(fields).encode()
+def manifest_with(manifest, changes):
+    changes = {path.replace("admit", "rules.admit"): value for path, value in changes.items()}
+    return changed(manifest.encode(), changes)
 
 
 IDS = {"previous": "AB" * 32, "first": "cd" * 32}
@@ -149,7 +140,7 @@ IDS = {"previous": "AB" * 32, "first": "cd" * 32}
     ids=str,
 )
 def test_both_give_a_manifest_the_same_ids(election, changes):
-    text = changed(election.manifest, changes)
+    text = manifest_with(election.manifest, changes)
     ours, theirs = v.Chain(text), Manifest.parse(text)
     assert (ours.own.board_id, ours.election_id) == (theirs.board_id, theirs.election_id)
 
@@ -188,7 +179,7 @@ def test_both_give_a_manifest_the_same_ids(election, changes):
     ids=str,
 )
 def test_both_refuse_a_manifest(election, reason, changes):
-    text = changed(election.manifest, changes)
+    text = manifest_with(election.manifest, changes)
     with refused(reason):
         v.Chain(text)
     with pytest.raises((InputError, Invalid)):

@@ -20,9 +20,18 @@ from py_ecc.bls.hash_to_curve import hash_to_G1
 
 from tests.fleets import running_fleet
 from tests.independent import verifier as v
-from tests.independent.support import example, example_values, flip, refused, write
+from tests.independent.support import (
+    b64,
+    changed,
+    example,
+    example_values,
+    flip,
+    proof_showing,
+    refused,
+    write,
+)
 from tests.independent.verifier.board import check_tiles, read_bodies, read_entries, tile_name
-from tests.independent.verifier.crypto import DST, leaf, merkle_root, split
+from tests.independent.verifier.crypto import DST, leaf, merkle_root
 from tests.independent.verifier.entries import check_log, parse_period
 from tests.independent.verifier.manifest import key_id
 from tests.independent.verifier.notation import chunks, from_base64, from_base64url, sized, tag
@@ -30,10 +39,6 @@ from tests.support import wait_until
 
 FOREIGN_KEY = "Zoë/投票-7"
 ABSENT_KEY = "B-100x"
-
-
-def b64(data):
-    return base64.b64encode(data).decode()
 
 
 def test_the_verifier_imports_nothing_of_the_product():
@@ -105,12 +110,7 @@ def vkey(key, name="vote.example/peer1"):
 
 
 def example_manifest_with(path, value):
-    fields = member = json.loads(example("manifest"))
-    *parents, last = (int(step) if step.isdigit() else step for step in path.split("."))
-    for step in parents:
-        member = member[step]
-    member[last] = value
-    return v.Chain(json.dumps(fields))
+    return v.Chain(changed(example("manifest"), {path: value}))
 
 
 @pytest.mark.parametrize(
@@ -335,22 +335,6 @@ def test_altered_proof(real):
     ]:
         with refused(reason):
             v.verify_proof(real.manifest, json.dumps(proof | change), FOREIGN_KEY)
-
-
-def proof_showing(indexes, log, note, key):
-    """A proof whose hashes are right, whichever entries it shows."""
-
-    def hashes(start, stop):
-        if not any(start <= index < stop for index in indexes):
-            return [b64(merkle_root([leaf(entry) for entry in log[start:stop]]))]
-        if stop - start == 1:
-            return []
-        middle = start + split(stop - start)
-        return hashes(start, middle) + hashes(middle, stop)
-
-    entries = [{"index": index, "entry": b64(log[index])} for index in sorted(indexes)]
-    proof = {"version": 1, "key": key, "checkpoint": note, "entries": entries}
-    return json.dumps(proof | {"hashes": hashes(0, len(log))})
 
 
 def test_proof_that_hides_an_entry(real):

@@ -73,26 +73,33 @@ def read_bodies(folder, period, items):
         require(at == len(data), f"{name} has the wrong length")
 
 
+def successor_name(manifest):
+    return f"successors/{manifest.board_id.hex()}.json"
+
+
+def read_successor(folder, manifest):
+    shown = Chain(read(folder, name := successor_name(manifest)))
+    is_next = not shown.pending and shown.own.succeeds[:32] == manifest.board_id
+    require(is_next, f"{name} is not the successor")
+    return shown
+
+
 def follow(chain, folder):
     """The chain that the board's checkpoint needs, and that checkpoint."""
     note = read(folder, "checkpoint")
     while True:
         last = chain.manifests[-1]
-        name = f"successors/{last.board_id.hex()}.json"
         try:
             newest = verify_checkpoint(chain, note)
         except Invalid:
-            if not Path(folder, name).is_file():
+            if not Path(folder, successor_name(last)).is_file():
                 raise
         else:
             entry = read_entries(folder, newest.size)[-1]
             ends = parse_period(entry) if entry.startswith(b"\0handover") else None
             if not ends or ends.board_id != last.board_id:
                 return chain, newest
-        shown = Chain(read(folder, name))
-        is_next = not shown.pending and shown.own.succeeds[:32] == last.board_id
-        require(is_next, f"{name} is not the successor")
-        chain = chain.joined(shown)
+        chain = chain.joined(read_successor(folder, last))
 
 
 @reading("board")
@@ -101,9 +108,11 @@ def verify_board(chain, folder):
     entries = read_entries(folder, newest.size)
     leaves = [leaf(entry) for entry in entries]
     require(merkle_root(leaves) == newest.root, "the entries do not give the root")
-    for (_, size, root), _ in chain.handovers:
-        require(size > newest.size or merkle_root(leaves[:size]) == root, "log of a fork")
     periods = check_log(chain, entries)
+    for manifest, ((_, size, root), _) in zip(chain.manifests, chain.handovers, strict=False):
+        if size <= newest.size:
+            require(merkle_root(leaves[:size]) == root, "log of a fork")
+            chain.joined(read_successor(folder, manifest))
     sizes = [period.first + len(items) + 1 for period, items in periods]
     check_tiles(folder, entries, sizes)
 

@@ -2,6 +2,7 @@
 
 import json
 from collections import namedtuple
+from copy import copy
 from itertools import pairwise
 
 from .checkpoint import read_note, signed_checkpoint
@@ -61,6 +62,7 @@ class Chain:
             require((period, index) == proven, "not the handover entry of the proof")
         else:
             require(not period.successor, "handover entry without a proof")
+            require(not (handover and period.final), "final entry of a manifest that handed over")
         return period
 
     def joined(self, shown):
@@ -73,7 +75,9 @@ class Chain:
         if self.pending:
             following = shown.manifests[len(self.manifests)]
             require(following.board_id == self.pending.board_id, "handed to another successor")
-        return shown
+        joined = copy(shown)
+        joined.own, joined.pending = shown.manifests[-1], None  # Anybody can make a pending one.
+        return joined
 
 
 def check_succession(listed):

@@ -14,15 +14,10 @@ def verify_proof(chain, text, key):
     """Return everything that is published under `key`, in log order."""
     fields = json.loads(text)
     require(integer(fields["version"]) in (1, 2), f"proof of version {fields['version']}")
-    handovers = []
     if fields["version"] == 2:
-        carried = Chain(json.dumps(fields["manifest"]))
-        require(carried.handovers and not carried.pending, "the proof's manifest never took over")
-        chain, handovers = chain.joined(carried), carried.handovers
+        chain = chain.joined(Chain(json.dumps(fields["manifest"], separators=(",", ":"))))
     require(valid_key(key) and fields["key"] == key, "proof of another key")
     checkpoint = verify_checkpoint(chain, fields["checkpoint"].encode())
-    covered = [each for each in chain.handovers if each.checkpoint.size <= checkpoint.size]
-    require(covered == handovers, "the proof's manifest is not that of its last handover")
     indexes = [integer(shown["index"]) for shown in fields["entries"]]
     require(all(a < b for a, b in pairwise([-1, *indexes])), "indexes do not rise")
     require(indexes[-1:] == [checkpoint.size - 1], "the last entry is not shown")
@@ -30,14 +25,20 @@ def verify_proof(chain, text, key):
     hashes = [from_base64(each) for each in fields["hashes"]]
     require(all(len(each) == 32 for each in hashes), "hash has the wrong length")
 
+    known = {}
+
     def node(start, stop):
+        if (start, stop) in known:
+            return known[start, stop]
         if not any(start <= index < stop for index in indexes):
             require(hashes, "too few hashes")
-            return hashes.pop(0)
-        if stop - start == 1:
-            return leaf(shown[start])
-        middle = start + split(stop - start)
-        return parent(node(start, middle), node(middle, stop))
+            found = hashes.pop(0)
+        elif stop - start == 1:
+            found = leaf(shown[start])
+        else:
+            middle = start + split(stop - start)
+            found = parent(node(start, middle), node(middle, stop))
+        return known.setdefault((start, stop), found)
 
     require(node(0, checkpoint.size) == checkpoint.root, "the entries do not give the root")
     require(not hashes, "too many hashes")
@@ -46,6 +47,9 @@ def verify_proof(chain, text, key):
     while end >= 0:
         require(end in shown, "a period entry is not shown")
         period = chain.period_at(end, shown[end])
+        if period.successor:
+            handover = chain.handover_of(chain.with_period(period.number))
+            require(node(0, end + 1) == handover.checkpoint.root, "log of a fork")
         require(period.first <= end, "wrong first index")
         require((period.number == 1) == (period.first == 0), "wrong first index")
         if later:

@@ -14,8 +14,7 @@ LAST_SECOND = 253_402_300_799
 @reading("times")
 def verify_times(chain, checkpoint, note, latest=False):
     """What `times/<period>`, or if `latest` then `time`, says of a verified checkpoint."""
-    following = chain.with_size(checkpoint.size + 1)
-    manifest = following if latest else chain.with_size(checkpoint.size)
+    manifest = chain.with_size(checkpoint.size + 1 if latest else checkpoint.size)
     signed, signatures = read_note(manifest, note)
     require(signed.text == checkpoint.text, "times of another checkpoint")
     times = []
@@ -30,5 +29,5 @@ def verify_times(chain, checkpoint, note, latest=False):
             times.append(time)
     require(len(times) >= manifest.threshold, "too few peers signed")
     times.sort()
-    newest_at = times[len(times) - manifest.threshold] if manifest is following else None
+    newest_at = times[len(times) - manifest.threshold] if not chain.handover_of(manifest) else None
     return Times(times[len(times) // 2], newest_at)
