@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from bb_mq.board.layout import CHECKPOINT
@@ -14,6 +14,7 @@ from bb_mq.board.reading.times import Dates, dates_of
 from bb_mq.errors import Error
 from bb_mq.formats.admission import Pin
 from bb_mq.formats.chain import later_of
+from bb_mq.formats.item import Entry
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_NOTE_BYTES
 from bb_mq.supervision.suspects import Suspects, WatchedFolder
@@ -47,6 +48,13 @@ class Copy:
             board = self._files.board
             found = find(board, board.periods(), key, board.manifest.rules.kinds, body_sha256)
         return Place.of(*found) if found else None
+
+    def has(self, entry: Entry, owners: Collection[Manifest]) -> bool:
+        """Whether this very entry was published in a period of one of these manifests."""
+        with self._lock:
+            board = self._files.board
+            periods = (p for p in board.periods() if board.manifest.of_period(p.number) in owners)
+            return bool(find(board, periods, entry.key, [entry.kind], entry.body_sha256))
 
     def check(self, path: str) -> Iterator[object] | None:
         """As `BoardFiles.check`, or None if the board has no such file."""

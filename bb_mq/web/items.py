@@ -1,5 +1,7 @@
 """The JSON of `POST /v1/items`. Bytes go in, and items that the board could take come out."""
 
+from collections.abc import Collection
+
 import msgspec
 
 from bb_mq.errors import Invalid
@@ -7,9 +9,7 @@ from bb_mq.formats.item import Item, normalise_key, normalise_kind
 from bb_mq.formats.receipt import Receipt
 from bb_mq.formats.rules import Rules
 from bb_mq.limits import MAX_BATCH_BYTES, MAX_BATCH_ITEMS, MAX_BODY_BYTES
-from bb_mq.web.limits import MAX_RELAYED_ITEMS
 from bb_mq.web.problems import Problem
-from bb_mq.web.relay import Relay
 
 _SHAPE = 'expected {"kind": text, "key": text, "body": base64}, perhaps with "after", or a list'
 _STRINGS_PER_ITEM = 6  # three names and three values
@@ -30,13 +30,10 @@ _decoder: msgspec.json.Decoder[_Posted | list[_Posted]] = msgspec.json.Decoder(
 
 
 def parse_items(
-    data: bytearray, rules: Rules, permitted: frozenset[str], relay: Relay | None = None
+    data: bytearray, rules: Rules, permitted: Collection[str], max_items: int = MAX_BATCH_ITEMS
 ) -> Item | list[Item]:
-    """Raises the `Problem` of the first bad item, so that a list is posted whole or not at all.
-
-    `relay` is given for a request with no token.
-    """
-    strings, max_items = _count_strings(data), MAX_RELAYED_ITEMS if relay else MAX_BATCH_ITEMS
+    """Raises the `Problem` of the first bad item, so that a list is posted whole or not at all."""
+    strings = _count_strings(data)
     too_many = f"the request has more than the limit of {max_items} items"
     if strings > (_STRINGS_PER_ITEM + _STRINGS_PER_AFTER) * max_items:
         raise Problem(413, too_many)
@@ -50,17 +47,15 @@ def parse_items(
     ):
         raise Problem(422, f"{_SHAPE}: a field is repeated")
     if not isinstance(posted, list):
-        return _checked(posted, rules, permitted, relay)
+        return _checked(posted, rules, permitted)
     if len(posted) > max_items:
         raise Problem(413, too_many)
     items = []
     for index, each in enumerate(posted):
         try:
-            items.append(_checked(each, rules, permitted, relay))
+            items.append(_checked(each, rules, permitted))
         except Problem as problem:
-            detail = f"item {index}: {problem}; nothing was posted"
-            members = {**problem.members, "index": index}
-            raise Problem(problem.status, detail, members, problem.retry_after_seconds) from None
+            raise problem.in_list(index) from None
     if sum(len(item.body) for item in items) > MAX_BATCH_BYTES:
         raise Problem(413, f"the bodies are larger than the limit of {MAX_BATCH_BYTES} bytes")
     return items
@@ -76,19 +71,14 @@ def _count_strings(json: bytearray) -> int:
     return json.count(b'"') // 2
 
 
-def _checked(posted: _Posted, rules: Rules, permitted: frozenset[str], relay: Relay | None) -> Item:
+def _checked(posted: _Posted, rules: Rules, permitted: Collection[str]) -> Item:
     kind, key = normalise_kind(posted.kind), normalise_key(posted.key)
     if fault := rules.fault(key, kind, len(posted.body)):
         raise Problem(413 if len(posted.body) > MAX_BODY_BYTES else 422, fault)
-    if relay and kind not in permitted:
-        raise Problem(401, f"with no token, only {', '.join(sorted(permitted))} may be posted")
     if kind not in permitted:
         raise Problem(403, f"this token may post only {', '.join(sorted(permitted))}, not {kind}")
     try:
         after = Receipt.parse(posted.after) if isinstance(posted.after, str) else None
     except Invalid as error:
         raise Problem(422, f"in `after`, {error}") from None
-    item = Item(kind=kind, key=key, body=posted.body, after=after)
-    if relay:
-        relay.admit(item)
-    return item
+    return Item(kind=kind, key=key, body=posted.body, after=after)

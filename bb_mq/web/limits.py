@@ -15,6 +15,8 @@ MAX_IN_FLIGHT_ITEMS = 16384
 # Posts with no token. They have as much room in flight again, and so take none from the others.
 MAX_RELAYED_ITEMS = 64  # in one request
 MAX_COUNTED_POSTS = 500_000  # authors and items whose rate is being counted
+MAX_WAITING_REPEATS = 64  # items that may be published already, and are being looked for
+MAX_REPEAT_TIME_SHARE = 0.1  # of the worker's time, that goes into looking for those
 
 MAX_WAITING_BODY_FILES = 1024  # to be checked before they are served
 MAX_WAITING_DOWNLOADS = 128  # of single bodies, likewise

@@ -58,7 +58,7 @@ class Posting:
     def __init__(
         self, poster: Poster, rules: Rules, token_kinds: TokenKinds, relay: Relay | None = None
     ) -> None:
-        """With a `relay`, signed items need no token."""
+        """With a `relay`, signed items need no token. `rules` may be any of the chain's."""
         self._relay = relay
         # A voting page on any site may use a relay, which has no cookies to protect.
         self._shared = CROSS_SITE if relay else {}
@@ -96,7 +96,7 @@ class Posting:
     async def _answer(self, headers: dict[bytes, bytes], receive: Receive) -> bytes:
         relay = None if b"authorization" in headers else self._relay
         if relay:
-            permitted, limit_bytes = relay.kinds, relay.max_request_bytes
+            limit_bytes = relay.max_request_bytes()
             room, items = self._relayed_bytes, self.relayed_items
         else:
             permitted = self._authorise(headers.get(b"authorization", b""))
@@ -117,7 +117,11 @@ class Posting:
                     more = message.get("more_body", False)
                     if len(data) > held_bytes:
                         held_bytes += room.take(_within(limit_bytes, len(data)) - held_bytes)
-            posted = parse_items(data, self._rules, permitted, relay)
+            if relay:
+                posted = parse_items(data, self._rules, self._rules.kinds, limits.MAX_RELAYED_ITEMS)
+                await relay.admit(posted)
+            else:
+                posted = parse_items(data, self._rules, permitted)
             del data, message
             if isinstance(posted, list):
                 held_items = items.take(len(posted))

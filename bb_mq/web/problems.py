@@ -32,6 +32,11 @@ class Problem(Error):
         line["outcome"] = line.pop("status")
         return cls(status, reason, line)
 
+    def in_list(self, index: int) -> "Problem":
+        """That of a whole list, for the sake of this item in it."""
+        detail, members = f"item {index}: {self}; nothing was posted", {"index": index}
+        return Problem(self.status, detail, {**self.members, **members}, self.retry_after_seconds)
+
     def response(self, headers: Mapping[str, str] | None = None) -> Response:
         fields = {
             **self.members,

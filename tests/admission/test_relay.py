@@ -10,6 +10,7 @@ import pytest
 from bb_mq import Item
 from bb_mq.admission.roll import Roll
 from bb_mq.formats.item import Entry
+from bb_mq.web.copies import Copies
 from bb_mq.web.posting import Posting
 from bb_mq.web.relay import Relay
 from tests.admission.support import STRANGER, VOTERS, rules_in, signed
@@ -27,7 +28,7 @@ def host(tmp_path_factory):
     manifest = dealer.manifest
     host = SimpleNamespace(dealer=dealer, manifest=manifest, poster=Poster(dealer), now=0)
     rolls = {kind: Roll(pin, [folder / pin.sha256]) for kind, pin in manifest.rules.rolls.items()}
-    relay = Relay(manifest, rolls, RATE, lambda: host.now)
+    relay = Relay(lambda: manifest, lambda _: rolls, Copies(manifest, []), RATE, lambda: host.now)
     posting = Posting(host.poster, manifest.rules, {"kiosk": frozenset({"pod"})}.get, relay)
     with serving_boards(manifest, posting=posting) as host.url:
         yield host

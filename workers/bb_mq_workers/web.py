@@ -14,11 +14,11 @@ from bb_mq.deployment import Deployment
 from bb_mq.errors import InputError
 from bb_mq.formats.keys import Keys
 from bb_mq.supervision.logs import start_logging
-from bb_mq.supervision.rolls import open_rolls
 from bb_mq.web.app import make_app
 from bb_mq.web.copies import Copies
 from bb_mq.web.posting import Posting
 from bb_mq.web.relay import Relay
+from bb_mq.web.rolls import LocalRolls
 from bb_mq.web.server import listen, make_server
 from bb_mq.web.wording import Wording
 
@@ -46,8 +46,11 @@ async def serve(deployment: Deployment) -> None:
             )
             relay = None
             if settings.open_posting:
-                rolls = open_rolls(manifest, deployment.peers)
-                relay = Relay(manifest, rolls, settings.author_posts_per_minute)
+                rolls, rate = (
+                    LocalRolls(manifest, deployment.peers),
+                    settings.author_posts_per_minute,
+                )
+                relay = Relay(lambda: client.manifest, rolls.of, copies, rate)
             posting = Posting(client, manifest.rules, deployment.token_kinds, relay)
             count_signing = partial(_count_signing, deployment, Keys.load(key))
         app = make_app(copies, metrics_files, posting, count_signing, deployment.schedule, wording)
