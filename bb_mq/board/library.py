@@ -4,8 +4,8 @@ import logging
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import lru_cache
 from hashlib import sha256
@@ -20,15 +20,16 @@ from bb_mq.board.proving.proof import prove
 from bb_mq.board.proving.verdicts import ReceiptStatus, against_board, judge
 from bb_mq.board.reading import reader
 from bb_mq.board.reading.export import Row, envelope_of, rows
+from bb_mq.board.reading.handovers import Handover, handovers_of
 from bb_mq.board.reading.hosts import Warn
 from bb_mq.board.reading.sources import open_source
 from bb_mq.board.reading.times import dates_of, times_of
 from bb_mq.board.reading.watcher import Watcher
-from bb_mq.errors import Error, InputError, Invalid, Unavailable
+from bb_mq.errors import ChainNeeded, Error, Fork, InputError, Invalid, Unavailable
 from bb_mq.formats import item
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import Receipt
-from bb_mq.formats.times import in_utc, rfc_3339
+from bb_mq.formats.times import in_utc
 
 _FIRST_POLL_SECONDS, _LAST_POLL_SECONDS = 0.05, 5.0
 _log = logging.getLogger("bb_mq")
@@ -62,6 +63,7 @@ class Status:
     fingerprint: str
     published_by: datetime | None
     newest_at: datetime | None
+    handovers: tuple[Handover, ...] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,7 @@ class Board:
         self._manifest, self._max_age = watcher.manifest, max_age
         self._open: Watcher | None = watcher
         self._fork = ""
+        self._period = 0  # the newest that has been seen
 
     @classmethod
     def open(
@@ -110,6 +113,7 @@ class Board:
 
     @property
     def manifest(self) -> Manifest:
+        """The one that you gave, or the latest to which a call has seen the board handed since."""
         return self._manifest
 
     def status(self) -> Status:
@@ -138,7 +142,8 @@ class Board:
             raise InputError("timeout must be a number of seconds, or None")
         deadline = time.monotonic() + (inf if timeout is None else timeout)
         receipt = Receipt.parse(str(receipt))
-        receipt.verify(self._manifest)
+        with suppress(ChainNeeded):  # the board will tell
+            receipt.verify(self._manifest)
         pause = _FIRST_POLL_SECONDS
         while True:
             try:
@@ -160,13 +165,17 @@ class Board:
             return board.body(*found)
 
     def signed(self, entry: Entry, body: bytes) -> Signed | None:
-        """The parts of the entry's body, with its signature checked. None if its kind is unsigned.
+        """The parts of the entry's body, with its signature checked.
 
-        It asks no host. `audit` checks that the author is on the roll.
+        None if its kind had no roll in its period. The hosts are asked only if that period has not
+        been seen yet. `audit` checks that the author is on the roll.
         """
         if sha256(body).digest() != (digest := _digest_of(entry)):
             raise Invalid(f"that is not the body of {entry}")
-        if entry.kind not in self._manifest.rules.rolls:
+        if type(entry.period) is not int or not 1 <= entry.period <= self._period:
+            with self._reading() as watcher:
+                _reaching(watcher, entry.period)
+        if entry.kind not in self._manifest.of_period(entry.period).rules.rolls:
             return None
         envelope = envelope_of(item.Entry(entry.key, entry.kind, digest), body)
         if not envelope.is_signed(self._manifest, entry.key, entry.kind):
@@ -181,16 +190,15 @@ class Board:
         With `counted`, only the vote that counts under each key that is neither cancelled nor
         audited. The result is complete only if the iteration ends without an error.
         """
-        if counted:
-            vote_kinds(self._manifest.rules)
         span = None if periods is None else _as_range(periods)
         with self._reading() as watcher:
             board = watcher.newest()
             if self._max_age:
                 self._status(board)
         if span:
-            _check_published(board, span[-1])
+            board.check_published(span[-1])
         if counted:  # The whole board decides what counts.
+            vote_kinds(board)
             return _entries_of(row for row in counted_rows(board) if not span or row[1] in span)
         return _entries_of(rows(board, only=span))
 
@@ -229,36 +237,37 @@ class Board:
 
     @contextmanager
     def _reading(self) -> Iterator[Watcher]:
-        if self._open is None:
+        if (watcher := self._open) is None:
             raise InputError("the board is closed")
         if self._fork:
             raise Invalid(self._fork)
         try:
             with _public_errors():
-                yield self._open
-        except reader.Fork as fork:
+                yield watcher
+        except Fork as fork:
             self._fork = str(fork)  # It stays proven, though the host may take it back.
             raise
+        finally:
+            self._manifest, self._period = watcher.manifest, len(watcher.periods)
 
     def _status(self, board: reader.Board) -> Status:
         """Raises `Unavailable` past `max_age`, unless the board is final and cannot change."""
         dates = dates_of(board)
-        is_old = time.time() - (dates.newest_at or -inf) > (self._max_age or inf)
-        if is_old and not board.final:
-            last = f"at {rfc_3339(dates.newest_at)}" if dates.newest_at else "at no known time"
-            raise Unavailable(
-                f"the peers last vouched for period {board.period} as the newest {last}, "
-                f"and max_age is {self._max_age:g} s"
-            )
+        dates.check_age(board.period, board.final, self._max_age, time.time(), "max_age")
+        handovers = handovers_of(board.manifest, board)
         text = fingerprint(board.manifest, board.checkpoint.head)
-        return Status(board.period, board.final, text, *map(_date, dates))
+        return Status(board.period, board.final, text, *map(_date, dates), handovers=handovers)
 
     def _published(self, receipt: Receipt) -> Entry:
         """Raises `Unavailable` while the receipt's item may still come."""
         key, kind, digest = receipt.key, receipt.kind, receipt.body_sha256
         with self._reading() as watcher:
             board = watcher.newest()
-            (verdict,) = against_board(board, [judge(board.manifest, 1, str(receipt))])
+            (verdict,) = against_board(board, [judge(watcher.manifest, 1, str(receipt), board)])
+            if verdict.status is ReceiptStatus.INVALID:
+                raise Invalid(verdict.reason)
+            if verdict.status is ReceiptStatus.UNCHECKED:
+                raise Unavailable(f"the board, at period {board.period}, does not know its signers")
             if verdict.status is ReceiptStatus.PENDING:
                 raise Unavailable(verdict.reason)
             if verdict.status is ReceiptStatus.PUBLISHED and (
@@ -278,15 +287,8 @@ def _reaching(watcher: Watcher, number: int) -> tuple[reader.Board, reader.Perio
     board = watcher.board
     if board is None or board.period < number:
         board = watcher.newest()
-    _check_published(board, number)
+    board.check_published(number)
     return board, watcher.periods[number - 1]
-
-
-def _check_published(board: reader.Board, number: int) -> None:
-    if number > board.period:
-        if board.final:
-            raise InputError(f"there is no period {number}: the last was period {board.period}")
-        raise Unavailable(f"period {number} is not published yet, only period {board.period}")
 
 
 def _as_range(periods: int | range) -> range:

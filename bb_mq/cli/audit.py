@@ -1,6 +1,8 @@
 """`bb-mq audit`."""
 
 import time
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +12,24 @@ from bb_mq.board.fingerprint import fingerprint, normalise_fingerprint
 from bb_mq.board.proving.audit import Findings
 from bb_mq.board.proving.audit import audit as audit_board
 from bb_mq.board.proving.saved import read_saved_checkpoint
+from bb_mq.board.reading.reader import Board
+from bb_mq.board.reading.sources import Source
+from bb_mq.board.reading.times import date
 from bb_mq.cli.progress import progress_bar
 from bb_mq.cli.reading import (
     board_sources,
-    check_age,
     counted,
-    date,
     json_option,
     json_report,
     max_age_option,
     period_phrase,
     reading_options,
     show_dates,
+    show_handovers,
     trusted_manifest,
     warn,
 )
+from bb_mq.errors import Error, Invalid
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.times import rfc_3339
@@ -76,8 +81,8 @@ def audit(
     with json_report(as_json) as report:
         fingerprints = set(map(normalise_fingerprint, typed))
         manifest = trusted_manifest(folder, manifest_file)
-        since = read_saved_checkpoint(manifest, since_file) if since_file else None
         sources, began = board_sources(folder, boards), time.time()
+        since = _saved(manifest, since_file, sources) if since_file else None
         with progress_bar("Auditing") as bar:
             findings = audit_board(
                 manifest,
@@ -89,12 +94,24 @@ def audit(
                 progress=bar.move_to,
             )
         report |= _fields(manifest, findings)
-        report["validators_skipped"] = skip_validators and bool(manifest.rules.validators)
+        chain = findings.checkpoint.signer.chain
+        skipped = skip_validators and any(each.rules.validators for each in chain)
+        report["validators_skipped"] = skipped
         last = findings.periods[-1]
-        check_age(findings.dates, last.number, last.final, max_age_seconds, began)
+        findings.dates.check_age(last.number, last.final, max_age_seconds, began, "--max-age")
         if not as_json:
             _show_periods(manifest, findings, fingerprints, since)
-            _show_summary(manifest, findings, skip_validators)
+            _show_summary(findings, skipped)
+
+
+def _saved(manifest: Manifest, path: Path, sources: Sequence[Source]) -> Checkpoint:
+    """A successor may have signed it, and then it takes the board's chain to verify it."""
+    try:
+        return read_saved_checkpoint(manifest, path)
+    except Invalid:
+        with suppress(Error):
+            manifest = Board.newest(manifest, sources).manifest
+    return read_saved_checkpoint(manifest, path)
 
 
 def _fields(manifest: Manifest, findings: Findings) -> dict[str, Any]:
@@ -116,6 +133,7 @@ def _fields(manifest: Manifest, findings: Findings) -> dict[str, Any]:
         "fingerprint": periods[-1]["fingerprint"],
         **findings.dates.report(),
         "periods": periods,
+        "handovers": [each.report() for each in findings.handovers],
     }
 
 
@@ -132,15 +150,16 @@ def _show_periods(
         click.echo(f"{period.number:>6}  {period.items:>10,}  {text}{given}{saved}{when}")
 
 
-def _show_summary(manifest: Manifest, findings: Findings, skip_validators: bool) -> None:
+def _show_summary(findings: Findings, skipped_validators: bool) -> None:
     last = findings.periods[-1]
     kinds = ", ".join(f"{kind} {count:,}" for kind, count in findings.kinds.most_common())
     click.echo(f"Passed: {findings.source}, up to {period_phrase(last.number, last.final)}.")
     click.echo(counted(findings.kinds.total(), "item") + (f": {kinds}." if kinds else "."))
-    if skip_validators and manifest.rules.validators:
+    if skipped_validators:
         click.echo("The validators were not run. The other admission rules hold.")
-    elif manifest.rules.admit:
+    elif any(each.rules.admit for each in findings.checkpoint.signer.chain):
         click.echo("Every item meets its admission rules.")
+    show_handovers(findings.handovers)
     show_dates(findings.dates, last.number, last.final)
     if not last.final:
         click.echo("The log has no final entry, so later periods may exist.")

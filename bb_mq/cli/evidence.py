@@ -1,23 +1,26 @@
 """`bb-mq evidence`."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
 import click
+import orjson
 
-from bb_mq.cli.options import folder_option
-from bb_mq.cli.reading import manifest_option, trusted_manifest
+from bb_mq.cli.reading import chain_from, reading_options, trusted_manifest
 from bb_mq.errors import InputError
 from bb_mq.formats.files import decode_text
+from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_EVIDENCE_FILE_BYTES
 from bb_mq.protocol.evidence import check_evidence
 
 
 @click.command()
 @click.argument("file", type=click.File("rb"))
-@manifest_option
-@folder_option
-def evidence(file: BinaryIO, folder: Path, manifest_file: Path | None) -> None:
+@reading_options("Needed only if the peer got the board after your manifest was written.")
+def evidence(
+    file: BinaryIO, folder: Path, manifest_file: Path | None, boards: tuple[str, ...]
+) -> None:
     """Check the evidence against a peer in FILE, and say what it proves.
 
     It needs only the manifest, so whoever sent the file need not be trusted.
@@ -32,8 +35,20 @@ def evidence(file: BinaryIO, folder: Path, manifest_file: Path | None) -> None:
     manifest, name = trusted_manifest(folder, manifest_file), getattr(file, "name", "the input")
     if len(data := file.read(MAX_EVIDENCE_FILE_BYTES + 1)) > MAX_EVIDENCE_FILE_BYTES:
         raise InputError(f"{name} is too long to be a file of evidence")
-    click.echo(f"Proven: {check_evidence(manifest, decode_text(data, name), name)}.")
+    text, (manifest, _) = decode_text(data, name), chain_from(manifest, folder, boards)
+    named = _named_in(text, manifest)
+    click.echo(f"Proven: {check_evidence(named, text, name)}.")
+    if manifest.succeeds:  # each manifest may have a peer of that name
+        click.echo(f"It is a peer of the manifest with the board id {named.board_id.hex()}.")
     click.echo(
         "No sound peer does that. It lies or is broken, its store was restored, its folder runs "
         "twice, or its key is stolen."
     )
+
+
+def _named_in(text: str, manifest: Manifest) -> Manifest:
+    """The one of its chain that the file is about. `check_evidence` reports a file with none."""
+    by_id = {each.board_id.hex(): each for each in manifest.chain}
+    with suppress(orjson.JSONDecodeError, KeyError, TypeError):
+        return by_id[orjson.loads(text)["board"]]
+    return manifest

@@ -9,6 +9,7 @@ import click
 
 from bb_mq.board.proving.counting import counted_rows, vote_kinds
 from bb_mq.board.reading.export import Row, as_csv, as_jsonl, rows
+from bb_mq.board.reading.handovers import handovers_of
 from bb_mq.board.reading.reader import Board
 from bb_mq.cli.progress import progress_bar
 from bb_mq.cli.reading import (
@@ -16,10 +17,11 @@ from bb_mq.cli.reading import (
     counted,
     period_phrase,
     reading_options,
+    show_handovers,
     trusted_manifest,
     warn,
 )
-from bb_mq.errors import Error, InputError, Unavailable
+from bb_mq.errors import Error
 
 _FORMATS = {"jsonl": as_jsonl, "csv": as_csv}
 
@@ -74,14 +76,12 @@ def export(
       bb-mq export --manifest manifest.json --board copy > items.jsonl
     """
     manifest = trusted_manifest(folder, manifest_file)
-    if only_counted:
-        vote_kinds(manifest.rules)
     board = Board.newest(manifest, board_sources(folder, boards), warn)
-    if periods and periods[-1] > board.period:
-        at = f"the board is at {period_phrase(board.period, board.final)}"
-        if board.final:
-            raise InputError(f"there is no period {periods[-1]}: {at}")
-        raise Unavailable(f"period {periods[-1]} is not published yet: {at}")
+    if only_counted:
+        vote_kinds(board)
+    if periods:
+        board.check_published(periods[-1])
+    show_handovers(handovers_of(board.manifest, board), err=True)
     count = 0
 
     def counting(found: Iterator[Row]) -> Iterator[Row]:
@@ -97,7 +97,7 @@ def export(
                 found: Iterator[Row] = (row for row in votes if not periods or row[1] in periods)
             else:
                 found = rows(board, bar.move_to, periods)
-            sys.stdout.buffer.writelines(_FORMATS[form](manifest.rules, counting(found)))
+            sys.stdout.buffer.writelines(_FORMATS[form](board.checkpoint.signer, counting(found)))
     except Error:
         warn("the export is incomplete; do not tally it")
         raise

@@ -8,8 +8,16 @@ import click
 
 from bb_mq.board.proving.finding import parse_sha256
 from bb_mq.board.proving.proof import Answer, Published, prove
+from bb_mq.board.reading.handovers import handovers_of
 from bb_mq.board.reading.reader import Board
-from bb_mq.cli.reading import board_sources, period_phrase, reading_options, trusted_manifest, warn
+from bb_mq.cli.reading import (
+    board_sources,
+    period_phrase,
+    reading_options,
+    show_handovers,
+    trusted_manifest,
+    warn,
+)
 from bb_mq.errors import Error, InputError, Unavailable
 from bb_mq.formats.item import key_fault, normalise_key, normalise_kind
 
@@ -48,6 +56,7 @@ def get(
         kinds = ", ".join(sorted(manifest.rules.kinds))
         raise InputError(f"this board has no kind {kind[:80]!r}, only {kinds}")
     board = Board.newest(manifest, board_sources(folder, boards), warn)
+    show_handovers(handovers_of(board.manifest, board), err=True)
     item = _only_match(prove(board, key).verify(board.manifest), kind, digest)
     body = board.body(board.periods(after=item.period - 1)[0], item.position)
     if sys.stdout.isatty() and _NOT_TEXT.search(body.decode(errors="replace")):

@@ -8,21 +8,24 @@ import click
 import orjson
 
 from bb_mq.board.proving.counting import standings
-from bb_mq.board.proving.pasted import readings, receipt_in
+from bb_mq.board.proving.pasted import may_hold_receipt, readings, receipt_in
 from bb_mq.board.proving.proof import MAX_PROOF_BYTES, Answer, KeyProof, prove
+from bb_mq.board.proving.verdicts import verify_receipt
+from bb_mq.board.reading.handovers import handovers_of
 from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.times import Dates, dates_of, times_of
 from bb_mq.cli.reading import (
     board_sources,
-    check_age,
     max_age_option,
     reading_options,
     show_answer,
     show_dates,
+    show_handovers,
     trusted_manifest,
     warn,
 )
-from bb_mq.errors import InputError, Invalid
+from bb_mq.errors import ChainNeeded, InputError, Invalid
+from bb_mq.formats.chain import later_of
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.times import rfc_3339
 
@@ -59,13 +62,15 @@ def lookup(
           --board https://one.example --board https://two.example
     """
     manifest = trusted_manifest(folder, manifest_file)
-    keys = _keys(manifest, key)
+    keys = [] if may_hold_receipt(key) else readings(key)
     if proof_file and proof_file.is_file() and not _may_be_replaced(proof_file):
         raise InputError(f"{proof_file} holds something else than a proof, and is left as it is")
     now = time.time()
     board = Board.newest(manifest, board_sources(folder, boards), warn)
     dates = dates_of(board)
-    check_age(dates, board.period, board.final, max_age_seconds, now)
+    dates.check_age(board.period, board.final, max_age_seconds, now, "--max-age")
+    manifest, handovers = later_of(manifest, board.manifest), handovers_of(board.manifest, board)
+    keys = keys or _keys(manifest, board, key)
     proof, answer = _first_found(manifest, board, keys)
     if answer.key != keys[0]:
         warn(f"nothing is under the key {keys[0]!r}, so this shows {answer.key!r}")
@@ -75,23 +80,29 @@ def lookup(
     published_by = _published_by(board, dates, {item.period for item in answer.items})
     if as_json:
         report = answer.report()
-        report.update(dates.report())
+        report.update(dates.report(), handovers=[each.report() for each in handovers])
         for item, line in zip(answer.items, report["items"], strict=True):
             line["published_by"] = rfc_3339(published_by[item.period])
             line |= marks[item.position]._asdict() if item.position in marks else {}
         click.echo(orjson.dumps(report))
     else:
         show_answer(board.manifest, answer, marks, published_by)
+        show_handovers(handovers)
         show_dates(dates, board.period, board.final)
 
 
-def _keys(manifest: Manifest, pasted: str) -> list[str]:
+def _keys(manifest: Manifest, board: Board, pasted: str) -> list[str]:
     # A voter may paste a receipt as the key. "Nothing under this key" would then suggest, wrongly,
     # that the vote is lost.
     try:
-        if receipt := receipt_in(manifest, pasted):
+        if receipt := receipt_in(pasted, lambda each: verify_receipt(each, manifest, board)):
             warn("that is a receipt, so this looks up its key; `bb-mq verify` checks the receipt")
             return [receipt.key]
+    except ChainNeeded:
+        raise ChainNeeded(
+            f"that is a receipt from peers whom the board, at period {board.period}, does not know "
+            "of: ask another host, or look up its key"
+        ) from None
     except Invalid as error:
         warn(f"that looks like a receipt, but is taken as a key, since {error}")
     return readings(pasted)

@@ -9,6 +9,7 @@ import click
 from bb_mq.board.fingerprint import fingerprint
 from bb_mq.board.layout import TOP_NAMES
 from bb_mq.board.reading.bucket import Bucket
+from bb_mq.board.reading.handovers import handovers_of
 from bb_mq.board.reading.sources import checked_proxy
 from bb_mq.board.writing.mending import Outcome
 from bb_mq.board.writing.mirroring import BucketCopy, Copy, FolderCopy, Upkeep
@@ -23,6 +24,7 @@ from bb_mq.cli.reading import (
     period_phrase,
     reading_options,
     route,
+    show_handovers,
     trusted_manifest,
     warn,
 )
@@ -105,21 +107,26 @@ class _Run:
     def __init__(self, copy: Copy, name: str, report: dict[str, Any], as_json: bool) -> None:
         self._copy, self._name, self._report, self._as_json = copy, name, report, as_json
         self._period: int | None = None
+        self._handovers_shown = 0
         report |= {"target": name, "new_periods": 0, "mended": 0}
 
     def show(self, before: int) -> None:
         board = self._copy.open()
         items, mark = board.size - board.period, fingerprint(board.manifest, board.checkpoint.head)
+        handovers = handovers_of(board.manifest, board)
         self._report |= {
             "period": board.period,
             "final": board.final,
             "items": items,
             "fingerprint": mark,
+            "handovers": [each.report() for each in handovers],
         }
         self._report["new_periods"] += board.period - before
         period = period_phrase(board.period, board.final)
         self._say(f"{self._name} holds {counted(items, 'item')}, up to {period}.")
         self._say(f"Copied {counted(board.period - before, 'new period')}.")
+        show_handovers(handovers[self._handovers_shown :], err=self._as_json)
+        self._handovers_shown = len(handovers)
         self._say(f"Fingerprint: {mark}")
 
     def follow(self, interval_seconds: float) -> None:

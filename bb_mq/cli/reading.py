@@ -1,8 +1,8 @@
 """What the commands that only read have in common: whom they trust, and where they read."""
 
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,12 +13,14 @@ from bb_mq.board.fingerprint import fingerprint
 from bb_mq.board.layout import CHECKPOINT, MANIFEST
 from bb_mq.board.proving.counting import Standing
 from bb_mq.board.proving.proof import Answer
+from bb_mq.board.reading.handovers import Handover, handovers_of
+from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.sources import FolderSource, Source, open_source
-from bb_mq.board.reading.times import Dates
+from bb_mq.board.reading.times import Dates, date
 from bb_mq.cli.options import check_seconds, folder_option
-from bb_mq.errors import Error, InputError, Unavailable
+from bb_mq.errors import Error, InputError
+from bb_mq.formats.chain import later_of
 from bb_mq.formats.manifest import Manifest
-from bb_mq.formats.times import in_utc
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 _ROUTE = "bb_mq.route"
@@ -97,7 +99,22 @@ def trusted_manifest(folder: Path, manifest_file: Path | None) -> Manifest:
             f"{folder.absolute()} is a copy of a board, and a board cannot vouch for itself: "
             "name the manifest that you trust with --manifest"
         )
-    return Manifest.load(folder / MANIFEST)
+    from bb_mq.deployment.layout import Deployment
+
+    manifest = Manifest.load(folder / MANIFEST)
+    with suppress(InputError):  # The folder's peers or clients may have seen a handover since.
+        manifest = later_of(manifest, Deployment.open(folder).current().manifest)
+    return manifest
+
+
+def chain_from(
+    manifest: Manifest, folder: Path, boards: Sequence[str]
+) -> tuple[Manifest, Board | None]:
+    """For a command that needs a board only to learn of handovers, which it tells of."""
+    board = Board.newest(manifest, board_sources(folder, boards), warn) if boards else None
+    manifest = later_of(manifest, board.manifest) if board else manifest
+    show_handovers(handovers_of(manifest, board), err=True)
+    return manifest, board
 
 
 def board_sources(folder: Path, boards: Sequence[str]) -> list[Source]:
@@ -144,27 +161,14 @@ def _encodable(report: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def check_age(
-    dates: Dates, period: int, final: bool, max_age_seconds: float | None, now: float
-) -> None:
-    """A board whose election has ended passes, since it cannot change."""
-    if max_age_seconds is None or final:
-        return
-    if dates.newest_at is None:
-        raise Unavailable(
-            f"no host has the peers' word that period {period} is still the newest, "
-            "which --max-age needs: ask another host, or try again"
+def show_handovers(handovers: Iterable[Handover], err: bool = False) -> None:
+    for each in handovers:
+        when = each.published_by and f", published by {date(int(each.published_by.timestamp()))},"
+        click.echo(
+            f"After period {each.period}{when or ''} the board was handed to "
+            f"{', '.join(each.peers)} (threshold {each.threshold}, board id {each.board_id}).",
+            err=err,
         )
-    if (age_seconds := now - dates.newest_at) > max_age_seconds:
-        raise Unavailable(
-            f"period {period} was last known to be the newest at {date(dates.newest_at)}, "
-            f"{age_seconds:,.0f} s ago, which is more than --max-age: ask another host, "
-            "or check this machine's clock"
-        )
-
-
-def date(unix_time: int) -> str:
-    return f"{in_utc(unix_time):%Y-%m-%d %H:%M:%S} UTC"
 
 
 def show_dates(dates: Dates, period: int, final: bool) -> None:
@@ -193,7 +197,8 @@ def show_answer(
     for item in answer.items:
         line = f"  {item.kind:<8} period {item.period:<4} SHA-256 {item.body_sha256.hex()}"
         if mark := marks.get(item.position):
-            line += f"  counter {mark.counter}: {'counts' if mark.counts else 'does not count'}"
+            counter = "unsigned" if mark.counter is None else f"counter {mark.counter}"
+            line += f"  {counter}: {'counts' if mark.counts else 'does not count'}"
         if (unix_time := published_by.get(item.period)) is not None:
             line += f"  published by {date(unix_time)}"
         click.echo(line)

@@ -10,11 +10,12 @@ from typing import BinaryIO
 import click
 
 from bb_mq.board.proving.saved import read_claims
-from bb_mq.cli.options import folder_option
-from bb_mq.cli.reading import counted, trusted_manifest, warn
+from bb_mq.board.proving.verdicts import verify_receipt
+from bb_mq.board.reading.reader import Board
+from bb_mq.cli.reading import chain_from, counted, reading_options, trusted_manifest, warn
 from bb_mq.deployment import Deployment
 from bb_mq.deployment.layout import SETTINGS
-from bb_mq.errors import InputError, Invalid
+from bb_mq.errors import ChainNeeded, InputError, Invalid
 from bb_mq.formats.item import normalise_key
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import Receipt
@@ -30,18 +31,11 @@ _URL = re.compile(r"https?://(?!/)(?:(?![#?])[!-~]){1,200}")
 @click.option("--key", metavar="KEY", help="Only the receipts for this key.")
 @click.option("--url", metavar="URL", help="The voter's page. [default: the deployment's]")
 @click.option(
-    "--manifest",
-    "manifest_file",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="With --url, in place of a deployment.",
-)
-@click.option(
     "--language",
     metavar="TAG",
     help="Such as fr or ar. [default: the first of web.languages, or en]",
 )
-@folder_option
+@reading_options("Needed only for receipts from a later manifest than yours.")
 def receipt(
     source: str,
     key: str | None,
@@ -49,11 +43,13 @@ def receipt(
     manifest_file: Path | None,
     language: str | None,
     folder: Path,
+    boards: tuple[str, ...],
 ) -> None:
     """Verify receipts, and print a slip for each: HTML, with a QR code for the voter's page.
 
     Takes one receipt, or a file of receipts or of the lines that `post` printed ("-" is standard
-    input). Open the result in a browser to print it; each slip has a page of its own.
+    input). Open the result in a browser to print it; each slip has a page of its own. With
+    --manifest and --url it needs no deployment.
 
     \b
     Example:
@@ -68,9 +64,10 @@ def receipt(
         url = deployment.web.url
     if not url or not _URL.fullmatch(url):
         raise InputError("give the address of the voter's page, as in --url https://board.example")
+    manifest, board = chain_from(manifest, folder, boards)
     with _open(source) as file:
         # Verify all before printing any, or a partial set of slips might be taken for the whole.
-        receipts = _verified(manifest, file, None if key is None else normalise_key(key))
+        receipts = _verified(manifest, board, file, None if key is None else normalise_key(key))
     if not receipts:
         raise InputError("there is no receipt" + (f" for the key {key!r}" if key else " to print"))
     for piece in slips(manifest, url, receipts, wording, language):
@@ -92,7 +89,9 @@ def _open(source: str) -> BinaryIO:
     return sys.stdin.buffer if source == "-" else open(source, "rb")
 
 
-def _verified(manifest: Manifest, file: BinaryIO, key: str | None) -> list[Receipt]:
+def _verified(
+    manifest: Manifest, board: Board | None, file: BinaryIO, key: str | None
+) -> list[Receipt]:
     receipts, skipped = [], 0
     for line, claim in read_claims(file, getattr(file, "name", "the input")):
         text = claim.get("receipt") if isinstance(claim, dict) else claim
@@ -104,8 +103,10 @@ def _verified(manifest: Manifest, file: BinaryIO, key: str | None) -> list[Recei
                 raise text if isinstance(text, Invalid) else Invalid("not a receipt")
             found = Receipt.parse(text)
             if key in (None, found.key):
-                found.verify(manifest)
+                verify_receipt(found, manifest, board)
                 receipts.append(found)
+        except ChainNeeded as error:
+            raise ChainNeeded(f"line {line}: {error} (--board, --manifest)") from None
         except Invalid as error:
             raise Invalid(f"line {line}: {error}") from None
     if skipped:

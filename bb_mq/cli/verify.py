@@ -1,15 +1,20 @@
 """`bb-mq verify`."""
 
+import marshal
+import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 
 import click
 
+from bb_mq.board.layout import successor_path
 from bb_mq.board.proving.proof import KeyProof, prove
 from bb_mq.board.proving.saved import Claim, read_claims
 from bb_mq.board.proving.verdicts import ReceiptStatus, Verdict, against_board, judge
+from bb_mq.board.reading.handovers import handovers_of
 from bb_mq.board.reading.reader import Board
 from bb_mq.cli.reading import (
     board_sources,
@@ -18,10 +23,12 @@ from bb_mq.cli.reading import (
     json_report,
     reading_options,
     show_answer,
+    show_handovers,
     trusted_manifest,
     warn,
 )
-from bb_mq.errors import Error, InputError, Invalid, Unavailable
+from bb_mq.errors import ChainNeeded, Error, InputError, Invalid, Unavailable
+from bb_mq.formats.chain import later_of
 from bb_mq.formats.item import Entry
 from bb_mq.formats.manifest import Manifest
 
@@ -46,7 +53,8 @@ def verify(
 
     \b
     Exit status: 0 all valid (with --board: all published); 1 one is invalid, or
-    missing from the board; 3 one's period is not published yet.
+    missing from the board; 3 one's period is not published yet, or it is from
+    after a handover that neither the manifest, a proof nor the board shows.
 
     \b
     Example:
@@ -81,8 +89,9 @@ class _Run:
     def __init__(
         self, manifest: Manifest, board: Board | Unavailable | None, as_json: bool
     ) -> None:
-        self._manifest = manifest
         self._board = board
+        self._opened = board if isinstance(board, Board) else None
+        self._manifest = later_of(manifest, self._opened.manifest) if self._opened else manifest
         self._as_json = as_json
         self._failures: list[Verdict] = []
         self._other_lines: list[int] = []
@@ -94,15 +103,37 @@ class _Run:
         self._proof_errors: list[Error] = []
 
     def judge_all(self, claims: Iterable[Claim]) -> Iterator[Verdict]:
-        for line, claim in claims:
-            if isinstance(claim, dict) and "receipt" not in claim and "checkpoint" in claim:
-                self._proofs += 1
-                try:
-                    self._check_proof(claim)
-                except (Invalid, Unavailable) as error:
-                    self._proof_errors.append(error)
-            else:
-                yield judge(self._manifest, line, claim)
+        """A proof anywhere in the file may bring the chain, so receipts that need one come last."""
+        newest: tuple[int, Claim] | None = None  # the valid receipt with the latest period
+        with ExitStack() as stack:
+            put_off, count = None, 0
+            for line, claim in claims:
+                if isinstance(claim, dict) and "receipt" not in claim and "checkpoint" in claim:
+                    self._proofs += 1
+                    try:
+                        self._check_proof(claim)
+                    except (Invalid, Unavailable) as error:
+                        self._proof_errors.append(error)
+                    continue
+                verdict = self._judge(line, claim)
+                if verdict.status is ReceiptStatus.UNCHECKED and not isinstance(claim, Invalid):
+                    put_off = put_off or stack.enter_context(tempfile.TemporaryFile())
+                    marshal.dump((line, claim), put_off)
+                    count += 1
+                    continue
+                if verdict.entry and (not newest or verdict.period > newest[0]):
+                    newest = verdict.period, (line, claim)
+                yield verdict
+            if put_off:
+                put_off.seek(0)
+                yield from (self._judge(*marshal.load(put_off)) for _ in range(count))
+        # Retired keys pass for the present ones until a proof shows their handover.
+        if newest and not (again := self._judge(*newest[1])).entry:
+            reason = f"line {again.line}: a later proof shows that {again.reason}"
+            self._proof_errors.append(Invalid(reason))
+
+    def _judge(self, line: int, claim: str | dict[str, Any] | Invalid) -> Verdict:
+        return judge(self._manifest, line, claim, self._opened)
 
     def note_other_line(self, line: int, text: str) -> None:
         self._other_lines.append(line)
@@ -131,6 +162,7 @@ class _Run:
             "failures": list(map(_fields, self._failures)),
             "other_lines": self._other_lines,
             "proofs": self._answers,
+            "handovers": [each.report() for each in handovers_of(self._manifest, self._opened)],
         }
 
     def show_totals(self) -> None:
@@ -145,6 +177,7 @@ class _Run:
             click.echo(f"{counted(without, 'line')} with no receipt: {self._totals(_NO_RECEIPT)}.")
         if self._other_lines:
             click.echo(f"Passed over {counted(len(self._other_lines), 'line')} of other text.")
+        show_handovers(handovers_of(self._manifest, self._opened))
         if counts[ReceiptStatus.VALID]:
             click.echo("Checked offline. To check that they are published, add --board.", err=True)
 
@@ -157,6 +190,8 @@ class _Run:
         if counts[ReceiptStatus.PENDING]:
             waiting = self._totals([ReceiptStatus.PENDING])
             errors.append(Unavailable(f"{waiting}, so try again later: {self._waiting_for}"))
+        if counts[ReceiptStatus.UNCHECKED]:
+            errors.append(self._chain_needed())
         if counts.total() == without and not self._proofs:
             kind = (
                 Invalid if counts[ReceiptStatus.REFUSED] else Unavailable if without else InputError
@@ -165,15 +200,33 @@ class _Run:
         if errors:
             raise min(errors, key=lambda error: error.exit_status)
 
+    def _chain_needed(self) -> ChainNeeded:
+        if self._opened:
+            advice = f"The board, at period {self._opened.period}, names none: ask another host"
+        elif self._board:
+            advice = f"The board would tell, but {self._board}"
+        else:
+            advice = (
+                "Add --board; or put a proof from `bb-mq lookup --proof` in the same file; or give "
+                f"--manifest the board's {successor_path(self._manifest.chain[-1].board_id)}, "
+                "from a source that you trust"
+            )
+        receipts = counted(self._counts[ReceiptStatus.UNCHECKED], "receipt")
+        return ChainNeeded(
+            f"{receipts} cannot be checked without the chain of manifests: the signers may be "
+            f"peers to whom the board was handed. {advice}"
+        )
+
     def _totals(self, statuses: Iterable[ReceiptStatus]) -> str:
         return ", ".join(f"{self._counts[s]:,} {s.value}" for s in statuses if self._counts[s])
 
     def _check_proof(self, fields: dict[str, Any]) -> None:
         answer, board = KeyProof.from_json(fields).verify(self._manifest), self._board
+        self._manifest = later_of(self._manifest, answer.checkpoint.manifest)
         self._answers.append(report := answer.report())
         if not self._as_json:
             show_answer(self._manifest, answer)
-        if any(item.kind in self._manifest.rules.latest_counts for item in answer.items):
+        if any(item.kind in answer.checkpoint.signer.rules.latest_counts for item in answer.items):
             click.echo("To see which vote counts, run `bb-mq lookup` on the key.", err=True)
         if board is None:
             return

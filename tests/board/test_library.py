@@ -17,7 +17,7 @@ import pytest
 
 from bb_mq import Board, Entry, InputError, Invalid, Unavailable
 from bb_mq.board.fingerprint import fingerprint
-from bb_mq.board.reading import follower, reader
+from bb_mq.board.reading import reader, watcher
 from bb_mq.formats import item
 from bb_mq.formats.rules import Rules
 from tests.admission.support import CLERK, VOTERS, rules_in, signed
@@ -159,8 +159,8 @@ def test_hosts_that_disagree_are_a_fork(election, fork):
 
 def test_a_host_that_hangs_is_left_alone_until_it_is_needed(election, copy, monkeypatch):
     monkeypatch.setattr(reader, "MAX_CHECKPOINT_WAIT_SECONDS", 0.5)
-    monkeypatch.setattr(follower, "MAX_SOURCE_LAG_SECONDS", 0.1)
-    monkeypatch.setattr(follower, "_REST_RATIO", 1000)
+    monkeypatch.setattr(watcher, "MAX_SOURCE_LAG_SECONDS", 0.1)
+    monkeypatch.setattr(watcher, "_REST_RATIO", 1000)
     asked, read = [], reader.read_checkpoint
     monkeypatch.setattr(reader, "read_checkpoint", lambda m, s: asked.append(s.name) or read(m, s))
     with socket.create_server(("127.0.0.1", 0)) as silent:

@@ -3,7 +3,7 @@
 from bb_mq.board.reading.bucket import Bucket
 from bb_mq.board.reading.sources import FolderSource
 from tests.board.build import publish, votes
-from tests.board.writing.test_following import following
+from tests.board.writing.test_mirroring import following
 
 
 def test_a_bucket_is_kept_current_and_mended(run, election, copy, url, tmp_path, dead_url):

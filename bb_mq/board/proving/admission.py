@@ -20,13 +20,14 @@ from bb_mq.formats.manifest import Manifest
 
 
 class AdmissionCheck:
-    """Fetches the pinned files into `scratch`, an empty folder, and checks them."""
+    """Of one manifest's periods. Fetches the pinned files that `scratch` lacks, and checks all."""
 
     def __init__(self, manifest: Manifest, source: Source, scratch: Path, validate: bool) -> None:
         self._manifest, rules = manifest, manifest.rules
         for pin in rules.pins.values():
-            with (scratch / pin.sha256).open("wb") as file:
-                file.writelines(read_pinned(pin, source))
+            if not (path := scratch / pin.sha256).exists() or path.stat().st_size != pin.size:
+                with path.open("wb") as file:
+                    file.writelines(read_pinned(pin, source))
         counted = {pin for kind, pin in rules.rolls.items() if rules.admit[kind].counts}
         by_pin = {pin: Roll(pin, [scratch / pin.sha256]) for pin in rules.rolls.values()}
         for pin in by_pin:

@@ -16,9 +16,12 @@ from bb_mq.board.fingerprint import fingerprint
 from bb_mq.board.layout import WIDTH
 from bb_mq.board.proving.admission import AdmissionCheck
 from bb_mq.board.proving.sorting import Sorter
+from bb_mq.board.reading.files import BoardFiles
+from bb_mq.board.reading.handovers import Handover, handovers_of
 from bb_mq.board.reading.hosts import Hosts, Progress, Warn, errors_about, ignore
 from bb_mq.board.reading.reader import Board, NotPublished, Period, gather_offers, read_checkpoint
 from bb_mq.board.reading.sources import Missing, Source
+from bb_mq.board.reading.successors import read_signed, successor_files
 from bb_mq.board.reading.times import Dates, dates_of, read_times
 from bb_mq.errors import InputError, Invalid, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint
@@ -41,6 +44,7 @@ class Findings(NamedTuple):
     kinds: Counter[str]
     dates: Dates
     published_by: dict[int, int]  # by period, for those whose times the host has
+    handovers: tuple[Handover, ...]
 
 
 def audit(
@@ -68,12 +72,16 @@ def audit(
         raise
     source, checkpoint = offers[0]
     board = Board(manifest, checkpoint, Hosts([source]))
-    dates = dates_of(board if len(sources) == 1 else Board(manifest, checkpoint, hosts))
+    manifest = board.manifest
+    at_any_host = board if len(sources) == 1 else Board(manifest, checkpoint, hosts)
+    dates, handovers = dates_of(at_any_host), handovers_of(manifest, at_any_host)
     board.reconcile(offers, warn)
     if since:
         _check_since(board, since)
     _check_not_held_back(manifest, source, board.period, board.size, warn)
     _check_manifest(manifest, source)
+    for path in successor_files(manifest):
+        BoardFiles(board).check_successor(path, source)
     periods = board.periods()
     if absent := set(fingerprints) - {fingerprint(manifest, period.head) for period in periods}:
         raise Invalid(
@@ -84,13 +92,15 @@ def audit(
         tempfile.TemporaryDirectory(prefix="bb-mq-audit-") as folder,
         tempfile.TemporaryFile(dir=folder) as scratch,
     ):
-        admission = AdmissionCheck(manifest, source, Path(folder), validate)
+        admission = [
+            AdmissionCheck(each, source, Path(folder), validate) for each in checkpoint.signer.chain
+        ]
         auditor = _Auditor(board, source, Sorter(scratch), admission, warn, progress)
         for period in periods:
             auditor.check_period(period)
         kinds = auditor.check_across_periods()
     published_by = dict(_check_times(manifest, source, periods, warn))
-    return Findings(source.name, checkpoint, periods, kinds, dates, published_by)
+    return Findings(source.name, checkpoint, periods, kinds, dates, published_by, handovers)
 
 
 def _check_times(
@@ -131,8 +141,8 @@ def _check_not_held_back(
 
     def has(later: int) -> bool:
         try:
-            note = source.read(layout.checkpoint_path(later), MAX_NOTE_BYTES)
-            return Checkpoint.verify(manifest, note).head.size > size
+            note = source.read(path := layout.checkpoint_path(later), MAX_NOTE_BYTES)
+            return read_signed(manifest, source, path, note).head.size > size
         except (Missing, Invalid, Unavailable):
             return False
 
@@ -160,8 +170,9 @@ def _check_manifest(manifest: Manifest, source: Source) -> None:
             served = Manifest.parse(decode_text(data, "it"), "it")
         except InputError as error:
             raise Invalid(str(error)) from None
-        if served.board_id != manifest.board_id:
-            raise Invalid("is not the manifest that you trust")
+        if served.board_id != manifest.election_id:
+            which = "the election's first manifest" if manifest.succeeds else "the manifest"
+            raise Invalid(f"is not {which} that you trust")
 
 
 class _Auditor:
@@ -172,10 +183,11 @@ class _Auditor:
         board: Board,
         source: Source,
         items: Sorter,
-        admission: AdmissionCheck,
+        admission: Sequence[AdmissionCheck],
         warn: Warn,
         progress: Progress,
     ) -> None:
+        """`admission` has a check for each manifest that has a period, in the chain's order."""
         self._board = board
         self._source = source
         self._items = items  # every item entry, followed by its index
@@ -188,9 +200,10 @@ class _Auditor:
         self._board.checkpoint_of(period)
         self._ends.append(period.end)
         index, previous = period.first, b""
+        owner = self._board.manifest.of_period(period.number)
         for entries, bodies in self._board.contents(period):
             self._check_entries(entries, index, previous)
-            self._check_bodies(entries, index, bodies)
+            self._check_bodies(owner, entries, index, bodies)
             self._items.add([e + i.to_bytes(_INDEX_BYTES) for i, e in enumerate(entries, index)])
             index, previous = index + len(entries), entries[-1]
             self._check_full_tiles(index)
@@ -204,7 +217,9 @@ class _Auditor:
         In sorted order a key's items are adjacent. Whether two clash depends only on their kinds,
         so it is enough to remember one item of each kind under the current key.
         """
-        rules = self._board.manifest.rules
+        rules, chain = self._board.manifest.rules, self._board.checkpoint.signer.chain
+        has_order = any(each.rules.prerequisites for each in chain)
+        last_indexes = [each.takeover.head.size - 1 for each in chain if each.takeover]
         clashes = {
             kind.encode(): [other.encode() for other in sorted(others)]
             for kind, others in rules.kinds.items()
@@ -212,11 +227,13 @@ class _Auditor:
         counts = dict.fromkeys(clashes, 0)
         last_key, previous = b"", b""
         seen: dict[bytes, bytes] = {}  # by kind, the earliest in the log
+        earliest: dict[tuple[str, int], int] = {}  # by kind and manifest: the earliest's index
         for record in self._items:
             key, kind, _ = record.split(b"\0", 2)
             if key != last_key:
-                if rules.prerequisites:
-                    self._check_order(seen)
+                if earliest:
+                    self._check_order(earliest)
+                    earliest = {}
                 last_key, seen = key, {}
             elif record[:-_INDEX_BYTES] == previous[:-_INDEX_BYTES]:
                 raise self._conflict(previous, record, "repeats")
@@ -226,28 +243,33 @@ class _Auditor:
                         raise self._conflict(seen[other], record, "clashes with")
             if kind not in seen or record[-_INDEX_BYTES:] < seen[kind][-_INDEX_BYTES:]:
                 seen[kind] = record
+            if has_order:
+                index = int.from_bytes(record[-_INDEX_BYTES:])
+                place = kind.decode(), bisect_left(last_indexes, index)
+                earliest[place] = min(index, earliest.get(place, index))
             previous = record
             counts[kind] += 1
-        self._check_order(seen)
+        self._check_order(earliest)
         return Counter({kind.decode(): count for kind, count in counts.items() if count})
 
-    def _check_order(self, earliest: dict[bytes, bytes]) -> None:
-        """Check `after` for one key, given its earliest item of each kind."""
-        rules = self._board.manifest.rules
-        indexes = {kind.decode(): int.from_bytes(r[-_INDEX_BYTES:]) for kind, r in earliest.items()}
-        for kind, index in indexes.items():
-            if first := rules.prerequisites.get(kind):
+    def _check_order(self, earliest: dict[tuple[str, int], int]) -> None:
+        """Check `after` for one key. Each manifest's rule may rest on any manifest's items."""
+        for (kind, place), index in earliest.items():
+            if first := self._board.manifest.chain[place].rules.prerequisites.get(kind):
                 period_end = self._ends[bisect_left(self._ends, index)]
-                if indexes.get(first, period_end) >= period_end:
+                if not any(k == first and at < period_end for (k, _), at in earliest.items()):
                     what = f"no {first} under its key is in its period or an earlier one"
                     raise self._fault(index, f"breaks the rule `after` for {kind}: {what}")
 
-    def _check_bodies(self, entries: list[bytes], first: int, bodies: Iterator[bytes]) -> None:
-        if not self._board.manifest.rules.admit:
+    def _check_bodies(
+        self, owner: Manifest, entries: list[bytes], first: int, bodies: Iterator[bytes]
+    ) -> None:
+        if not owner.rules.admit:
             deque(bodies, maxlen=0)  # reading them checks their hashes
             return
+        admission = self._admission[owner.handovers]
         for index, (body, entry) in enumerate(zip(bodies, entries, strict=True), first):
-            if fault := self._admission.fault(entry, body):
+            if fault := admission.fault(entry, body):
                 raise self._fault(index, fault)
 
     def _check_entries(self, entries: list[bytes], first: int, previous: bytes) -> None:

@@ -1,8 +1,12 @@
-"""Which votes count: under each key that is neither cancelled nor audited, the latest one."""
+"""Which votes count: under each key that is neither cancelled nor audited, the latest one.
+
+The manifest that has the board's last period says of which kinds one item counts.
+"""
 
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby, repeat
+from operator import itemgetter
 from typing import NamedTuple
 
 from bb_mq.board.proving.proof import Published
@@ -11,22 +15,26 @@ from bb_mq.board.reading.export import Row, envelope_of
 from bb_mq.board.reading.hosts import Progress, ignore
 from bb_mq.board.reading.reader import Board
 from bb_mq.errors import InputError
+from bb_mq.formats.envelope import Envelope
 from bb_mq.formats.item import Entry
-from bb_mq.formats.rules import Rules
+from bb_mq.formats.manifest import Manifest
 
 VOTE = "vote"
 VOIDING_KINDS = frozenset({"cancel", "audit"})
+# A ranking is: its author's public key; its era; and its counter, its hash and its index.
+_ERA, _RANK, _INDEX_BYTES = slice(-50, -48), slice(-48, None), 8
 
 
 class Standing(NamedTuple):
-    """Of a vote that may be cast again."""
+    """Of a vote that may be cast again. One from before its kind had a roll has no counter."""
 
-    counter: int
+    counter: int | None
     counts: bool
 
 
-def vote_kinds(rules: Rules) -> set[str]:
+def vote_kinds(board: Board) -> set[str]:
     """Those of which one item counts under a key. Raises `InputError` if the rules have none."""
+    rules = board.checkpoint.signer.rules
     kinds = set(rules.latest_counts)
     if VOTE in rules.kinds.get(VOTE, ()):
         kinds.add(VOTE)
@@ -40,28 +48,31 @@ def vote_kinds(rules: Rules) -> set[str]:
 
 def standings(board: Board, key: str, items: Sequence[Published]) -> dict[int, Standing]:
     """By position, for those of a key's items whose kinds have `counts`."""
-    rules = board.manifest.rules
-    votes = [item for item in items if item.kind in rules.latest_counts]
+    kinds = board.checkpoint.signer.rules.latest_counts
+    votes = [item for item in items if item.kind in kinds]
     periods = {period.number: period for period in board.periods()} if votes else {}
-    ranks = {}
-    for vote in votes:
-        body = board.body(periods[vote.period], vote.position)
-        envelope = envelope_of(Entry(key, vote.kind, vote.body_sha256), body)
-        ranks[vote] = envelope.counter, vote.body_sha256
+    counters, rankings = {}, {kind: list[bytes]() for kind in kinds}
+    for kind, period, digest, index in votes:
+        owner, envelope = board.manifest.of_period(period), None
+        if kind in owner.rules.rolls:
+            envelope = envelope_of(Entry(key, kind, digest), board.body(periods[period], index))
+        counters[index] = envelope.counter if envelope else None
+        rankings[kind].append(_ranking(owner, envelope, digest, index))
     is_void = any(item.kind in VOIDING_KINDS for item in items)
-    latest = {vote.kind: vote for vote in sorted(ranks, key=ranks.__getitem__)}
-    return {v.position: Standing(ranks[v][0], not is_void and latest[v.kind] is v) for v in ranks}
+    winners = {int.from_bytes(_winner(each)) for each in rankings.values() if each and not is_void}
+    return {index: Standing(counter, index in winners) for index, counter in counters.items()}
 
 
 def counted_rows(board: Board, progress: Progress = ignore) -> Iterator[Row]:
     """In log order. The board is read twice, so that no body need be kept."""
-    kinds = vote_kinds(board.manifest.rules)
+    kinds = vote_kinds(board)
     with tempfile.TemporaryFile() as one, tempfile.TemporaryFile() as two:
         ranked, winners = Sorter(one), Sorter(two)
-        for records in _ranks(board, kinds):
+        for records in _records(board, kinds):
             ranked.add(records)
-        for _, group in groupby(ranked, lambda record: record.partition(b"\0")[0]):
-            latest = {record.split(b"\0", 2)[1].decode(): record[-8:] for record in group}
+        for _, of_key in groupby((record.split(b"\0", 2) for record in ranked), itemgetter(0)):
+            by_kind = groupby(of_key, itemgetter(1))
+            latest = {kind.decode(): _winner(each[2] for each in some) for kind, some in by_kind}
             if VOIDING_KINDS.isdisjoint(latest):
                 winners.add(list(latest.values()))
         wanted = map(int.from_bytes, winners)
@@ -77,19 +88,37 @@ def counted_rows(board: Board, progress: Progress = ignore) -> Iterator[Row]:
                 progress(at, board.size)
 
 
-def _ranks(board: Board, kinds: set[str]) -> Iterator[list[bytes]]:
-    """Records that sort by key, kind, counter and hash, and that end in the entry's index."""
-    with_counter = board.manifest.rules.latest_counts
+def _records(board: Board, kinds: set[str]) -> Iterator[list[bytes]]:
+    """For each vote and each item that voids one: its key, its kind and its ranking."""
     for period in board.periods():
-        at = period.first
+        at, owner = period.first, board.manifest.of_period(period.number)
+        signed = board.checkpoint.signer.rules.latest_counts.intersection(owner.rules.rolls)
         for entries, bodies in board.contents(period):
             records = []
-            for entry, body in zip(entries, bodies if with_counter else repeat(b""), strict=False):
+            for entry, body in zip(entries, bodies if signed else repeat(b""), strict=False):
                 parsed = Entry.parse(entry)
                 if parsed.kind in kinds or parsed.kind in VOIDING_KINDS:
-                    counter = (
-                        envelope_of(parsed, body).counter if parsed.kind in with_counter else 0
-                    )
-                    records.append(entry[:-32] + counter.to_bytes(8) + entry[-32:] + at.to_bytes(8))
+                    envelope = envelope_of(parsed, body) if parsed.kind in signed else None
+                    records.append(entry[:-32] + _ranking(owner, envelope, entry[-32:], at))
                 at += 1
             yield records
+
+
+def _ranking(owner: Manifest, envelope: Envelope | None, body_sha256: bytes, index: int) -> bytes:
+    """The era is the place of its period's manifest in the chain, or 0 for an unsigned item."""
+    author, counter = (envelope.public_key, envelope.counter) if envelope else (b"", 0)
+    era = len(owner.chain) if envelope else 0
+    return author + era.to_bytes(2) + counter.to_bytes(8) + body_sha256 + index.to_bytes(8)
+
+
+def _winner(rankings: Iterable[bytes]) -> bytes:
+    """The index of the one that counts, of a key's items of one kind.
+
+    A new roll may give the key to another author. So only the authors of the latest era take
+    part, each with their items of every era.
+    """
+    best: dict[bytes, tuple[bytes, bytes]] = {}  # by author: their latest era, and highest rank
+    for each in rankings:
+        era, rank = best.get(author := each[: _ERA.start], (b"", b""))
+        best[author] = max(era, each[_ERA]), max(rank, each[_RANK])
+    return max(best.values())[1][-_INDEX_BYTES:]

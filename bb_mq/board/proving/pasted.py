@@ -1,11 +1,11 @@
 """What somebody pasted as a key, after a mail program, a PDF reader or a narrow slip had it."""
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
 
 from bb_mq.errors import InputError, Invalid
 from bb_mq.formats.item import WHITE_SPACE, key_fault, normalise_key
-from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import Receipt
 
 _RECEIPT = re.compile(r"bbr[1-9][0-9]{0,3}\.[A-Za-z0-9_-]*")
@@ -24,18 +24,22 @@ def readings(text: str) -> list[str]:
     raise InputError(key_fault(normalise_key(text)))
 
 
-def receipt_in(manifest: Manifest, text: str) -> Receipt | None:
+def may_hold_receipt(text: str) -> bool:
+    return bool(_RECEIPT.search(_squeezed(text)))
+
+
+def receipt_in(text: str, verify: Callable[[Receipt], None]) -> Receipt | None:
     """The first valid one, as in a link or a line of `post`. Raises if there are only others."""
     if not (found := _RECEIPT.findall(_squeezed(text))):
         return None
     for each in found[:-1]:
         with suppress(Invalid):
-            return _verified(manifest, each)
-    return _verified(manifest, found[-1])
+            return _verified(each, verify)
+    return _verified(found[-1], verify)
 
 
-def _verified(manifest: Manifest, text: str) -> Receipt:
-    (receipt := Receipt.parse(text)).verify(manifest)
+def _verified(text: str, verify: Callable[[Receipt], None]) -> Receipt:
+    verify(receipt := Receipt.parse(text))
     return receipt
 
 

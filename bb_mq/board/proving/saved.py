@@ -31,7 +31,7 @@ _NOTE = re.compile(r"^[^\n]+\n[0-9]+\n[^\n]+\n\n(?:— [^\n]+\n)+", re.MULTILINE
 _RECEIPT_START = re.compile(r"bbr[0-9]+\.")
 _RECEIPT_PIECE = re.compile(r"[A-Za-z0-9_ -]+")
 _LIKE_A_CLAIM = re.compile(r"[{[]|bbr|.{0,8}[A-Za-z0-9_-]{64}")
-_WHOLE_RECEIPT = re.compile(r"bbr1\.[A-Za-z0-9_-]+")
+_WHOLE_RECEIPT = re.compile(r"bbr[12]\.[A-Za-z0-9_-]+")
 _LIKE_A_RECEIPT = re.compile(r".{0,8}[A-Za-z0-9_-]{128,}")
 _OUR_FIELDS = {"receipt", "checkpoint", "body_sha256", "reason"}
 _OUR_TRACES = re.compile(r'bbr[0-9]+\.|"(?:receipt|checkpoint|body_sha256)"')
@@ -89,7 +89,7 @@ def read_claims(
     if not opening or not _is_ours(opening[-1][1]):
         raise InputError(
             f"{name} holds no receipt: expected the output of `bb-mq post`, "
-            "receipts that start with bbr1., or a proof from `bb-mq lookup`"
+            "receipts that start with bbr1. or bbr2., or a proof from `bb-mq lookup`"
         )
     for number, claim in chain(opening, found):
         if isinstance(claim, _Remark):
@@ -205,7 +205,8 @@ def _line_of_post(text: str) -> dict[str, Any] | None:
     """Its fields, if they are whole and agree with each other."""
     with suppress(orjson.JSONDecodeError, Invalid):
         fields: dict[str, Any] = orjson.loads(text)
-        if fields.keys() >= {"key", "kind", "body_sha256", "reason"} and "bbr1." not in text:
+        has_reason = fields.keys() >= {"key", "kind", "body_sha256", "reason"}
+        if has_reason and not _RECEIPT_START.search(text):
             return fields if fields.get("status") in ("refused", "unknown") else None
         if _WHOLE_RECEIPT.fullmatch(str(fields.get("receipt"))):
             receipt = Receipt.parse(fields["receipt"])

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from bb_mq.board.layout import WIDTH
 from bb_mq.board.reading.reader import Board, Period
-from bb_mq.errors import Invalid, Unavailable
+from bb_mq.errors import ChainNeeded, Invalid, Unavailable
 from bb_mq.formats.item import Entry
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import Receipt
@@ -27,6 +27,7 @@ class ReceiptStatus(Enum):
     PENDING = "not published yet"
     MISSING = "missing from the board"  # the peers broke their promise
     INVALID = "invalid"
+    UNCHECKED = "not checked"  # it names a later manifest than any at hand
     REFUSED = "refused"  # these two are lines of `post` that never had a receipt
     UNKNOWN = "unknown"
 
@@ -41,15 +42,37 @@ class Verdict(NamedTuple):
     reason: str = ""
 
 
-def judge(manifest: Manifest, line: int, claim: str | dict[str, Any] | Invalid) -> Verdict:
-    """Check a bare receipt, or a line of `post`, offline."""
+def verify_receipt(receipt: Receipt, manifest: Manifest, board: Board | None) -> None:
+    """As `Receipt.verify`, but a board settles who had the periods that it has published.
+
+    `manifest` knows of the board's handovers, and may know of more.
+    """
+    if board is None or (receipt.period > board.period and not board.final):
+        receipt.verify(manifest)
+        return
+    try:
+        receipt.verify(board.manifest)
+    except ChainNeeded:
+        raise Invalid(
+            f"the receipt is not from the peers that had period {receipt.period}"
+        ) from None
+
+
+def judge(
+    manifest: Manifest, line: int, claim: str | dict[str, Any] | Invalid, board: Board | None = None
+) -> Verdict:
+    """Check the signature of a bare receipt, or of a line of `post`. This reads no file."""
     if isinstance(claim, Invalid):
         return Verdict(line, ReceiptStatus.INVALID, reason=str(claim))
     fields = {"receipt": claim} if isinstance(claim, str) else claim
     if "receipt" not in fields and fields.get("status") in ("refused", "unknown"):
         return Verdict(line, ReceiptStatus(fields["status"]))
     try:
-        receipt = _verified(manifest, fields.get("receipt"))
+        if not isinstance(text := fields.get("receipt"), str):
+            raise Invalid("the line has no receipt")
+        verify_receipt(receipt := Receipt.parse(text), manifest, board)
+    except ChainNeeded as error:
+        return Verdict(line, ReceiptStatus.UNCHECKED, reason=str(error))
     except Invalid as error:
         return Verdict(line, ReceiptStatus.INVALID, reason=str(error))
     key, kind, body_sha256 = receipt.key, receipt.kind, receipt.body_sha256
@@ -85,14 +108,6 @@ def against_board(board: Board | Unavailable, verdicts: Iterable[Verdict]) -> It
                 board = error
         for verdict in step:
             yield _settle(verdict, board, found.get(verdict.entry)) if verdict.entry else verdict
-
-
-def _verified(manifest: Manifest, text: object) -> Receipt:
-    if not isinstance(text, str):
-        raise Invalid("the line has no receipt")
-    receipt = Receipt.parse(text)
-    receipt.verify(manifest)
-    return receipt
 
 
 def _settle(verdict: Verdict, board: Board | Unavailable, found_in: int | None) -> Verdict:

@@ -2,7 +2,8 @@
 
 import unicodedata
 from binascii import b2a_base64
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
+from functools import lru_cache
 
 import orjson
 
@@ -11,7 +12,7 @@ from bb_mq.board.reading.reader import Board
 from bb_mq.errors import Invalid
 from bb_mq.formats.envelope import Envelope
 from bb_mq.formats.item import Entry
-from bb_mq.formats.rules import Rules
+from bb_mq.formats.manifest import Manifest
 
 Row = tuple[Entry, int, bytes]  # with its period and its body
 # A cell that starts with one of these gets an apostrophe in front, so that no spreadsheet runs it.
@@ -38,23 +39,30 @@ def envelope_of(entry: Entry, body: bytes) -> Envelope:
     return envelope
 
 
-def as_jsonl(rules: Rules, items: Iterable[Row]) -> Iterator[bytes]:
+def signed_kinds(manifest: Manifest) -> Callable[[int], Container[str]]:
+    """By period. Where a kind had no roll, its bodies are no envelopes, whatever they look like."""
+    return lru_cache(1)(lambda period: manifest.of_period(period).rules.rolls)
+
+
+def as_jsonl(manifest: Manifest, items: Iterable[Row]) -> Iterator[bytes]:
+    signed = signed_kinds(manifest)
     for entry, period, body in items:
         line = {"key": entry.key, "kind": entry.kind, "period": period, "body": _base64(body)}
-        if entry.kind in rules.rolls:
+        if entry.kind in signed(period):
             line |= _signed_fields(entry, body)
         yield orjson.dumps(line, option=orjson.OPT_APPEND_NEWLINE)
 
 
-def as_csv(rules: Rules, items: Iterable[Row]) -> Iterator[bytes]:
+def as_csv(manifest: Manifest, items: Iterable[Row]) -> Iterator[bytes]:
     """RFC 4180. The key is first and quoted, so it stays whole whichever separator is assumed."""
-    yield b"key,kind,period,body%b\r\n" % (b",author,counter,payload" if rules.rolls else b"")
+    signed, has_rolls = signed_kinds(manifest), any(each.rules.rolls for each in manifest.chain)
+    yield b"key,kind,period,body%b\r\n" % (b",author,counter,payload" if has_rolls else b"")
     for entry, period, body in items:
         cells = [_cell(entry.key), _cell(entry.kind), str(period), _cell(_base64(body))]
-        if entry.kind in rules.rolls:
+        if entry.kind in signed(period):
             values = _signed_fields(entry, body).values()
             cells += [_cell(each) if isinstance(each, str) else str(each) for each in values]
-        elif rules.rolls:
+        elif has_rolls:
             cells += ["", "", ""]
         yield (",".join(cells) + "\r\n").encode()
 

@@ -13,7 +13,7 @@ from bb_mq.board.reading.hosts import Hosts, Warn, combine_errors, errors_about,
 from bb_mq.board.reading.sources import Missing, Source
 from bb_mq.board.reading.successors import read_signed, read_successor
 from bb_mq.board.reading.tree import Tree
-from bb_mq.errors import Error, Fork, Invalid, Unavailable
+from bb_mq.errors import Error, Fork, InputError, Invalid, Unavailable
 from bb_mq.formats.chain import later_of
 from bb_mq.formats.checkpoint import Checkpoint, Head
 from bb_mq.formats.item import PeriodEnd
@@ -91,6 +91,22 @@ class Board:
             if checkpoint.head.size < self.size:
                 period = PeriodEnd.parse(self.tree.entry(checkpoint.head.size - 1)).period
                 warn(Unavailable(f"{source.name} is stale: at period {period} of {self.period}"))
+        if self.is_superseded:
+            last = self.manifest.first_period - 1
+            warn(Unavailable(f"every host is stale: the board was handed over after period {last}"))
+
+    @property
+    def is_superseded(self) -> bool:
+        """Whether the manifest itself proves that a later period has been published."""
+        return self.manifest.first_period > self.period + 1
+
+    def check_published(self, period: int) -> None:
+        """Raises `Unavailable` if that period may still come, and `InputError` if it never will."""
+        if period > self.period:
+            at = f"the board is at period {self.period}"
+            if self.final:
+                raise InputError(f"there is no period {period}: {at}, which ended the election")
+            raise Unavailable(f"period {period} is not published yet: {at}")
 
     def check_extends(self, older: Checkpoint, what: str) -> None:
         """Raise `Fork` unless `older` is part of this board's history."""
@@ -209,6 +225,8 @@ def period_ends(
             raise Invalid(f"entry {index} is not the handover that the next manifest shows")
         if expected is not None and end.final:
             raise Invalid(f"entry {index} is final, yet the log goes on")
+        if end.final and owner is not manifest.chain[-1]:
+            raise Invalid(f"entry {index} is final, yet its peers handed the board over later")
         in_place = 1 <= end.period <= end.first + 1 and (end.period == 1) == (end.first == 0)
         if not in_place or end.first > index or expected not in (None, end.period):
             raise Invalid(f"entry {index} breaks the chain of periods")

@@ -13,7 +13,7 @@ from bb_mq.board.reading.sources import Missing, Source
 from bb_mq.errors import Invalid, Unavailable
 from bb_mq.formats.checkpoint import Head
 from bb_mq.formats.manifest import Manifest
-from bb_mq.formats.times import Times, rfc_3339
+from bb_mq.formats.times import Times, in_utc, rfc_3339
 from bb_mq.limits import MAX_NOTE_BYTES
 
 
@@ -23,19 +23,46 @@ class Dates(NamedTuple):
     published_by: int | None = None
     newest_at: int | None = None
 
+    def check_age(
+        self, period: int, final: bool, max_age_seconds: float | None, now: float, option: str
+    ) -> None:
+        """Raise `Unavailable` unless the peers said so recently that `period` is the newest.
+
+        A board whose election has ended passes, since it cannot change.
+        """
+        if max_age_seconds is None or final:
+            return
+        limit = f"{option} is {max_age_seconds:g} s"
+        if self.newest_at is None:
+            raise Unavailable(
+                f"no host has the peers' word that period {period} is still the newest, "
+                f"and {limit}: ask another host, or try again"
+            )
+        if (age_seconds := now - self.newest_at) > max_age_seconds:
+            raise Unavailable(
+                f"period {period} was last known to be the newest at {date(self.newest_at)}, "
+                f"{age_seconds:,.0f} s ago, and {limit}: ask another host, "
+                "or check this machine's clock"
+            )
+
     def report(self) -> dict[str, str | None]:
         return {name: rfc_3339(time) for name, time in self._asdict().items()}
+
+
+def date(unix_time: int) -> str:
+    return f"{in_utc(unix_time):%Y-%m-%d %H:%M:%S} UTC"
 
 
 def dates_of(board: Board) -> Dates:
     """Ask soon after opening the board, since hosts keep fresh times only for their newest."""
     first = times_of(board, board.period, board.checkpoint.head)
     found = [each for each in (first, newest_times(board)) if each]
-    # Peers that have handed over cannot know whether their successors have published since.
-    is_handover = board.manifest.of_period(board.period + 1).first_period == board.period + 1
+    # Once peers have handed over, their word that nothing is newer counts no more.
+    is_handover = board.manifest.first_period == board.period + 1
+    fresh = [t for t in found if not (board.is_superseded or (is_handover and t is first))]
     return Dates(
         min((each.published_by for each in found), default=None),
-        max((t.newest_at for t in found if not (is_handover and t is first)), default=None),
+        max((each.newest_at for each in fresh), default=None),
     )
 
 

@@ -8,6 +8,7 @@ from bb_mq.board.reading.hosts import Hosts, Warn
 from bb_mq.board.reading.reader import Board, Offer, Period, gather_offers
 from bb_mq.board.reading.sources import Source
 from bb_mq.errors import Error, Fork, Unavailable
+from bb_mq.formats.chain import later_of
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_SOURCE_LAG_SECONDS
@@ -17,7 +18,10 @@ _REST_RATIO = 10  # seconds without a failing host, for each second that asking 
 
 
 class Watcher:
-    """`board` is the newest that has been seen, and `periods` are all of its periods."""
+    """`board` is the newest that has been seen, and `periods` are all of its periods.
+
+    `manifest` moves on with each handover that is seen, so retired keys never count again.
+    """
 
     def __init__(self, manifest: Manifest, sources: Sequence[Source], warn: Warn) -> None:
         self.manifest, self._sources, self.warn = manifest, sources, warn
@@ -40,6 +44,7 @@ class Watcher:
     def move_to(self, checkpoint: Checkpoint, hosts: Hosts) -> Board:
         """Raises `Fork` unless the checkpoint extends the newest that has been seen."""
         board = Board(self.manifest, checkpoint, hosts)
+        self.manifest = later_of(self.manifest, board.manifest)
         if self.board:
             board.check_extends(self.board.checkpoint, "the checkpoint that was read earlier")
         self.periods += board.periods(after=len(self.periods))
@@ -49,6 +54,7 @@ class Watcher:
     def _follow(self, sources: Sequence[Source]) -> Board:
         hosts, start = Hosts(sources, self.warn), time.monotonic()
         offers = gather_offers(self.manifest, hosts, self.warn)
+        self.manifest = later_of(self.manifest, offers[0].checkpoint.manifest)
         seconds = time.monotonic() - start
         if len(offers) < len(sources) and seconds > MAX_SOURCE_LAG_SECONDS:
             # Leave the failing hosts alone for a while, or one that hangs would hold up every call.

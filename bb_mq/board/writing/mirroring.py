@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import NoReturn, Protocol
@@ -13,11 +14,13 @@ from bb_mq.board.reading.hosts import Hosts, Progress, Warn, ignore
 from bb_mq.board.reading.pinned import pinned_files
 from bb_mq.board.reading.reader import Board, NotPublished, read_checkpoint
 from bb_mq.board.reading.sources import FolderSource, Source
+from bb_mq.board.reading.successors import successor_files
 from bb_mq.board.writing.mending import UNREADABLE, Mender, Outcome
 from bb_mq.board.writing.times import keep_first_times
 from bb_mq.board.writing.upload import BucketWriter
 from bb_mq.board.writing.writer import Writer
 from bb_mq.errors import Fork, Unavailable
+from bb_mq.formats.chain import later_of
 from bb_mq.formats.manifest import Manifest
 
 _FILES_PER_STEP = 256  # read back between two chances to fetch a new period
@@ -26,6 +29,8 @@ _DAY_SECONDS = 86_400.0  # the longest such pause
 
 
 class Copy(Protocol):
+    """It remembers each handover that it or a source has shown, so retired keys count no more."""
+
     least_pause_seconds: float  # between two readings of all its files
 
     def open(self) -> Board: ...
@@ -48,7 +53,10 @@ class FolderCopy:
     def update(self, warn: Warn, progress: Progress = ignore) -> Iterator[int]:
         with Writer(self._manifest, self._folder) as writer:
             yield writer.period
-            writer.copy(self._sources, warn, progress)
+            try:
+                writer.copy(self._sources, warn, progress)
+            finally:
+                self._manifest = writer.seen
             yield writer.period
 
     def mend(self, paths: Sequence[str]) -> Iterator[Outcome]:
@@ -69,12 +77,18 @@ class BucketCopy:
     ) -> None:
         self._manifest, self._sources = manifest, sources
         self._bucket, self._writer = bucket, writer
+        self._has_looked = False
 
     def open(self) -> Board:
         return _open(self._manifest, self._bucket, self._sources)
 
     def update(self, warn: Warn, progress: Progress = ignore) -> Iterator[int]:
+        if not self._has_looked:  # Later, the writer finds any conflict with what the bucket holds.
+            with suppress(*UNREADABLE):
+                self._manifest = later_of(self._manifest, self.open().manifest)
+                self._has_looked = True
         board = Board.newest(self._manifest, self._sources, warn)
+        self._manifest = later_of(self._manifest, board.manifest)
         self._writer.prepare()
         periods = self._writer.copy(board, progress)
         yield (before := next(periods))
@@ -159,7 +173,8 @@ class Upkeep:
 
     def _paths(self) -> Iterator[str]:
         board = self._copy.open()
-        yield from pinned_files(board.manifest)
+        yield from pinned_files(board.checkpoint.signer)
+        yield from successor_files(board.manifest)
         for period in reversed(board.periods()):  # voters look at the newest most
             yield layout.checkpoint_path(period.number)
             yield layout.times_path(period.number)

@@ -25,7 +25,7 @@ from bb_mq.board.reading.hosts import Progress, errors_about, ignore
 from bb_mq.board.reading.pinned import pinned_files, read_pinned
 from bb_mq.board.reading.reader import Board, Period
 from bb_mq.board.reading.sources import Missing
-from bb_mq.board.reading.successors import read_signed
+from bb_mq.board.reading.successors import read_signed, successor_files
 from bb_mq.board.reading.times import find_times, newest_times, times_of
 from bb_mq.board.writing.body_files import in_chunks
 from bb_mq.board.writing.mending import UNREADABLE, Outcome
@@ -86,11 +86,13 @@ class BucketWriter:
 
     def mend(self, board: Board, paths: Iterable[str]) -> Iterator[Outcome]:
         """Read these files back, and replace the damaged. `board` has the bucket's checkpoint."""
-        files, pins = BoardFiles(board), pinned_files(self._manifest)
+        files, pins = BoardFiles(board), pinned_files(board.checkpoint.signer)
         for path in paths:
             try:
                 if path in pins:
                     deque(read_pinned(pins[path], self._bucket), maxlen=0)
+                elif path in successor_files(board.manifest):
+                    files.check_successor(path, self._bucket)
                 elif times_period(path):
                     files.check_times(path, self._bucket)
                 else:
@@ -211,6 +213,8 @@ def _files(files: BoardFiles, period: Period, progress: Progress) -> Iterator[_F
 def _sound_content(files: BoardFiles, path: str, pin: Pin | None) -> _Content:
     if pin:
         return _pinned_file(files.board, pin)
+    if successor := successor_files(files.board.manifest).get(path):
+        return successor.encode()
     if not times_period(path):
         return _body_file(*files.bodies(path)) if is_body_file(path) else files.content(path)
     if times := files.times(path):

@@ -94,6 +94,7 @@ class Writer:
         """`source` is what to read `folder` through."""
         self._index_folder = index_folder
         self._manifest = manifest
+        self.seen = manifest  # the latest that a source has shown, though its copying failed
         self._folder = folder
         self._source = source or FolderSource(folder)
         self._board: Board | None = None
@@ -172,7 +173,9 @@ class Writer:
         Once a source offers `wanted_size` entries, slower ones' checkpoints are not waited for.
         """
         hosts = Hosts(sources, warn, cache=self._source)
-        offers = gather_offers(self.manifest, hosts, warn, wanted_size)
+        self.seen = later_of(self.manifest, self.seen)
+        offers = gather_offers(self.seen, hosts, warn, wanted_size)
+        self.seen = later_of(self.seen, offers[0].checkpoint.manifest)
         failure: Error | None = None
         for at, offer in enumerate(offers):
             if at and offer.checkpoint.head == offers[at - 1].checkpoint.head:
@@ -193,15 +196,16 @@ class Writer:
             own.reconcile(offers, warn)
             if own.size == newest.head.size:
                 copy_times(Board(own.manifest, newest, hosts), self._folder, own.period)
+                with suppress(Invalid, Missing, Unavailable):
+                    # A relay needs a successor's rolls before its first period, when they are due.
+                    self._copy_pinned(own.manifest.of_period(own.period + 1), hosts)
             return
         board = Board(self.manifest, newest, hosts)
+        self.seen = later_of(self.seen, board.manifest)
         board.reconcile(offers, warn)
         if own:
             board.check_extends(own.checkpoint, f"the checkpoint of {self._source.name}")
-        for path, pin in pinned_files(newest.signer).items():
-            if not (self._folder / path).exists():
-                with Disk(self._folder) as disk:
-                    hosts.fetch(partial(write_pinned, disk, pin), is_long=True)
+        self._copy_pinned(newest.signer, hosts)
         for period in board.periods(after=self.period):
             checkpoint = newest if period.head == newest.head else board.checkpoint_of(period)
             if staged(self._folder) != (period.number, period.head):
@@ -215,6 +219,12 @@ class Writer:
             self.install(checkpoint)
         # A period's times come just after its checkpoint, so the last copy may have missed them.
         copy_times(board, self._folder, own.period if own else 0)
+
+    def _copy_pinned(self, manifest: Manifest, hosts: Hosts) -> None:
+        for path, pin in pinned_files(manifest).items():
+            if not (self._folder / path).exists():
+                with Disk(self._folder) as disk:
+                    hosts.fetch(partial(write_pinned, disk, pin), is_long=True)
 
     def _stage(
         self,
