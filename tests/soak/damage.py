@@ -20,6 +20,8 @@ SORTS = {  # under the peer's folder
     "index run": "index/run-*",
     "checkpoint": "board/checkpoint",
     "period checkpoint": "board/checkpoints/*",
+    "newest times": "board/time",
+    "period times": "board/times/*",
     "manifest": "board/manifest.json",
     "tile": "board/tile/[0-9]/**/*",
     "bundle": "board/tile/entries/**/*",

@@ -14,6 +14,7 @@ from bb_mq.board.reading.sources import FolderSource
 from bb_mq.errors import Error, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.manifest import Manifest
+from bb_mq.formats.times import Times
 from bb_mq.supervision import states
 from tests.deployment.support import cli, has_published, status
 from tests.fleet.support import (
@@ -171,6 +172,10 @@ class Trial:
             if sort == "period checkpoint":  # another peer's may have other signers
                 note = self._path.read_bytes()
                 return _head(self._rig, note) == _head(self._rig, self._saved)
+            if sort == "period times" and self._damage.way == "delete":
+                return True  # a period may lack its times, so nobody misses them
+            if sort.endswith(" times"):
+                return bool(Times.verify(self._rig.manifest, self._path.read_bytes()))
             if sort in _RESTORED:
                 return self._path.read_bytes() == self._saved
             return bool(read_checkpoint(self._rig.manifest, FolderSource(peer.board)))
