@@ -8,6 +8,7 @@ import msgspec
 from bb_mq.client.control import Moved, ask, reach, sign_order
 from bb_mq.deployment import Deployment
 from bb_mq.errors import InputError, Refused, Unavailable
+from bb_mq.formats.chain import later_of
 from bb_mq.formats.directory import PeerSet
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
@@ -78,6 +79,8 @@ def hand_over(
         raise InputError("that manifest is not a successor of this board's")
     if unknown := set(replacing) - {peer.name for peer in present.peers}:
         raise InputError(f"no present peer is named {min(unknown)[:60]!r}")
+    if manifest.has_taken_over and later_of(holders.manifest, manifest) is not holders.manifest:
+        deployment.note_successor(holders := successor)  # it holds the proof, so nobody is asked
     order = _Order(present, manifest, keys, leave_at, say)
     while holders.manifest.handovers < manifest.handovers:
         with Switchboard(*holders, keys) as switchboard:

@@ -6,6 +6,7 @@ import pytest
 
 from bb_mq.client import control
 from bb_mq.errors import Refused, Unavailable
+from bb_mq.formats.directory import PeerSet
 from bb_mq.protocol.poster.reports import Reports
 from bb_mq.protocol.wire import messages as m
 from tests.simulator.signatures import cheap_board, keys_of
@@ -44,11 +45,12 @@ class Peers:
 @pytest.fixture
 def close(monkeypatch):
     def run(peers, **options):
-        monkeypatch.setattr(control, "Switchboard", lambda *_: peers)
+        monkeypatch.setattr(control, "Switchboard", lambda _, at, __: at or peers)
         monkeypatch.setattr(control, "_newest", lambda _, done: done[0].published)
         monkeypatch.setattr(control, "_SWITCHOVER_SECONDS", 0)
         deployment = SimpleNamespace(
             holders=lambda: (cheap_board(4, 3)[0], ()),
+            note_successor=lambda _: None,
             operators_to_end=1,
             operator_keys=lambda: keys_of("operator"),
         )
@@ -93,3 +95,15 @@ def test_one_peer_cannot_invent_a_pending_order_or_an_old_peer():
     reports = Reports(1, statuses, {0: honest, 1: honest, 2: honest, 3: lie})
     assert (reports.pending(), reports.too_old(), reports.operators_to_end()) == ([], [], 1)
     assert Reports(1, statuses, dict.fromkeys(range(3), honest)).too_old() == []  # nor by silence
+
+
+def test_an_order_that_a_handover_overtakes_is_given_to_the_new_peers(close):
+    new = Peers(lambda _: (7, True))
+
+    def hand_over(_orders):
+        old.successor = PeerSet(cheap_board(4, 3)[0], new)  # `new` stands for their addresses
+        return 1, False
+
+    old = Peers(hand_over)
+    assert close(old, final=True) == 7
+    assert [order.final for order in old.orders + new.orders] == [True, True]

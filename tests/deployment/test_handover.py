@@ -119,7 +119,7 @@ def test_from_four_peers_to_seven_and_back_by_the_manual(tmp_path):
         commission, booth = Party(tmp_path, "commission"), Party(tmp_path, "booth")
         for party in seven:
             stack.callback(stop_all, party.home)
-        north, east, south, west = seven[:4]
+        north, east, south = seven[:3]
         booth.receive(commission.folder, [*PUBLIC, "poster.key"], "board")
         north.receive(commission.folder, ["poster.key"], "board")
         edit_settings(north.folder, '# poster_key = "poster.key"', 'poster_key = "poster.key"')
