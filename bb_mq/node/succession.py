@@ -99,6 +99,8 @@ class Succession:
         stored = read_peer_set(self._local.successor_file)
         if known := stored or self._told:
             self._heir = known.manifest
+        # The only peer that has our last period may have retired, and then sends no heartbeats.
+        self._heir = self._heir or self._signposts.successor
         if self._heir is None:
             with suppress(*UNREADABLE):
                 self._heir = read_successor(self.manifest, self._own_board)

@@ -20,19 +20,20 @@ def signpost_to(successor: PeerSet) -> HandedOver:
 class Signposts:
     def __init__(self, manifest: Manifest) -> None:
         self._manifest = manifest
-        self._latest: dict[int, HandedOver] = {}
-        self._spoilt: set[int] = set()  # peers whose proof has failed
+        self._latest: dict[int, object] = {}  # whom each peer names, and where
+        self._tried: set[int] = set()  # a proof is costly to check, so each peer gets one try
+        self.successor: Manifest | None = None  # once any one peer has proved it
 
     def on_signpost(self, peer: int, new: HandedOver) -> PeerSet | None:
-        """The successor, once it is known."""
-        self._latest[peer] = new
-        where = new.successor, new.addresses
-        alike = [p for p, each in self._latest.items() if (each.successor, each.addresses) == where]
-        for each in alike if len(alike) > self._manifest.tolerated else ():
-            if each not in self._spoilt and (successor := self._proven(self._latest[each])):
-                return PeerSet(successor, [Address(*pair) for pair in new.addresses])
-            self._spoilt.add(each)
-        return None
+        """The successor, once its addresses are known too."""
+        self._latest[peer] = where = new.successor, new.addresses
+        if self.successor is None and peer not in self._tried:
+            self._tried.add(peer)
+            self.successor = self._proven(new)
+        alike = sum(each == where for each in self._latest.values())
+        if self.successor is None or alike <= self._manifest.tolerated:
+            return None
+        return PeerSet(self.successor, [Address(*pair) for pair in new.addresses])
 
     def _proven(self, signpost: HandedOver) -> Manifest | None:
         with suppress(InputError, Invalid, UnicodeDecodeError):
