@@ -1,7 +1,8 @@
 """A board with admission rules, and the truth about its items.
 
 Every item of a kind with rules is made here, with its flaw on record. So promise 9 is judged from
-how an item was made, and by none of the product's checks.
+how an item was made, and by none of the product's checks. An item is held to the rules of the
+peers that first take it, and some sets of peers have none.
 """
 
 from base64 import urlsafe_b64encode
@@ -67,6 +68,12 @@ class Admission:
         self._world = world
         self.flaws = {}  # by entry
         self.receipts = []  # all that were ever put together for a pod
+        self.sound = {}  # by entry: all the items without a flaw that relays have made
+        if old := world.predecessor and world.predecessor.admission:
+            self.flaws, self.receipts, self.sound = old.flaws, old.receipts, old.sound
+
+    def _is_bound(self, entry):
+        return self._world.manifest.rules.admit and entry not in self._world.inherited
 
     def item(self, kind, key, text="a", flaw=None):
         payload = f"{flaw or 'sound'} {text}".encode()
@@ -99,7 +106,7 @@ class Admission:
     # What the oracle asks
 
     def on_promised(self, entry):
-        if flaw := self.flaws.get(entry):
+        if (flaw := self.flaws.get(entry)) and self._is_bound(entry):
             raise Violation(ADMITTED_ONLY, f"{name_entry(entry)} went through, and is {flaw}")
 
     def on_checkpoint(self, log):
@@ -107,6 +114,7 @@ class Admission:
         for entry in log:
             if (
                 not is_period_end(entry)
+                and self._is_bound(entry)
                 and (key := _key_after_pod(entry))
                 and not _has_pod(log, key)
             ):
@@ -131,7 +139,7 @@ class Admission:
 
     def may_endorse(self, name, mask):
         period, entries = self._world.oracle.batches[name]
-        chosen = [entries[position] for position in masks.positions(mask)]
+        chosen = [entries[at] for at in masks.positions(mask) if self._is_bound(entries[at])]
         keys = filter(None, map(_key_after_pod, chosen))
         return not any(map(self.flaws.get, chosen)) and all(
             self._has_proof(k, period) for k in keys

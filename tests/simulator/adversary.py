@@ -40,8 +40,8 @@ class Adversary:
             if not self._liars or rng.random() < 0.2:
                 self.send(world.rogue, self._some_peers(), self.concoct(rng.choice(_REQUESTS)))
             elif rng.random() < 0.1:
-                posters = [poster.index for poster in world.posters]
-                self.send(rng.choice(self._liars), posters, self.concoct(rng.choice(_REPLIES)))
+                reply = self.concoct(rng.choice(_REPLIES))
+                self.send(rng.choice(self._liars), world.poster_places, reply)
             else:
                 message = self.concoct(rng.choice(FROM_A_PEER))
                 self.send(rng.choice(self._liars), self._some_peers(), message)
@@ -144,7 +144,8 @@ class Adversary:
             m.OrderNews((), (order,), None),
         )
         if self._liars and self._rng.random() < 0.7:
-            self.send(self._rng.choice(self._liars), peers, self._rng.choice([beat, news]))
+            message = self._rng.choice([beat, news]) if type(order) is m.Order else order
+            self.send(self._rng.choice(self._liars), peers, message)
         else:
             self.send(self._world.rogue, peers, order)
 
@@ -168,7 +169,7 @@ class Adversary:
         elif type(message) is m.Claim:
             world.oracle.on_claim(message.name, int.from_bytes(message.mask, "little"))
         kind = type(body_of(message) if type(message) is m.Signed else message)
-        world.reached[f"forged: {kind.__name__}" if kind in FROM_A_PEER else "forged: other"] += 1
+        world.reached[f"forged: {kind.__name__}"] += 1
         world.network.carry(sender.index, [*targets] * times, message)
 
     def _as_own_post(self, sender, post):

@@ -42,6 +42,9 @@ class Ambushes:
         self._waiting.append((moment, blows))
         self._world.on_sent = self._on_sent
 
+    def resume(self):
+        self._is_over = False
+
     def end(self):
         self._is_over, self._world.on_sent = True, None
 

@@ -26,8 +26,9 @@ TRICKS = ("just in time", "slow later", "drips", "stalls", "forges", "withholds"
 
 class Source:
     def __init__(self, copy, host, trick=None):
-        self.name, self._copy, self._trick = f"peer{host.index}", copy, trick
+        self.name, self._copy, self._trick = f"{host.world.name}peer{host.index}", copy, trick
         self.board, self.checkpoint = host.publisher.board, host.publisher.checkpoint
+        self.successors = host.publisher.successors
         self._good_chunks = copy.rng.choice([0, 1, 1, 1, 5, 18])  # before the trick starts
 
     def stream(self, path, time_left=no_deadline):
@@ -46,6 +47,8 @@ class Source:
     def _chunks(self, path):
         if path == CHECKPOINT and self.checkpoint:
             return [self.checkpoint.note]
+        if path in self.successors:
+            return [self.successors[path]]
         period = path.partition("/")[0]
         if not period.isdigit() or int(period) > self.board.period:
             self._copy.now += self._copy.round_trip_seconds
@@ -69,10 +72,11 @@ class Source:
 class Catchup:
     """One attempt. After `now` seconds it has the board of the source `best`, or of none."""
 
-    def __init__(self, world, host, wanted_size):
+    def __init__(self, world, host, wanted_size, reachable):
+        """`reachable` gives the hosts that it may ask."""
         self.rng = random.Random(world.rng.random())
         self.now, self.round_trip_seconds = 0.0, self.rng.choice([0.001, 0.001, 0.004, 0.01])
-        self._world, self._host = world, host
+        self._world, self._reachable = world, reachable
         self._own, self.best = host.publisher.board, None
         sources, honest = [], []
         for other in self._reachable():
@@ -81,18 +85,13 @@ class Catchup:
             honest += sources[-1:] * (not other.lies)
             world.reached[f"source: {trick}"] += bool(trick)
         self.rng.shuffle(sources)
-        self._run(world.manifest, sources, wanted_size)
+        self._run(host.succession.manifest, sources, wanted_size)
         self._judge(honest, len(sources) - len(honest))
         self.depends_on_liars = bool(sources) and not self.has_honest_source()
 
     def has_honest_source(self):
         """Whether an honest peer could now serve all that this attempt set out to copy."""
         return any(not each.lies and each.published >= self._newest for each in self._reachable())
-
-    def _reachable(self):
-        host, cuts = self._host, self._world.network.cuts
-        others = (self._world.hosts[index] for index in host.others)
-        return [each for each in others if each.peer and (each.index, host.index) not in cuts]
 
     def _run(self, manifest, sources, wanted_size):
         """As `Writer.copy`, it falls back on an older checkpoint if nobody serves the newest."""
@@ -120,7 +119,8 @@ class Catchup:
             return
         if not self.best or self.best.board.period < newest:
             raise Violation(PROGRESS, f"a copy ended short of an honest source's period {newest}")
-        chunks = (newest - self._own.period) * (SHORT_FILES + LONG_FILE_CHUNKS) + len(honest)
+        chunks = (newest - self._own.period) * (SHORT_FILES + LONG_FILE_CHUNKS)
+        chunks += sum(1 + len(source.successors) for source in honest)
         allowed = 3 * chunks * self.round_trip_seconds + liars * SECONDS_PER_LIAR
         if self._newest == newest and self.now > allowed:
             raise Violation(PROGRESS, f"a copy took {self.now:.1f} s, and {allowed:.1f} s would do")

@@ -53,6 +53,11 @@ class Faults:
         self._world.log(f"fault: {name.replace('_', ' ')}")
         getattr(self, name)(self._rng.choice(self._world.honest))
 
+    def resume(self):
+        """A successor's peers have had one bad time already, while they stood by."""
+        self._is_over = False
+        self._ambushes.resume()
+
     def end(self):
         """Clocks stay wrong, and lost stores stay lost."""
         world, self._is_over = self._world, True
@@ -65,7 +70,8 @@ class Faults:
             host.start()
             host.validators.set_state(SOUND)
             host.admit(world.access)
-            host.peer.set_store_full(False)
+            if host.peer:
+                host.peer.set_store_full(False)
 
     def tend(self):
         """As each organisation does, about once a second: `recover`, when `status` says so."""

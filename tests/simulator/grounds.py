@@ -25,7 +25,7 @@ class Grounds:
         self._genuine = set()
         self._signers = defaultdict(set)  # by statement
         self._proposals = defaultdict(list)  # by period and view: those of its leader
-        self._decided = {}  # by period
+        self.decided = {}  # by period
         self._endorsed = defaultdict(dict)  # by period and name, then by peer
         self._turned_down = defaultdict(int)  # by peer and name: the items refused for good
 
@@ -40,16 +40,19 @@ class Grounds:
         elif kind is m.Proposal and peer == (body.period + body.view) % self._world.n:
             self._proposals[body.period, body.view].append(body)
         elif kind is m.Commit and self._has_t(body):
-            self._decided[body.period] = body.value
+            self.decided[body.period] = body.value
         if not host.lies and not self._may_sign(host, body):
             self._lacks(f"peer {peer} signed {describe(body)}")
 
     def on_sent(self, host, message):
         kind = type(message)
-        if kind is m.Heartbeat:
+        if flaw := self._world.consent.on_sent(host, message):
+            self._lacks(f"peer {host.index} {flaw}")
+        elif kind is m.Heartbeat:
             if not self.orders.issuperset(message.orders):
                 self._lacks(f"peer {host.index} passes on an order that no operator gave")
-            if message.period > 1 and not self._is_certificate(message.seal, m.Call):
+            is_later = message.period > self._world.manifest.first_period
+            if is_later and not self._is_certificate(message.seal, m.Call):
                 self._lacks(f"peer {host.index} is in period {message.period} without a seal")
             if message.decision and not self._is_decision(message.decision, message.period - 1):
                 self._lacks(f"peer {host.index} decided on {describe(message.decision)}")
@@ -73,6 +76,11 @@ class Grounds:
         if not all(self._is_certified(staged.period, *row) for row in staged.rows.items()):
             self._lacks(f"period {staged.period} was decided with an item that is not certified")
 
+    def has_switched(self, host):
+        """Whether it knows that all have upgraded."""
+        upgraded = self.news[host].upgraded if host in self.news else ()
+        return len(upgraded) == self._world.n or self._world.predecessor is not None
+
     def _lacks(self, what):
         if self.lacking is None:
             self.lacking = what
@@ -81,6 +89,8 @@ class Grounds:
     def _may_sign(self, host, body):
         match body:
             case m.Endorsement():
+                if host.indexed_period < self._world.manifest.first_period - 1:
+                    return False
                 return not self._is_paused(host, body.period) and all(
                     self._may_endorse(host, body.period, *row) for row in body.rows
                 )
@@ -100,7 +110,7 @@ class Grounds:
             case m.Proposal():
                 return body in self._proposals[body.period, body.view] and self._changes(body)
             case m.Cosignature():
-                return body.period in self._decided
+                return body.period in self.decided
         return True
 
     # Items
@@ -137,7 +147,7 @@ class Grounds:
     # Orders
 
     def _has_ended(self):
-        return any(value.final for value in self._decided.values())
+        return any(value.final for value in self.decided.values())
 
     def _has_sent(self, host, kind, period):
         """These statements of its own, unless it may have forgotten them."""
@@ -152,15 +162,17 @@ class Grounds:
             return True
         if self._has_sent(host, m.Endorsement, period + 1):
             return False
-        if host not in self.news or len(self.news[host].upgraded) < world.n:
+        if not self.has_switched(host):
             return bool(endings)
         standing = {order.operator for order in endings if period - 1 <= order.period <= period}
         return len(standing) >= world.operators_to_end
 
     def _is_paused(self, host, period):
-        if period - 1 in self._decided:
-            return False
-        return any(v.value.final and not v.view for v in self._has_sent(host, m.Vote, period - 1))
+        carried, decided = self._world.consent.carried, self.decided.get(period - 1)
+        records = [vote.value for vote in self._has_sent(host, m.Vote, period - 1) if not vote.view]
+        if decided:
+            return carried(decided) and any(map(carried, records))
+        return any(each.final or carried(each) for each in records)
 
     def _is_sound_news(self, news):
         upgraded = {each.signer for each in news.upgraded if type(body_of(each)) is m.Upgraded}
@@ -173,6 +185,9 @@ class Grounds:
 
     def _is_sound_kinds(self, page, commits):
         ordered = [(o.period, o.issued_ms, o.only) for o in self.orders if o.period <= page.period]
+        if takeover := self._world.manifest.takeover:
+            is_all = len(takeover.open_kinds) == len(self._world.manifest.rules.kinds)
+            ordered.append((takeover.end.period + 1, 0, () if is_all else takeover.open_kinds))
         return (
             self._is_decision(commits, page.period)
             and body_of(commits[0]).value.digest == first_page_digest(page)

@@ -2,6 +2,7 @@
 
 from math import inf
 
+from bb_mq.board.layout import successor_path
 from bb_mq.protocol.closing.publishing import JOB
 from bb_mq.protocol.outbox import LASTING, Caller
 from bb_mq.protocol.peer import Peer
@@ -11,6 +12,7 @@ from tests.simulator.costs import Costs
 from tests.simulator.indexed import Indexed
 from tests.simulator.publisher import Publisher
 from tests.simulator.store import Store, is_large
+from tests.simulator.succession import Succession
 from tests.simulator.validators import Roll, Validators
 
 FAILED, FAILED_YET_STORED = "failed", "failed, yet stored"
@@ -26,7 +28,10 @@ class Host:
         self.store, self.publisher = Store(), Publisher(world, self)
         self.access, self.costs = world.access, Costs(world, index)
         self.roll, self.validators = Roll(world), Validators(world, self)
+        self.succession = Succession(world, self)
         self.inbox, self.wake_at, self.peer = [], inf, None
+        self.is_up = False  # a peer that stands by or has retired is up, and has no `peer`
+        self.indexing_seconds = 0.0  # after a start, until it has indexed its board
         self.skew_seconds = 0.0  # of the wall clock
         self.lag_seconds = 0.0  # of the publisher, and of the shell's look at the folder
         self.commits = 0
@@ -44,16 +49,21 @@ class Host:
         if self.peer:
             return
         world = self.world
+        if not self.is_up:
+            self.is_up = True
+            self.succession.on_start()
+        if not self.succession.runs_protocol:
+            return
         try:
             stored = self.store.load(world.rng)
         except StoreDamaged:  # the real worker stands by, until `recover` has it wipe the store
             world.reached["noticed: damaged store"] += 1
             self.replace_store(Store())
-            stored = {}
+            stored, self.is_up = {}, True
         self._origin = world.rng.randrange(1000)  # a monotonic clock's means nothing
         self._indexed = Indexed()
         self.peer = Peer(
-            world.manifest,
+            self.succession.manifest,
             self.index,
             world.keys[self.index],
             stored,
@@ -71,15 +81,18 @@ class Host:
         world.grounds.news.pop(self, None)
         self._watch(self.peer.context.notary)
         self.peer.admit(self.access)
-        self._shown_entries = 0
+        self.peer.approve(self.succession.approval)
+        self._shown_entries = self.indexed_period = 0
+        self._indexed_at = world.now + self.indexing_seconds
         self._turn_at = self.wake_at = world.now
         self._look_at = self.publisher.wake_at = world.now + self.lag_seconds
         world.log(f"{self.index} starts")
         for poster in world.posters:
-            poster.on_connected(self.index)
+            if poster.world is world:
+                poster.on_connected(self.index)
 
     def crash(self, restart_seconds=None):
-        self.peer, self.doom = None, None
+        self.peer, self.doom, self.is_up = None, None, False
         self._turn_at = self._look_at = inf
         self.world.log(f"{self.index} crashes")
         if restart_seconds is not None:
@@ -104,6 +117,8 @@ class Host:
             publisher.run()
             self._look_at = min(self._look_at, now + self.lag_seconds)
         inbox, self.inbox = self.inbox, []
+        if self.is_up and self.world.heirs:
+            self.succession.answer(inbox)
         if self.peer and (inbox or now >= self._turn_at or now >= self._look_at):
             if now >= self._look_at:
                 self._look()
@@ -135,11 +150,12 @@ class Host:
 
     def _hand_over(self, source, message):
         now = self.world.now + self._origin
-        if isinstance(message, m.Request):  # as in the worker, these may come from a peer too
+        is_peer = source < self.world.n
+        if is_peer and isinstance(message, m.PeerMessage):
+            self.peer.on_peer(source, message, now)
+        elif isinstance(message, m.Request):  # as in the worker, these may come from a peer too
             caller = Caller(self.world.nodes[source].keys.link_key, source)
             self.peer.on_request(caller, message, now)
-        elif source < self.world.n and isinstance(message, m.PeerMessage):
-            self.peer.on_peer(source, message, now)
 
     def finish(self, output):
         if self.commit(output.writes):
@@ -211,6 +227,9 @@ class Host:
             self.world.reached["batch fetched"] += 1
         for offence in () if self.lies else output.offences:
             self.world.oracle.on_offence(offence)
+        for event in () if self.lies else output.orders:
+            if type(event.order) is m.HandoverOrder:
+                self.world.reached[f"handover: order {event.fate}"] += 1
 
     def send(self, targets, message):
         world = self.world
@@ -232,10 +251,16 @@ class Host:
 
     def _look(self):
         publisher, board = self.publisher, self.publisher.board
-        self._look_at = inf
-        if len(board.log) > self._shown_entries:
+        if self.world.now < self._indexed_at:
+            self._look_at = self._indexed_at
+            return
+        self._look_at, manifest = inf, self.succession.manifest
+        # As in `node/board.py`, the protocol is told nothing of the successor's periods.
+        is_news = len(board.log) > self._shown_entries
+        if is_news and publisher.checkpoint.signer.handovers <= manifest.handovers:
             self._indexed.add(board.log[self._shown_entries :])
-            self._shown_entries = len(board.log)
-            self.peer.on_published(board.period, publisher.checkpoint, board.final)
+            self._shown_entries, self.indexed_period = len(board.log), board.period
+            is_last = successor_path(manifest.board_id) in publisher.successors
+            self.peer.on_published(board.period, publisher.checkpoint, board.final, is_last)
         if publisher.staged:
             self.peer.on_staged(publisher.staged.period, publisher.staged.head)

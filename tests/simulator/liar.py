@@ -4,6 +4,7 @@ Each liar draws some of `TRICKS`, and keeps them up after the network has healed
 all that the others send, so they can act together.
 """
 
+import orjson
 from msgspec.structs import replace
 
 from bb_mq.admission.checks import CAUSES
@@ -33,6 +34,12 @@ TRICKS = {
     "falls silent": 0.2,
 }
 _FORGED_SHARE = 0.15
+_SINCE_THE_FIRST_RELEASE = m.HandoverOrder, m.HandoverPage, m.Ready
+
+
+def some_liars(rng, n, t):
+    """Mostly f of them."""
+    return rng.sample(range(n), rng.choice([n - t, n - t, rng.randrange(n - t)]))
 
 
 class Liar(Puppet):
@@ -47,8 +54,14 @@ class Liar(Puppet):
         self._met, self._records = set(), {}
         world.log(f"{index} is a liar that {', '.join(self.tricks) or 'behaves'}")
 
+    @property
+    def is_first_release(self):
+        return "never upgrades" in self.tricks and not self.world.predecessor
+
     def receive(self, source, message):
         kind = type(message)
+        if kind in _SINCE_THE_FIRST_RELEASE and self.is_first_release:
+            return
         if kind in (m.Post, m.PostAfter, m.Claim):
             if self._on_request(source, message.post if kind is m.PostAfter else message):
                 return
@@ -194,6 +207,13 @@ class Liar(Puppet):
         ordered = [kinds_of(each) for each in self.world.network.overheard.messages[m.Order][-2:]]
         made_up = m.OpenKinds(period, 0, ("file",))
         kinds = rng.choice([None, None, made_up, m.OpenKinds(), *decided[:1], *ordered])
+        if (
+            self.world.heirs and rng.random() < 0.6
+        ):  # approved or not; it may reopen the polls
+            heir, only = rng.choice(self.world.heirs).manifest, rng.choice([(), (), ("cancel",)])
+            terms = m.HandoverTerms(heir.board_id, orjson.dumps(heir.fields()), only)
+            self.world.reached["handover: in a forged record"] += 1
+            return self.record(period, rows, rng.random() < 0.2, terms)
         return self.record(period, rows, rng.random() < 0.5, kinds)
 
     def _lead_badly(self, period, view):
@@ -223,6 +243,8 @@ class Liar(Puppet):
         if type(message) is m.OrderNews:
             upgraded = tuple(signed for signed in message.upgraded if not self._hides(signed))
             return replace(message, upgraded=upgraded)
+        if type(message) is not m.Heartbeat:
+            return message
         said = tuple(signed for signed in message.statements if not self._hides(signed))
         message = replace(message, statements=said)
         if "garbles answers" in self.tricks and self.rng.random() < 0.5:

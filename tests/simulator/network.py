@@ -12,7 +12,7 @@ _LONG_DELAY_TICKS = 120
 class Network:
     def __init__(self, world, encoded):
         """With `encoded`, each message crosses as bytes, and must be within its size limit."""
-        self._world, self._encoded = world, encoded
+        self._world, self.is_encoded = world, encoded
         self._due = {}
         self.overheard = Overheard()
         self.lags = {}  # extra ticks, by source and target. These outlast `heal`.
@@ -43,7 +43,7 @@ class Network:
 
     def carry(self, source, targets, message):
         world, random = self._world, self._world.rng.random
-        if self._encoded:
+        if self.is_encoded:
             message = _through_bytes(message)
         for target in targets:
             if (

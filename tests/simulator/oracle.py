@@ -23,6 +23,12 @@ ONE_HISTORY = "promise 4"
 ONCE_ONLY = "promise 5"
 PROGRESS = "promise 6"
 ADMITTED_ONLY = "promise 9"
+CONSENT = "promise 10 (a handover takes t approvals, the orders, and peers that are ready)"
+SILENT_AFTER = "promise 10 (peers sign only their own periods)"
+POLLS_STAY = "promise 10 (the same kinds stay open)"
+FOLLOWED_TRULY = "promise 10 (posters go to the true successor)"
+READABLE = "promise 10 (any manifest leads to the whole board)"
+RETIRED_KEYS = "promise 10 (retired keys count for nothing)"
 NO_FALSE_OBJECTION = "refusing only what breaks a rule"
 AGREEMENT = "agreement"
 REFUSAL_HOLDS = "refusal"
@@ -54,12 +60,15 @@ class Staged(NamedTuple):
     log: tuple[bytes, ...]
     final: bool
     rows: dict[bytes, int]
+    handover: m.HandoverTerms | None = None
 
 
 class Oracle:
-    def __init__(self, manifest, liars, reached, grounds, admission):
-        self._manifest, self._liars, self._reached = manifest, frozenset(liars), reached
-        self._grounds, self._admission = grounds, admission
+    """Of one set of peers. What is promised and published it shares with the board's others."""
+
+    def __init__(self, world, liars):
+        self._world, self._liars, self._reached = world, frozenset(liars), world.reached
+        self._grounds, self._admission = world.grounds, world.admission
         self.excused = set(liars)  # and peers that were rolled back: they may contradict themselves
         self.batches = {}  # by name: period and entries
         self.receipted = {}  # by entry: the first period
@@ -75,6 +84,15 @@ class Oracle:
         self._refused = defaultdict(int)  # by batch name: must never be in a published record
         self._ruled_out = defaultdict(int)  # by batch name: must never have t endorsements
         self._seen, self._said = set(), {}
+        self.receipts = []  # the honest posters'
+        if old := world.predecessor and world.predecessor.oracle:
+            self.receipted, self.receipts = old.receipted, old.receipts
+            self.checkpoints, self._staged = old.checkpoints, old._staged
+            self._posted, self._promised = old._posted, old._promised
+
+    @property
+    def _manifest(self):
+        return self._world.manifest
 
     def certifiable(self, name):
         """The items of a batch that have t endorsements, if the liars add theirs."""
@@ -112,7 +130,7 @@ class Oracle:
         return self._covered.get(root)
 
     def on_outcome(self, entry, outcome, attempts):
-        """`attempts`: the name of each batch in which this post sent the entry, oldest first."""
+        """`attempts`: each batch that this post sent the entry in, as its oracle and its name."""
         self._reached[f"outcome: {type(outcome).__name__.lower()}"] += 1
         if isinstance(outcome, Receipt):
             outcome.verify(self._manifest)
@@ -122,16 +140,19 @@ class Oracle:
             ):
                 raise Violation(RECEIPTED_IS_PUBLISHED, f"{name_entry(entry)} got {outcome}")
             self._on_receipt(entry, outcome.period)
+            self.receipts.append(outcome)
         elif isinstance(outcome, Refused):
             if outcome.rule:
                 self._admission.on_refused(entry, outcome.rule)
             self._reached["refusal of a repeated post"] += len(attempts) > 1
-            for name in attempts:
-                bit = 1 << self.batches[name][1].index(entry)
-                self._refused[name] |= bit
-                if name == attempts[-1]:
-                    self._ruled_out[name] |= bit
-                self._check_refusals(name)
+            for oracle, name in attempts:
+                bit = 1 << oracle.batches[name][1].index(entry)
+                oracle._refused[name] |= bit
+                if name == attempts[-1][1]:
+                    oracle._ruled_out[name] |= bit
+                oracle._check_refusals(name)
+        if len({oracle for oracle, _ in attempts}) > 1:
+            self._reached[f"handover: followed in mid-post to {type(outcome).__name__}"] += 1
 
     # What peers that do not lie do
 
@@ -168,6 +189,7 @@ class Oracle:
         self.overheard[kind, body.period].append(signed)
         if kind is m.Share:
             if self._makes_t(peer, (body.period, body.root)):
+                self._world.consent.on_receipt(body.period)
                 for entry in self._covered[body.root]:
                     self._on_receipt(entry, body.period)
             return
@@ -218,6 +240,7 @@ class Oracle:
             raise Violation(ONE_HISTORY, f"period {new.period} ends with another's entry")
         if len(set(new.log)) != len(new.log):
             raise Violation(ONCE_ONLY, f"period {new.period} repeats an entry")
+        self._world.consent.on_checkpoint(before, new)
         self.checkpoints[new.period] = new
         for entry in new.log[start:]:
             if not is_period_end(entry):
@@ -243,6 +266,7 @@ class Oracle:
             raise Violation(POSTED_ONLY, f"no listed poster posted {name_entry(entry)}")
         if self._admission:
             self._admission.on_promised(entry)
+        self._world.consent.on_promised(entry)
         key, kind, _ = Entry.parse(entry)
         for other in self._promised[key]:
             if other != entry and self._manifest.rules.clash(kind, Entry.parse(other).kind):

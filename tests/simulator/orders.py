@@ -21,6 +21,12 @@ class Orders:
     def give(self):
         self._sign(lambda operator, order: operator.send(self._some_peers(), order))
 
+    def give_openly(self, final=False, only=None):
+        world = self._world
+        for operator in world.operators if final else [world.operator]:
+            self.given.append(order := operator.signed_order(world.open_period(), final, only))
+            operator.send(world.everyone, order)
+
     def withhold(self):
         """The order reaches only the adversary, which shows it at a bad moment, or much later."""
         world, rng = self._world, self._rng
@@ -40,8 +46,9 @@ class Orders:
     def demand_one_mind(self, hosts):
         """Once they can talk, the peers that sign all take a vote, or all refuse it alike."""
         world, deadline = self._world, self._world.now + _SETTLING_SECONDS
-        while True:
-            signing = [host.index for host in hosts if host.peer.status().state == "signing"]
+        while not world.heir:
+            running = [host for host in hosts if host.peer]
+            signing = [host.index for host in running if host.peer.status().state == "signing"]
             answers = self._answers_to_a_vote(signing)
             if len(set(answers.values())) == 1 and None not in answers.values():
                 world.reached[f"after the orders, a vote is {answers[signing[0]]}"] += 1
@@ -53,7 +60,7 @@ class Orders:
     def demand_lapsing(self, hosts):
         """After the switchover, an order that two periods have passed by changes nothing."""
         world, news = self._world, self._world.grounds.news
-        if not all(host in news and len(news[host].upgraded) == world.n for host in hosts):
+        if not all(map(world.grounds.has_switched, hosts)):
             world.reached["orders before the switchover"] += 1
             return
         while any(host.published <= max(each.period for each in self.given) for host in hosts):

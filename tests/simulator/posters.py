@@ -8,12 +8,14 @@ import msgspec
 from bb_mq.crypto import merkle
 from bb_mq.formats.item import Entry, Item
 from bb_mq.protocol.poster.poster import Poster
+from bb_mq.protocol.poster.signposts import Signposts
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire import messages as m
 from bb_mq.protocol.wire.batch import name_of, pack_numbers, post_message, salt_of
 from bb_mq.protocol.wire.orders import order_message
-from tests.simulator.oracle import NO_FALSE_BLAME, Violation
+from tests.simulator.oracle import FOLLOWED_TRULY, NO_FALSE_BLAME, Violation
 from tests.simulator.signatures import keys_of
+from tests.simulator.succession import peer_set
 
 
 def item(kind, key, body="a"):
@@ -31,6 +33,7 @@ class RawCaller:
 
     def __init__(self, world, name):
         self.world, self.keys, self.index = world, keys_of(name), len(world.nodes)
+        self.name = name
         self.permitted = next((p.kinds for p in world.access.posters if p.name == name), ())
         self.inbox, self.replies = [], []
         world.nodes.append(self)
@@ -70,10 +73,17 @@ class RawCaller:
 
     def signed_order(self, period, final=False, only=None):
         order = m.Order(self.keys.sign_key, period, self.world.tick, final, only)
+        return self._sign(order, self.world.grounds.orders)
+
+    def signed_handover(self, period, heir):
+        order = m.HandoverOrder(self.keys.sign_key, period, self.world.tick, heir.manifest.board_id)
+        return self._sign(order, self.world.consent.orders)
+
+    def _sign(self, order, given):
         signature = self.keys.sign(order_message(self.world.manifest, order))
         order = msgspec.structs.replace(order, signature=signature)
         if self in self.world.operators:
-            self.world.grounds.orders.add(order)
+            given.add(order)
         return order
 
 
@@ -115,7 +125,7 @@ class _WatchedPoster(Poster):
         )
         self._node.world.reached["deferred post repeated"] += bool(deferrals)
         for position in positions:
-            self.attempts[submission, position].append(name)
+            self.attempts[submission, position].append((self._node.world.oracle, name))
 
 
 class HonestPoster(RawCaller):
@@ -124,6 +134,7 @@ class HonestPoster(RawCaller):
         self.shelf = _Shelf(world)
         self.poster = _WatchedPoster(self)
         self.unfinished, self.liars = 0, []
+        self._signposts = Signposts(world.manifest)
 
     def on_connected(self, peer):
         self.poster.on_connected(peer)
@@ -135,10 +146,14 @@ class HonestPoster(RawCaller):
         return self.poster.submit(items, now, now + timeout_seconds)
 
     def run(self):
-        world, poster = self.world, self.poster
         inbox, self.inbox = self.inbox, []
         for peer, reply in inbox:
-            poster.on_reply(peer, reply, world.now)
+            if type(reply) is not m.HandedOver:
+                self.poster.on_reply(peer, reply, self.world.now)
+            elif successor := self._signposts.on_signpost(peer, reply):
+                self._follow(successor)
+                break
+        world, poster = self.world, self.poster
         output = poster.turn(world.now)
         self.wake_at = poster.deadline()
         for peers, request in output.sends:
@@ -153,3 +168,16 @@ class HonestPoster(RawCaller):
                 world.log(f"{self.index} learns {outcome!r}")
                 attempts = poster.attempts.pop((submission, position), [])
                 world.oracle.on_outcome(submission.entries[position], outcome, attempts)
+
+    def _follow(self, successor):
+        """As `client/session.py` does. Whatever the old peers still send is lost."""
+        old, heir = self.world, self.world.heir
+        if not heir or successor != peer_set(heir.manifest):
+            raise Violation(FOLLOWED_TRULY, f"{self.name} is sent to {successor.addresses}")
+        old.log(f"{self.index} follows the board")
+        place = heir.poster_places[old.poster_places.index(self.index)]
+        stand_in = heir.nodes[place]
+        stand_in.world, stand_in.index, old.nodes[self.index] = old, self.index, stand_in
+        self.world, self.index, heir.nodes[place] = heir, place, self
+        self._signposts = Signposts(successor.manifest)
+        self.poster.follow(successor.manifest, self.shelf)

@@ -2,9 +2,14 @@
 
 from math import inf
 
+import orjson
+
+from bb_mq.board.layout import successor_path
 from bb_mq.crypto import merkle
+from bb_mq.formats.chain import take_over
 from bb_mq.formats.checkpoint import Checkpoint, Head
-from bb_mq.formats.item import PeriodEnd
+from bb_mq.formats.item import Handover, PeriodEnd
+from bb_mq.formats.manifest import Manifest
 from bb_mq.protocol.closing.publishing import JOB, Build, Copy, Install, decode_job
 from bb_mq.protocol.closing.records import PAGE, decode_page, rows_of
 from bb_mq.protocol.outbox import LASTING
@@ -18,7 +23,13 @@ _EMPTY = Staged(0, Head(0, merkle.EMPTY_ROOT), (), False, {})
 _COPY_RETRY_SECONDS = 0.5
 
 
+def last_path(log):
+    return merkle.Tree(merkle.leaf_hashes(log)).path(len(log) - 1)
+
+
 class Publisher:
+    name = "its own board"
+
     def __init__(self, world, host):
         self._world, self._host = world, host
         self.wake_at, self.loses_staged = inf, False
@@ -26,7 +37,20 @@ class Publisher:
 
     def erase(self):
         self.board, self.checkpoint, self.staged = _EMPTY, None, None
+        self.successors = {}  # their files, by path
         self._copy, self._copied_at = None, 0.0
+
+    @property
+    def is_copying(self):
+        return self._copy is not None
+
+    def read(self, path, _limit_bytes):
+        return self.successors[path]
+
+    def follow(self, sources):
+        """Copy from another set of peers. `sources` gives those that can be reached."""
+        self._start_copy(self.board.head.size + 1, sources)
+        self._host.wake_at = min(self._host.wake_at, self.wake_at)
 
     def run(self):
         self.wake_at = inf
@@ -67,10 +91,14 @@ class Publisher:
             listed = listing.entries()
             entries.update(listed[position] for position in masks.positions(mask))
         old = self.board.log
-        end = PeriodEnd(job.period, len(old), world.manifest.board_id, job.final)
+        terms, rules = job.handover, world.manifest.rules
+        handover = terms and Handover(terms.successor, rules.mask_of(terms.only or rules.kinds))
+        end = PeriodEnd(job.period, len(old), world.manifest.board_id, job.final, handover)
         log = (*old, *sorted(entries.difference(old)), end.encode())
         head = Head(len(log), merkle.root(merkle.leaf_hashes(log)))
-        self.staged = Staged(job.period, head, log, job.final, rows)
+        self.staged = Staged(job.period, head, log, job.final, rows, terms)
+        if decided := world.grounds.decided.get(job.period):
+            world.consent.note_page(self._host, job.period, decided)
         world.oracle.on_staged(self.staged)
         world.reached["item in the records of two periods"] += not entries.isdisjoint(old)
         world.log(f"{self._host.index} stages period {job.period}, with {len(log)} entries in all")
@@ -79,11 +107,17 @@ class Publisher:
         if checkpoint.head != self.staged.head:
             raise Violation(ONE_HISTORY, f"peer {self._host.index} staged another board")
         self._world.oracle.on_installed(self.staged)
+        if terms := self.staged.handover:
+            own, log = self._host.succession.manifest, self.staged.log
+            heir = Manifest.from_fields(orjson.loads(terms.manifest)).after(own)
+            heir = take_over(heir, checkpoint.note, log[-1], last_path(log))
+            self.successors = self.successors | {successor_path(own.board_id): heir.encode()}
+            self._world.hand_over(heir, log)
         self._take(self.staged, checkpoint)
 
-    def _start_copy(self, size):
-        world = self._world
-        self._copy = Catchup(world, self._host, size)
+    def _start_copy(self, size, sources=None):
+        world, index = self._world, self._host.index
+        self._copy = Catchup(world, self._host, size, sources or (lambda: world.reachable(index)))
         self._copied_at = world.now + self._copy.now
         self._await_copy()
         world.log(f"{self._host.index} copies for {self._copy.now:.2f} s")
@@ -108,6 +142,7 @@ class Publisher:
             return False
         world.reached["board copied"] += 1
         world.reached["several periods copied"] += source.board.period > self.board.period + 1
+        self.successors = source.successors | self.successors
         self._take(source.board, source.checkpoint)
         return True
 

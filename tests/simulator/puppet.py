@@ -74,12 +74,13 @@ class Puppet(Host):
         share = self.keys.share(b"bad" if bad else head.group_message(manifest))
         return m.Cosignature(period, *head, self.keys.sign(head.text(manifest)), share)
 
-    def record(self, period, rows=(), final=False, kinds=None):
+    def record(self, period, rows=(), final=False, carried=None):
         """A record with one page of items, which we will hand to whoever asks."""
         page = m.Page(period, tuple((name, masks.pack(mask)) for name, mask in rows), b"")
         self.pages[digest := page_digest(page)] = page
-        if kinds:
-            first = m.KindsPage(period, kinds, digest)
+        if carried:
+            kind = m.KindsPage if type(carried) is m.OpenKinds else m.HandoverPage
+            first = kind(period, carried, digest)
             self.pages[digest := first_page_digest(first)] = first
         return m.Value(digest, final)
 

@@ -14,6 +14,7 @@ from tests.simulator.signatures import GROUP, NOISE
 
 PROOFS = ["no receipt", "true receipt", "false receipt", "foreign receipt", "later receipt"]
 PROOFS += ["another's receipt", "certified pod"]
+BACKDATED = "receipt backdated by retired keys"
 _KINDS = ["ballot", "ballot", "pledge", "pledge", "remark"]
 _NEVER = 10_000  # a period that no run reaches
 
@@ -37,7 +38,7 @@ def post_after(world, peers, items, receipts, period):
 class Relays:
     def __init__(self, world):
         self._world, self._rng, self._admission = world, world.rng, world.admission
-        self._sound = {}  # by entry: all the items without a flaw
+        self._sound = world.admission.sound
         self._proven = []  # submissions, and the positions for which their poster had a receipt
 
     def post(self):
@@ -55,6 +56,8 @@ class Relays:
         """One that does not. Under the last key it posts only items with flaws."""
         world, rng, receipts = self._world, self._rng, self._admission.receipts
         how, key, period = rng.choice(PROOFS), rng.choice(KEYS), world.open_period()
+        if world.predecessor and rng.random() < 0.4:
+            how = BACKDATED
         pod, receipt = self._admission.item("pod", key), ""
         world.reached[f"relayed: {how}"] += 1
         if how == "true receipt" and receipts:
@@ -68,6 +71,8 @@ class Relays:
             receipt = "bbr1.AAAA" + str(minted(world, pod, 1))[9:]
         elif how == "later receipt":
             receipt = minted(world, pod, _NEVER)
+        elif how == BACKDATED:
+            receipt = minted(world.predecessor, pod, world.manifest.first_period - 1)
         elif how == "certified pod":
             world.rogue.post(rng.sample(world.everyone, world.t), [pod], period)
         items = [self._item(key, 1 if key == KEYS[-1] else 0.6) for _ in range(rng.choice([1, 3]))]
@@ -78,13 +83,16 @@ class Relays:
         """All is healed. So each sound item that has no sound rival gets through, flaws beside."""
         world, make = self._world, self._admission.item
         world.run_until(lambda: not world.poster.unfinished, "the posts' outcomes")
-        labels = Counter(entry[:-32] for entry in self._sound)
+        if not world.manifest.rules.admit:
+            return  # so flawed rivals get through too
+        labels = Counter(entry[:-32] for entry in self._sound.keys() | world.inherited)
         items = [
             each
             for entry, each in self._sound.items()
             if each.kind == "remark" or labels[entry[:-32]] == 1
         ]
-        items.append(make("ballot", KEYS[-1]))
+        if not labels[entry_of(last := make("ballot", KEYS[-1]))[:-32]]:
+            items.append(last)
         items = [make("pod", key) for key in sorted({each.key for each in items})] + items
         submission = world.poster.submit([*items, make("pledge", KEYS[-1], flaw="forged")], 90)
         world.run_until(lambda: None not in submission.outcomes[:-1], "the sound items' outcomes")

@@ -10,19 +10,17 @@ from bb_mq.formats.manifest import default_threshold
 from bb_mq.formats.receipt import Receipt
 from bb_mq.protocol.period.schedule import Schedule
 from tests.simulator.adversary import FLOOD_LIMITS
-from tests.simulator.ambushes import Ambushes
-from tests.simulator.faults import Faults
-from tests.simulator.liar import Liar
+from tests.simulator.handovers import Handover
+from tests.simulator.liar import Liar, some_liars
 from tests.simulator.oracle import PROGRESS, Violation
-from tests.simulator.orders import Orders
-from tests.simulator.posters import item
-from tests.simulator.relays import Relays
-from tests.simulator.rivals import Rivals
+from tests.simulator.posters import entry_of, item
+from tests.simulator.readers import check_readers
+from tests.simulator.storm import Storm
 from tests.simulator.variants import REAL
-from tests.simulator.workload import Workload
 from tests.simulator.world import World
 
 _SIZES = {4: 88, 5: 6, 7: 5, 10: 1}  # how often each n comes up
+_HANDOVERS = [1, 1, 1, 1, 2, 2, 3]
 _TRIES_TO_ORDER = 4
 _SMALL_LIMITS = {
     "MAX_PAGE_ROWS": 1,
@@ -60,6 +58,9 @@ class Result(NamedTuple):
 def run_seed(seed, variant=REAL, trace=None):
     rng, reached = random.Random(f"scenario {seed}"), Counter()
     admission = seed % 3 == 2 or variant.aim == "admission"
+    has_handovers = variant.aim.startswith("handover") or (seed % 4 == 1 and not variant.size)
+    handovers = rng.choice(_HANDOVERS) if has_handovers else 0
+    admission |= variant.aim == "handover: admission"
     if rng.random() < 0.25:
         small = _SMALL_LIMITS | (_SMALL_ADMISSION_LIMITS if admission else {})
         variant = variant.limited({k: v for k, v in small.items() if rng.random() < 0.6})
@@ -67,9 +68,9 @@ def run_seed(seed, variant=REAL, trace=None):
     if floods := rng.random() < 0.1 or variant.aim == "floods":
         variant = variant.limited(FLOOD_LIMITS)
     with variant.applied():
-        world = _make_world(seed, rng, variant, admission, trace)
+        world = _make_world(seed, rng, variant, admission, handovers, trace)
         try:
-            _play(world, variant.aim, floods)
+            _play(Storm(world, variant.aim, floods), handovers)
         except Violation as violation:
             return Result(seed, reached + world.reached, violation.claim, str(violation))
         except Exception:
@@ -77,10 +78,10 @@ def run_seed(seed, variant=REAL, trace=None):
     return Result(seed, reached + world.reached)
 
 
-def _make_world(seed, rng, variant, admission, trace):
+def _make_world(seed, rng, variant, admission, handovers, trace):
     (n,) = rng.choices(list(_SIZES), list(_SIZES.values()))
     n, t = variant.size or (n, default_threshold(n))
-    liars = rng.sample(range(n), rng.choice([n - t, n - t, rng.randrange(n - t)]))
+    liars = some_liars(rng, n, t)
     schedule = Schedule(rng.choice([4, 6, 9])) if rng.random() < 0.4 else None
     world = World(
         n,
@@ -92,6 +93,7 @@ def _make_world(seed, rng, variant, admission, trace):
         schedule=schedule,
         operators_to_end=rng.choice([1, 1, 1, 2]),
         admission=admission,
+        is_strict=not handovers or rng.random() < 0.5,
         encoded=rng.random() < 0.1,
         trace=trace,
     )
@@ -105,53 +107,49 @@ def _make_world(seed, rng, variant, admission, trace):
     return world
 
 
-def _play(world, aim, floods):
-    rng, ambushes, workload = world.rng, Ambushes(world), Workload(world)
-    faults, orders = Faults(world, ambushes, aim), Orders(world, ambushes)
-    seconds = rng.choice([3, 4, 6, 6, 11])
-    rates = {
-        faults.strike: rng.choice([0.4, 0.8, 1.5]),
-        world.adversary.meddle: rng.choice([0, 0.5, 1.5]),
-        world.adversary.flood: 0.5 * floods,
-        world.adversary.stuff: 0.2 * floods,
-        world.adversary.splinter: 0.04,
-        workload.post: 0.3,
-        workload.race: 0.1,
-        workload.equivocate: 0.15,
-        workload.leave_short: 0.2,
-        workload.claim: 0.15,
-        workload.intrude: 0.1,
-        orders.close: 0.1 if world.schedule else 0.3,
-    }
-    relays = Relays(world) if world.admission else None
-    if relays:
-        rates |= {workload.post: 0.1, workload.race: 0, relays.post: 0.4, relays.forge: 0.5}
-    for action, per_second in rates.items():
-        for _ in range(int(per_second * seconds + rng.random())):
-            world.after(rng.uniform(0, seconds - 0.5), action)
-    rivals = None
-    if aim != "rivals" and (rng.random() < 0.35 or aim == "orders"):
-        for _ in range(rng.choice([1, 1, 2, 3])):
-            world.after(rng.uniform(0, seconds - 0.5), rng.choice([orders.give, orders.withhold]))
-    elif rng.random() < 0.15 or aim == "rivals":
-        rivals = Rivals(world)
-        world.after(rng.uniform(seconds - 2.5, seconds - 0.5), rivals.start)
-    faults.tend()
-    world.run(seconds)
-    faults.end()
-    _demand_progress(world, faults, workload, orders, rivals, relays)
-    if relays:
-        relays.check_outcomes()
-    world.oracle.check_agreement()
-    world.oracle.check_grounds()
+def _play(storm, handovers):
+    """Each set of peers has its storm, in which all but the last are to hand the board over."""
+    storms, done = [storm], []
+    while True:
+        world = storm.world
+        seconds = world.rng.choice([3, 4, 6, 6, 11] if not handovers else [3, 4, 4, 6])
+        handover = Handover(storm, seconds) if len(done) < handovers else None
+        storm.rage(seconds)
+        for each in done:
+            each.end()
+        if not (heir := handover and handover.demand()):
+            break
+        storms.append(storm := heir)
+        done.append(handover)
+    world.run_until(lambda: all(host.peer for host in world.honest), "the new peers to take over")
+    _demand_one_vote_each(world, [each.ballot for each in done])
+    _demand_progress(storm)
+    if done:
+        retiring = [host.succession for each in storms[:-1] for host in each.world.honest]
+        world.run_until(
+            lambda: all(each.is_retired for each in retiring), "old peers to retire"
+        )
+        check_readers(world)
+    for each in storms:
+        if each.relays:
+            each.relays.check_outcomes()
+        each.world.oracle.check_agreement()
+        each.world.oracle.check_grounds()
 
 
-def _demand_progress(world, faults, workload, orders, rivals, relays):
-    """The liars carry on. A peer whose rollback nobody can see is asked for nothing."""
+def _demand_one_vote_each(world, ballots):
+    """Of the ballots that were cast before a handover."""
+    if not (cast := [each for each in ballots if entry_of(each) in world.inherited]):
+        return
+    outcomes = world.post(*(item("vote", each.key, "second") for each in cast), timeout_seconds=90)
+    if not all(isinstance(outcome, Refused) for outcome in outcomes):
+        raise Violation(PROGRESS, f"second votes on old ballots ended as {outcomes}")
+    world.reached["handover: second vote refused"] += 1
 
-    def sound():
-        return [host for host in world.honest if faults.damaged.get(host) != "unnoticed"]
 
+def _demand_progress(storm):
+    world, faults, workload, sound = storm.world, storm.faults, storm.workload, storm.sound
+    orders, rivals, relays = storm.orders, storm.rivals, storm.relays
     if rivals:
         rivals.demand_an_end(sound())
     if orders.given:
@@ -164,7 +162,7 @@ def _demand_progress(world, faults, workload, orders, rivals, relays):
         _take_only_cancellations(world, sound(), workload)
         _end_the_election(world, sound())
     else:
-        if orders.given:
+        if orders.given or sound()[0].peer.status().only:
             _open_kinds(world, sound(), ())
         if relays:
             relays.demand_receipts()

@@ -1,12 +1,15 @@
 """Stand-ins for Ed25519 and threshold BLS, at the price of a hash. Nobody here forges them."""
 
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from hashlib import sha256
 
+import orjson
+
 from bb_mq.formats.directory import Listed
 from bb_mq.formats.keys import Keys
-from bb_mq.formats.manifest import Manifest, Member
+from bb_mq.formats.manifest import Manifest, Member, Succession
 from bb_mq.formats.rules import DEFAULT_RULES
 from bb_mq.formats.tags import tag
 
@@ -78,10 +81,38 @@ def listed(name, kinds=DEFAULT_RULES.kinds):
 
 
 @cache
-def cheap_board(peers, threshold):
+def cheap_board(peers, threshold, name=""):
     """A manifest and its peers' keys. Any threshold is taken, so that weak ones can be tried."""
-    keys = [keys_of(f"peer{i}", i) for i in range(peers)]
+    keys = [keys_of(f"{name}peer{i}", i) for i in range(peers)]
     members = tuple(
-        Member(f"peer{i}", each.sign_key, bytes([i]), each.link_key) for i, each in enumerate(keys)
+        Member(f"peer{i}", each.sign_key, name.encode() + bytes([i]), each.link_key)
+        for i, each in enumerate(keys)
     )
-    return CheapManifest("simulated.example", threshold, b"group", members, DEFAULT_RULES), keys
+    group_key = f"{name}group".encode()
+    return CheapManifest("simulated.example", threshold, group_key, members, DEFAULT_RULES), keys
+
+
+_BY_FIELDS = {}
+
+
+def succeeding(previous, manifest):
+    manifest = replace(manifest, succeeds=Succession(previous.board_id, previous.election_id))
+    for each in (previous, manifest):
+        _BY_FIELDS[orjson.dumps(each.fields())] = replace(each, previous=None, takeover=None)
+    return manifest.after(previous)
+
+
+@contextmanager
+def cheap_parsing():
+    """Within this, `Manifest.parse` takes the keys of a cheap chain. All else it checks as ever."""
+    real, checked = Manifest.__dict__["from_fields"], Manifest.from_fields
+
+    def from_fields(fields):
+        own = {k: v for k, v in fields.items() if k != "history"} if type(fields) is dict else None
+        return _BY_FIELDS.get(orjson.dumps(own)) or checked(fields)
+
+    Manifest.from_fields = from_fields
+    try:
+        yield
+    finally:
+        Manifest.from_fields = real

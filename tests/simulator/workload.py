@@ -72,7 +72,8 @@ class Workload:
                 post, _ = world.rogue.batch(self._items(), period)
                 world.rogue.send(world.everyone, replace(post, bodies=post.bodies.upper()))
             case 3:
-                world.booth.post(world.everyone, [item("file", self._key(), "intruder")], period)
+                booth = world.nodes[world.poster_places[1]]
+                booth.post(world.everyone, [item("file", self._key(), "intruder")], period)
             case 4:
                 world.rogue.order(world.everyone, period, final=True)
 

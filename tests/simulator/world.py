@@ -1,4 +1,8 @@
-"""Peers, posters and a network on one simulated clock. All chance comes from `rng`."""
+"""Peers, posters and a network on one simulated clock. All chance comes from `rng`.
+
+Each successor is a world of its own. All of a board's worlds share the clock, the chance and the
+honest posters, and their oracles share the board.
+"""
 
 import random
 from collections import Counter
@@ -10,6 +14,7 @@ from bb_mq.protocol.context import Timing
 from bb_mq.protocol.wire.messages import Endorsement
 from tests.simulator.admission import RULES, Admission
 from tests.simulator.adversary import Adversary
+from tests.simulator.consent import Consent
 from tests.simulator.grounds import Grounds
 from tests.simulator.host import Host
 from tests.simulator.network import Network
@@ -17,7 +22,7 @@ from tests.simulator.oracle import PROGRESS, Oracle, Violation
 from tests.simulator.posters import HonestPoster, RawCaller
 from tests.simulator.puppet import Puppet
 from tests.simulator.reading import body_of
-from tests.simulator.signatures import cheap_board, listed
+from tests.simulator.signatures import cheap_board, cheap_parsing, listed, succeeding
 
 TICK_SECONDS = 0.125
 PATIENCE_SECONDS = 300
@@ -53,30 +58,45 @@ class World:
         schedule=None,
         operators_to_end=1,
         admission=False,
+        is_strict=True,
         encoded=True,
         trace=None,
+        predecessor=None,
     ):
+        """With `admission` the board has kinds that may have rules. If `is_strict`, they do."""
         self.n, self.t = peers, threshold or default_threshold(peers)
         self.f, self.everyone = self.n - self.t, range(peers)
+        self.predecessor, self.name, self._all = predecessor, "", [self]
+        self.heirs, self.heir = [], None  # the successors; the one that has been handed the board
+        self.inherited = frozenset()  # the entries that these peers were handed
         self.manifest, self.keys = cheap_board(self.n, self.t)
         self.rng, self.trace = random.Random(seed), trace
+        self.tick, self.now, self._agenda, self.reached = 0, 0.0, {}, Counter()
+        if predecessor:
+            self._join(predecessor)
         self.access, self.schedule, self.timing = ACCESS, schedule, TIMING
         self.admission = None
         if admission:
-            self.manifest, self.admission = replace(self.manifest, rules=RULES), Admission(self)
+            rules = RULES if is_strict else replace(RULES, admit={})
+            self.manifest, self.admission = replace(self.manifest, rules=rules), Admission(self)
             posters = [replace(p, kinds=p.kinds.union(RULES.admit)) for p in ACCESS.posters]
             self.access = replace(ACCESS, posters=tuple(posters))
-        self.operators_to_end = operators_to_end
-        self.tick, self.now, self._agenda = 0, 0.0, {}
-        self.reached = Counter()
+        if predecessor:
+            self.manifest = succeeding(predecessor.manifest, self.manifest)
+        self.unproven = self.manifest  # as the ceremony made it. `manifest` gains its takeover
+        self.operators_to_end, self._host_type = operators_to_end, host
         self.on_sent = None  # (host, message), for faults that wait for their moment
-        self.grounds = Grounds(self)
-        self.oracle = Oracle(self.manifest, liars, self.reached, self.grounds, self.admission)
+        self.on_step = lambda _step, _host: None  # likewise, for the steps of a handover
+        self.grounds, self.consent = Grounds(self), Consent(self)
+        self.oracle = Oracle(self, liars)
         self.network = Network(self, encoded)
         self.hosts = [(liar if i in liars else host)(self, i) for i in self.everyone]
         self.honest = [each for each in self.hosts if not each.lies]
         self.nodes = list(self.hosts)
-        self.posters = [HonestPoster(self, "poster"), HonestPoster(self, "booth")]
+        # A successor's nodes keep the honest posters' places, until those follow the board here.
+        first = [(RawCaller if predecessor else HonestPoster)(self, n) for n in ("poster", "booth")]
+        self.posters = predecessor.posters if predecessor else first
+        self.poster_places = [each.index for each in first]
         self.poster, self.booth = self.posters
         self.rogue, self.stranger = RawCaller(self, "rogue"), RawCaller(self, "stranger")
         self.operator = RawCaller(self, "operator")
@@ -93,22 +113,64 @@ class World:
         for host in self.hosts:
             host.admit(self.access)
 
+    def successor(self, peers=4, **options):
+        """Hold a ceremony. The new peers start, and stand by."""
+        inherited = {
+            "host": self._host_type,
+            "schedule": self.schedule,
+            "operators_to_end": self.operators_to_end,
+            "admission": bool(self.admission),
+            "encoded": self.network.is_encoded,
+        }
+        heir = World(peers, trace=self.trace, predecessor=self, **(inherited | options))
+        for operator in self.operators[1:]:
+            heir.add_operator(operator.name)
+        for host in heir.hosts:
+            host.succession.guest = guest = RawCaller(self, f"{heir.name}peer{host.index}")
+            self.faulty |= {guest.index} if host.lies else set()
+        for host in heir.hosts + ([] if self.predecessor or self.heirs else self.hosts):
+            host.succession.begin_chores()
+        self.heirs.append(heir)
+        return heir
+
+    def hand_over(self, proven, log):
+        """Some peer has published the handover to this manifest."""
+        if not self.heir:
+            self.heir = next(each for each in self.heirs if each.manifest == proven)
+            self.heir.manifest, self.heir.inherited = proven, frozenset(log)
+
+    def _join(self, old):
+        self.name = f"{old.manifest.handovers + 1}{'abc'[len(old.heirs)]}:"
+        self.manifest, self.keys = cheap_board(self.n, self.t, self.name)
+        self.rng, self.reached, self.tick, self.now = old.rng, old.reached, old.tick, old.now
+        self._all, self._agenda = old._all, old._agenda
+        self._all.append(self)
+
+    def reachable(self, node):
+        """The other peers that are up, and whose answers get through to this node."""
+        others = (host for host in self.hosts if host.is_up and host.index != node)
+        return [host for host in others if (host.index, node) not in self.network.cuts]
+
     def log(self, text):
         if self.trace:
-            self.trace(f"{self.now:8.3f}  {text}")
+            self.trace(f"{self.now:8.3f}  {self.name}{text}")
 
     def after(self, seconds, action):
         self._agenda.setdefault(self.tick + 1 + int(seconds / TICK_SECONDS), []).append(action)
 
+    @cheap_parsing()
     def step(self):
-        self.tick += 1
-        self.now = now = self.tick * TICK_SECONDS
-        for action in self._agenda.pop(self.tick, ()):
+        tick = self.tick + 1
+        now = tick * TICK_SECONDS
+        for world in self._all:
+            world.tick, world.now = tick, now
+        for action in self._agenda.pop(tick, ()):
             action()
-        self.network.deliver()
-        for node in self.nodes:
-            if node.inbox or now >= node.wake_at:
-                node.run()
+        for world in self._all:
+            world.network.deliver()
+            for node in world.nodes:
+                if node.inbox or now >= node.wake_at:
+                    node.run()
 
     def run(self, seconds):
         for _ in range(int(seconds / TICK_SECONDS)):
@@ -135,7 +197,8 @@ class World:
         return [host for host in self.honest if host.peer]
 
     def open_period(self):
-        return max((host.peer.status().period for host in self.running()), default=1)
+        periods = (host.peer.status().period for host in self.running())
+        return max(periods, default=self.manifest.first_period)
 
     def wait_for_start(self):
         self.run_until(lambda: all(h.peer.status().state != "starting" for h in self.running()))
