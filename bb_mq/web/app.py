@@ -12,7 +12,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from bb_mq.protocol.period.schedule import Schedule
 from bb_mq.web.copies import Copies
-from bb_mq.web.monitoring import Health, Metrics
+from bb_mq.web.monitoring import CountSigning, Health, Metrics
 from bb_mq.web.page import Page, read_static
 from bb_mq.web.posting import CROSS_SITE, Posting
 from bb_mq.web.problems import Problem
@@ -24,7 +24,7 @@ def make_app(
     copies: Copies,
     metrics_files: Sequence[Path] = (),
     posting: Posting | None = None,
-    count_signing: Callable[[], int] | None = None,
+    count_signing: CountSigning | None = None,
     schedule: Schedule | None = None,
 ) -> ASGIApp:
     """Without `posting` the application is read-only."""

@@ -22,7 +22,10 @@ _PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 _ASK_PEERS_EVERY_SECONDS = 1
 _WAIT_SECONDS = 0.75  # for a new count, if there is a recent one
 _RECENT_SECONDS = 60
+_UNKNOWN = 0, 1
 _STALE_SECONDS = 10  # A peer whose metrics are older has stopped, is stuck, or has a full disk.
+
+CountSigning = Callable[[], tuple[int, int]]  # how many peers sign, and how many a receipt needs
 
 
 class _Signers:
@@ -32,14 +35,14 @@ class _Signers:
     a recent count stands in meanwhile.
     """
 
-    def __init__(self, count_signing: Callable[[], int]) -> None:
+    def __init__(self, count_signing: CountSigning) -> None:
         self._count_signing = count_signing
         self._lock = threading.Lock()
         self._asking: threading.Thread | None = None
         self._asked_at = self._counted_at = -math.inf
-        self._signing = 0
+        self._signing = _UNKNOWN
 
-    def count(self) -> int:
+    def count(self) -> tuple[int, int]:
         with self._lock:
             now = time.monotonic()
             if not self._asking and now >= self._counted_at + _ASK_PEERS_EVERY_SECONDS:
@@ -52,7 +55,7 @@ class _Signers:
         return self._signing
 
     def _ask(self) -> None:
-        signing = 0
+        signing = _UNKNOWN
         try:
             signing = self._count_signing()
         finally:
@@ -63,7 +66,7 @@ class _Signers:
 class Health:
     """Ready means able to serve the board and, while it takes posts here, to get receipts."""
 
-    def __init__(self, copies: Copies, count_signing: Callable[[], int] | None) -> None:
+    def __init__(self, copies: Copies, count_signing: CountSigning | None) -> None:
         self._copies = copies
         self._signers = _Signers(count_signing) if count_signing else None
 
@@ -77,10 +80,11 @@ class Health:
             raise Problem(
                 503, "this host's copy of the board is damaged, and is being mended", fields
             )
-        needed, has_ended = self._copies.manifest.threshold, copies and copies[0].board.final
-        if self._signers and not has_ended and (signing := self._signers.count()) < needed:
-            detail = f"{signing} peers are signing, and a receipt needs {needed}"
-            raise Problem(503, detail, fields)
+        if self._signers and not (copies and copies[0].board.final):
+            signing, needed = self._signers.count()
+            if signing < needed:
+                detail = f"{signing} peers are signing, and a receipt needs {needed}"
+                raise Problem(503, detail, fields)
         return Response(
             orjson.dumps({"status": "ready", **fields}), 200, _FRESH, "application/json"
         )

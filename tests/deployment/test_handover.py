@@ -8,6 +8,7 @@ import urllib.error
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from pathlib import Path
 
 from bb_mq import Author
 from bb_mq.deployment import Deployment
@@ -111,6 +112,11 @@ def healthz(folder):
     except urllib.error.HTTPError as error:
         with error:
             return error.code
+
+
+def test_every_block_of_the_manual_is_used():
+    used = re.findall(r'(?:follow\(|BLOCKS\[)"([a-z-]+)"', Path(__file__).read_text())
+    assert set(used) == set(BLOCKS)
 
 
 def test_from_four_peers_to_seven_and_back_by_the_manual(tmp_path):
@@ -241,3 +247,4 @@ def back_to_four(seven, commission):
         assert "Leaving: hill, lake, port\n" in said and "Rules: as before\n" in said
         assert "Threshold: 3 of 4, instead of 5 of 7\n" in said
     assert "has been handed over" in commission.follow("order")
+    wait_until(lambda: healthz(four[0].folder) == 200)  # though its own manifest asks for five

@@ -21,7 +21,8 @@ def test_the_systemd_unit_verifies_without_a_remark():
 
 def test_every_block_of_the_manual_is_used_by_a_test():
     assert len(re.findall(r"```(?!text)\w", MANUAL)) == len(BLOCKS)
-    tests = "".join(path.read_text() for path in Path(__file__).parent.glob("*.py"))
+    paths = (path for path in Path(__file__).parent.glob("*.py") if path.name != "test_handover.py")
+    tests = "".join(path.read_text() for path in paths)
     assert set(re.findall(r'(?:follow\(\s*|BLOCKS\[)"([a-z-]+)"', tests)) == set(BLOCKS)
 
 

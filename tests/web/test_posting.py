@@ -222,7 +222,7 @@ def test_a_post_that_outlasts_the_worker_ends_as_unknown(election, monkeypatch):
 
 def test_a_posting_host_is_not_ready_without_enough_peers(election):
     asked = []
-    with posting_host(election, count_signing=lambda: asked.append(1) or 2) as poster:
+    with posting_host(election, count_signing=lambda: asked.append(1) or (2, 3)) as poster:
         assert "2 peers are signing" in fetch(poster.url, "/healthz").problem(503)
         assert fetch(poster.url, "/checkpoint").status == 200
     assert asked == [1]

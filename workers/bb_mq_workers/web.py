@@ -60,14 +60,15 @@ async def serve(deployment: Deployment) -> None:
     log.info("stopped")
 
 
-def _count_signing(deployment: Deployment, keys: Keys) -> int:
+def _count_signing(deployment: Deployment, keys: Keys) -> tuple[int, int]:
     from bb_mq.supervision.health import Health
     from bb_mq.transport.switchboard import Switchboard
 
     peers = deployment.current()
     health = partial(Health, peers.manifest)
     with Switchboard(*peers, keys) as switchboard:
-        return len(health(switchboard.survey(suffices=lambda some: health(some).spare >= 0)).able)
+        statuses = switchboard.survey(suffices=lambda some: health(some).spare >= 0)
+    return len(health(statuses).able), peers.manifest.threshold
 
 
 def main() -> int:
