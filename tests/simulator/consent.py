@@ -24,6 +24,7 @@ class Consent:
         self._approved = defaultdict(dict)  # by successor and honest peer: up to which period
         self._copied = defaultdict(dict)  # by successor and its peer: the most that it has said
         self._receipted_period = 0
+        self._carried_in = set()  # the periods in which an honest record had a handover
 
     def on_approved(self, host, approval):
         if approval and not host.lies:
@@ -46,7 +47,7 @@ class Consent:
                 world.on_step("first endorsing", host)
             case m.Vote(view=0) if terms := self.note_page(host, body.period, body.value):
                 world.on_step("carrying", host)
-                world.reached["handover: carried by a record"] += 1
+                self._carried_in.add(body.period)
                 return self._flaw_in_record(host, body.period, terms.successor)
             case m.Commit() if self.note_page(host, body.period, body.value):
                 world.on_step("locking", host)
@@ -88,6 +89,7 @@ class Consent:
         if not owner == end.board_id == world.manifest.board_id:
             raise Violation(SILENT_AFTER, f"period {new.period} is not for these peers to sign")
         if not end.handover:
+            world.reached["handover: carried, yet not decided"] += new.period in self._carried_in
             return
         self.last_period, successor = new.period, end.handover.successor
         self.on_receipt(0)

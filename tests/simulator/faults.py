@@ -45,7 +45,7 @@ class Faults:
         if aim in _WEIGHTS:
             self._weights[aim] = sum(_WEIGHTS.values())
         self._ambushes = ambushes
-        self._is_over, self._spoilt = False, set()
+        self.is_over, self._spoilt = False, set()
         self.damaged = {}  # the peers whose stores count against f: how far each has recovered
 
     def strike(self):
@@ -55,12 +55,12 @@ class Faults:
 
     def resume(self):
         """A successor's peers have had one bad time already, while they stood by."""
-        self._is_over = False
+        self.is_over = False
         self._ambushes.resume()
 
     def end(self):
         """Clocks stay wrong, and lost stores stay lost."""
-        world, self._is_over = self._world, True
+        world, self.is_over = self._world, True
         world.log("the network heals")
         world.network.heal()
         self._ambushes.end()
@@ -257,7 +257,7 @@ class Faults:
         backup = host.store.copy()
 
         def restore():
-            if not self._is_over and self._damage(host, backup):
+            if not self.is_over and self._damage(host, backup):
                 self._world.oracle.excused.add(host.index)
 
         self._world.after(self._rng.uniform(0, 4), restore)

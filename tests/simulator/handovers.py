@@ -5,6 +5,7 @@ from functools import partial
 import orjson
 from msgspec.structs import replace
 
+from bb_mq.formats.item import Entry, is_period_end
 from bb_mq.formats.manifest import default_threshold
 from bb_mq.protocol.orders.handover import Approval
 from bb_mq.protocol.poster.signposts import signpost_to
@@ -48,6 +49,8 @@ class Handover:
         world, storm = self._world, self._storm
         for each in self.storms.values():
             each.faults.end()
+        if not self._is_settled() and world.consent.orders and self._rng.random() < 0.4:
+            self._outlast_the_orders()
         if not self._is_settled():
             storm.orders.demand_one_mind(storm.sound())  # nobody is left stopped
         if not self._is_settled():
@@ -59,6 +62,8 @@ class Handover:
             return None
         self._count(world.heir)
         self._tend()
+        for rival in (each for each in world.heirs if each is not world.heir):
+            world.after(3, partial(self._stop, rival))
         return self.storms[world.heir]
 
     def end(self):
@@ -122,7 +127,7 @@ class Handover:
             for _ in range(rng.choice([0, 1, 2])):
                 self._sometime(storm.faults.strike)
             if aim == "slow index" or rng.random() < 0.15:
-                self._blows["taking over"] = None
+                self._blows.pop("taking over", None)
                 for host in heir.honest:
                     host.indexing_seconds = 2.0
         for _ in range(rng.choice([0, 2, 4])):
@@ -142,7 +147,7 @@ class Handover:
             return
         world.log(f"{host.index} approves {heir.name} up to period {last_period}")
         host.succession.approve(approval)
-        if not (host.lies or world.heir):
+        if not (host.lies or world.heir or self._storm.faults.is_over):
             is_switch = bool(before) and before.successor != approval.successor
             is_late = any(o.period >= world.open_period() - 1 for o in world.consent.orders)
             world.reached["handover: approval switched"] += is_switch
@@ -184,6 +189,27 @@ class Handover:
                 operator.send(world.everyone, order)
         return self._is_settled()
 
+    def _outlast_the_orders(self):
+        """Then all that they lacked is given, too late. The oracle knows what they are worth."""
+        world, orders = self._world, sorted(self._world.consent.orders, key=m.encode)
+        last_period = max(order.period for order in orders) + 1
+
+        def have_lapsed():
+            if world.tick % _ORDER_TICKS == 0:
+                world.operator.order(world.everyone, min(world.open_period(), last_period))
+            return self._is_settled() or len(world.oracle.checkpoints) >= last_period
+
+        world.run_until(have_lapsed, "the periods after an order to hand over")
+        for host in world.honest:
+            self._approve(host, world.heirs[0])
+        for order in orders:
+            world.adversary.show(order, world.everyone)
+        world.reached["handover: stale order shown"] += not self._is_settled()
+
+    def _stop(self, rival):
+        for host in rival.hosts:
+            host.crash()
+
     def _tend(self):
         """An organisation whose peer cannot tell clients where to go does as `status` says."""
         world = self._world
@@ -203,6 +229,8 @@ class Handover:
             return
         if step == "taking over":
             self._vote_again(host.world)
+        if step == "signposting" and step not in self._met:
+            self._forge()
         if step not in self._met:
             self._met.add(step)
             if blow := self._blows.get(step):
@@ -240,8 +268,8 @@ class Handover:
 
     def _vote_again(self, heir):
         """As soon as a new peer has taken over, and again once it may have started to sign."""
-        keys = sorted({entry.partition(b"\0")[0].decode() for entry in heir.inherited} - {""})
-        votes = [item("vote", key, "again") for key in keys[:8]]
+        cast = sorted(Entry.parse(each) for each in heir.inherited if not is_period_end(each))
+        votes = [item("vote", each.key, "again") for each in cast if each.kind == "vote"]
 
         def post():
             fresh = item("vote", f"early {heir.tick}")

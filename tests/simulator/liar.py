@@ -207,9 +207,7 @@ class Liar(Puppet):
         ordered = [kinds_of(each) for each in self.world.network.overheard.messages[m.Order][-2:]]
         made_up = m.OpenKinds(period, 0, ("file",))
         kinds = rng.choice([None, None, made_up, m.OpenKinds(), *decided[:1], *ordered])
-        if (
-            self.world.heirs and rng.random() < 0.6
-        ):  # approved or not; it may reopen the polls
+        if self.world.heirs and rng.random() < 0.6:  # approved or not; it may reopen the polls
             heir, only = rng.choice(self.world.heirs).manifest, rng.choice([(), (), ("cancel",)])
             terms = m.HandoverTerms(heir.board_id, orjson.dumps(heir.fields()), only)
             self.world.reached["handover: in a forged record"] += 1

@@ -20,7 +20,7 @@ from tests.simulator.variants import REAL
 from tests.simulator.world import World
 
 _SIZES = {4: 88, 5: 6, 7: 5, 10: 1}  # how often each n comes up
-_HANDOVERS = [1, 1, 1, 1, 2, 2, 3]
+_HANDOVERS = [1] * 7 + [2, 2, 3]
 _TRIES_TO_ORDER = 4
 _SMALL_LIMITS = {
     "MAX_PAGE_ROWS": 1,
@@ -126,9 +126,7 @@ def _play(storm, handovers):
     _demand_progress(storm)
     if done:
         retiring = [host.succession for each in storms[:-1] for host in each.world.honest]
-        world.run_until(
-            lambda: all(each.is_retired for each in retiring), "old peers to retire"
-        )
+        world.run_until(lambda: all(each.is_retired for each in retiring), "old peers to retire")
         check_readers(world)
     for each in storms:
         if each.relays:
@@ -166,7 +164,7 @@ def _demand_progress(storm):
             _open_kinds(world, sound(), ())
         if relays:
             relays.demand_receipts()
-        _demand(world, item("vote", "fresh"), Receipt, item("vote", "k0", "contested"))
+        _demand(world, item("vote", "after the storm"), Receipt, item("vote", "k0", "contested"))
         world.close(sound())
     world.run_until(lambda: not any(p.unfinished for p in world.posters), "the posts' outcomes")
 

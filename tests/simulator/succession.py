@@ -15,7 +15,7 @@ from bb_mq.formats.directory import Address, PeerSet
 from bb_mq.protocol.poster.signposts import Signposts, signpost_to
 from bb_mq.protocol.wire import messages as m
 
-_CHORES_SECONDS = 0.375
+_CHORES_SECONDS = 0.5
 _SIGNPOST_SECONDS, _LONE_OFFER_SECONDS = 1.0, 2.0
 
 

@@ -46,14 +46,14 @@ def _places_of(name):
 
 
 class Edit(NamedTuple):
-    """A function of `bb_mq.protocol`, with one piece of its text replaced."""
+    """A function with one piece of its text replaced. `bb_mq.protocol.` may be left out."""
 
     function: str
     old: str
     new: str = ""
 
     def patch(self):
-        name = f"bb_mq.protocol.{self.function}"
+        name = ("" if self.function.startswith("bb_mq.") else "bb_mq.protocol.") + self.function
         function, scope = resolve_name(name), {}
         source = textwrap.dedent(inspect.getsource(function))
         assert source.count(self.old) == 1, f"{name} has changed, so rewrite this variant"
@@ -100,6 +100,8 @@ class SendsFirst(Host):
 
 _AGREEMENT = "closing.agreement.Agreement"
 _SETTLE = "accepting.validating._Parked.settle"
+_HANDOVER = "orders.handover.Handover"
+_SIGNPOST = "poster.signposts.Signposts.on_signpost"
 REAL = Variant()
 VARIANTS = {
     "no-second-round": Variant(patches=(("bb_mq.protocol.peer.Rounds", SharesAtOnce),)),
@@ -188,4 +190,79 @@ VARIANTS = {
         aim="admission",
     ),
     "liars-cause-believed": edited("poster.attempt.Attempt._cause", "credible or given", "given"),
+    "f-plus-1-approvals": edited(
+        "closing.records.Records.union",
+        "said = set(map(self.carried, distinct))",
+        "said = [*map(self.handover, digests)]; "
+        "said = {each for each in said if each and said.count(each) > self._context.f} "
+        "or set(map(self.carried, distinct))",
+        aim="handover: too few",
+    ),
+    "opens-before-indexing": edited(
+        "peer.Peer._obstacle",
+        "< self._publishing.released",
+        "< self._publishing.released >= self.context.manifest.first_period",
+        aim="handover: slow index",
+    ),
+    "old-keys-sign-new-receipts": edited(
+        "bb_mq.formats.receipt.Receipt._signer",
+        "manifest.of_period(self.period)",
+        "{hints_of(m): m for m in manifest.chain}.get(self._batch.hints, manifest)",
+        aim="handover",
+    ),
+    "old-keys-sign-new-checkpoints": edited(
+        "bb_mq.formats.checkpoint.Checkpoint.verify",
+        "_signer_of(manifest, note, head)",
+        "next((m for m in manifest.chain if note.signature_by(m.group_vkey)), manifest)",
+        aim="handover",
+    ),
+    "old-keys-outbid-new-ones": Variant(
+        patches=(("bb_mq.board.reading.reader._apply_handovers", lambda *_: None),), aim="handover"
+    ),
+    "old-keys-prove-after": edited(
+        "accepting.screening.Screening._check_receipt",
+        "is_inherited or ",
+        aim="handover: admission",
+    ),
+    "no-pause-for-a-handover": edited(
+        "peer.Peer._pause_for_orders", " or closing.may_hand_over(endorsed)", aim="handover"
+    ),
+    "hands-over-after-endorsing": edited(
+        "orders.orders.Orders.to_carry", "not endorsed_after and ", aim="handover: late"
+    ),
+    "recovery-forgets-the-handover": edited(
+        "recovery.Recovery.on_seal", " inherited,", aim="handover: lost store"
+    ),
+    "handover-reopens-the-kinds": edited(
+        "orders.orders.Orders.to_carry", "self.kinds.only", "()", aim="handover: cancellations"
+    ),
+    "successor-reopens-the-kinds": edited(
+        "orders.kinds._first_state",
+        "manifest.takeover is None",
+        "True",
+        aim="handover: cancellations",
+    ),
+    "approval-never-expires": edited(
+        f"{_HANDOVER}.is_ordered",
+        " or period > self.approval.last_period",
+        aim="handover: expiring",
+    ),
+    "successor-not-ready": edited(
+        f"{_HANDOVER}.is_ordered", " and ready >= self.approval.successor.threshold", aim="handover"
+    ),
+    "unchecked-handover-order": edited(
+        f"{_HANDOVER}.on_order",
+        "context.manifest.signed_by(order.operator, message, order.signature)",
+        "True",
+        aim="handover",
+    ),
+    "one-signpost-believed": edited(
+        _SIGNPOST, " or alike <= self._manifest.tolerated", aim="handover"
+    ),
+    "one-signposts-proof-ignored": edited(
+        _SIGNPOST,
+        "peer not in self._tried",
+        "len(self._latest) > self._manifest.tolerated",
+        aim="handover",
+    ),
 }
