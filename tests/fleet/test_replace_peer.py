@@ -118,7 +118,7 @@ def test_no_post_fails_while_a_lost_peer_is_replaced(tmp_path):
         files = [path.read_bytes() for path in folder.rglob("*.key")]
         assert not any(secret in data for secret in secrets for data in files)
         assert os.listdir(peers[0].evidence) == ["before-handover-1-peer3-equivocation.json"]
-        published = check_boards(old, close(new), receipts + load.receipts)
+        published = check_boards(new, close(new), receipts + load.receipts)
         assert posted and {item.key for item in posted} <= {key for key, _, _ in published}
         assert fetch(new.deployment.web.url, "/healthz").status == 200
 

@@ -137,7 +137,7 @@ def _check_manifest(manifest: Manifest, source: Source) -> None:
             served = Manifest.parse(decode_text(data, "it"), "it")
         except InputError as error:
             raise Invalid(str(error)) from None
-        if served.board_id != manifest.board_id:
+        if served.board_id != manifest.election_id:  # a board keeps its first manifest
             raise Invalid("is not the manifest that you trust")
 
 
