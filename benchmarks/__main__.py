@@ -86,8 +86,8 @@ def main(
 
     click.echo(tables.summary(results, parts))
     (out / "report.md").write_text(tables.summary(results, results.parts) + "\n")
-    plots.draw_all(results, out)
-    _say(f"\n{FILE_NAME}, report.md and the plots are in {out}")
+    plots.draw_latency(results, out)
+    _say(f"\n{FILE_NAME}, report.md and any plot are in {out}")
     sys.exit(not all(results.cases(part) for part in parts))
 
 

@@ -13,20 +13,20 @@ COMMIT = "e557719"
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def is_in_history(commit: str = COMMIT) -> bool:
+def is_in_history() -> bool:
     return (
-        bool(shutil.which("git")) and not _git("cat-file", "-e", f"{commit}^{{commit}}").returncode
+        bool(shutil.which("git")) and not _git("cat-file", "-e", f"{COMMIT}^{{commit}}").returncode
     )
 
 
-def install(folder: Path, commit: str = COMMIT) -> Path:
+def install(folder: Path) -> Path:
     """The release's virtual environment, in `folder`. Only the first caller has to make it."""
     folder.mkdir(parents=True, exist_ok=True)
     prefix = folder.resolve() / "environment"
     with open(folder / "lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (folder / "installed").exists():
-            _install(commit, folder / "source", prefix)
+            _install(folder / "source", prefix)
             (folder / "installed").touch()
     return prefix
 
@@ -41,9 +41,9 @@ def plain_environment() -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if name not in steering}
 
 
-def _install(commit: str, source: Path, prefix: Path) -> None:
+def _install(source: Path, prefix: Path) -> None:
     source.mkdir(exist_ok=True)
-    archive = _git("archive", commit)
+    archive = _git("archive", COMMIT)
     archive.check_returncode()
     subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
     subprocess.run([sys.executable, "-m", "venv", "--clear", "--without-pip", prefix], check=True)

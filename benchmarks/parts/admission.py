@@ -1,4 +1,4 @@
-"""Signed votes through a relay and in a stream, a nation's roll, and what a board without pays."""
+"""Signed votes through a relay and in a stream, and a nation's roll."""
 
 import multiprocessing
 import os
@@ -25,19 +25,15 @@ from bb_mq.formats.rules import Rules
 from bb_mq.load.drivers import Post, closed_loop
 from bb_mq.load.run import Run
 from bb_mq.load.workload import Workload
-from benchmarks import http_client, release
+from benchmarks import http_client
 from benchmarks.etcd.cluster import running_cluster
-from benchmarks.fleet import Fleet, new_fleet, running_fleet
+from benchmarks.fleet import Fleet, new_fleet
 from benchmarks.processes import cpu_seconds, heap_bytes
-from benchmarks.results import DEFAULT_FOLDER
 from benchmarks.trial import Figures, Trial
-from benchmarks.versions import PRESENT, released
 
 RELAY, ETCD = "256 connections to a relay", "etcd: 256 callers"
 STREAM, BARE = "a stream of signed votes", "one bare signature check"
-WITHOUT, BEFORE = "a stream with no admission rules", "the same, before there were any"
 SMALL_ROLL, LARGE_ROLL = "small roll", "large roll"
-_BEFORE_COMMIT = "3c1e3b7"
 _CALLERS = 256
 _SIGNED_BYTES = 160  # about what an author signs
 
@@ -64,7 +60,6 @@ class _Signed(Workload):
 
 def measure(trial: Trial) -> None:
     _signed_votes(trial)
-    _without_rules(trial)
     for case, count in ((SMALL_ROLL, 1000), (LARGE_ROLL, 10 * trial.million)):
         _roll_of(trial, case, count)
 
@@ -128,18 +123,6 @@ def _check_seconds(count: int) -> float:
     if not all(ed25519.verify(key.public, message, signature) for _ in range(count)):
         raise AssertionError("a true signature failed")
     return time.process_time() - started
-
-
-def _without_rules(trial: Trial) -> None:
-    if len(trial.versions) == 1 or not release.is_in_history(_BEFORE_COMMIT):
-        return
-    folder = DEFAULT_FOLDER.with_name(f"release-{_BEFORE_COMMIT}")
-    cases = [(WITHOUT, PRESENT), (BEFORE, released(release.install(folder, _BEFORE_COMMIT)))]
-    for number in trial.many_rounds:
-        seed = trial.seed()
-        for case, version in cases[:: -1 if number % 2 else 1]:
-            with running_fleet(trial.scratch, version) as fleet:
-                trial.record(case, fleet.generate(seed, trial.seconds(3)))
 
 
 def _roll_of(trial: Trial, case: str, count: int) -> None:

@@ -1,4 +1,4 @@
-"""`python -m benchmarks.report`: put a run's figures and plots into the docs."""
+"""`python -m benchmarks.report`: put a run's figures and plot into the docs."""
 
 import re
 from pathlib import Path
@@ -8,7 +8,7 @@ import click
 from bb_mq.errors import Error
 from benchmarks.parts import PARTS
 from benchmarks.release import ROOT
-from benchmarks.report import headline, plots, tables
+from benchmarks.report import headline, page, plots
 from benchmarks.results import DEFAULT_FOLDER, FILE_NAME, Results
 
 _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
@@ -18,7 +18,7 @@ _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 @click.option("--out", type=_FOLDER, default=DEFAULT_FOLDER, help="Where results.json is.")
 @click.option("--root", type=_FOLDER, default=ROOT, help="Where README.md and docs/ are.")
 def main(out: Path, root: Path) -> None:
-    """Rewrite every marked figure of README.md and docs/performance.md, and the plots.
+    """Rewrite every marked figure of README.md and docs/performance.md, and the plot.
 
     A part that failed or did not run is shown as not measured, so no older figure stays.
 
@@ -42,20 +42,12 @@ def main(out: Path, root: Path) -> None:
 
 
 def publish(results: Results, root: Path) -> None:
-    page, readme, images = root / "docs/performance.md", root / "README.md", root / "docs/images"
+    manual, readme, images = root / "docs/performance.md", root / "README.md", root / "docs/images"
     images.mkdir(exist_ok=True)
-    drawn = plots.draw_all(results, images)
-    blocks = {
-        "machine": tables.machine(results, PARTS),
-        "targets": tables.targets(results, PARTS),
-        "estimate": headline.estimate(results),
-    }
-    for part in PARTS:
-        blocks[part] = tables.part_tables(results, part) if results.cases(part) else "Not measured."
-        if part in drawn:
-            blocks[part] += f"\n\n![{drawn[part]}](images/{part}.png)"
+    title = plots.draw_latency(results, images)
+    plot = f"![{title}](images/{plots.LATENCY})" if title else "Not measured."
     texts = {
-        page: _filled(page, blocks),
+        manual: _filled(manual, page.blocks(results) | {"latency": plot}),
         readme: _filled(readme, {"headline": headline.readme(results)}),
     }
     for path, text in texts.items():
@@ -63,14 +55,14 @@ def publish(results: Results, root: Path) -> None:
 
 
 def _filled(path: Path, blocks: dict[str, str]) -> str:
-    page = path.read_text()
+    text = path.read_text()
     for name, block in blocks.items():
         start, end = f"<!-- figures: {name} -->\n", "<!-- end of figures -->"
-        found = re.search(f"(?<={start})(?:(?!<!--).)*(?={end})", page, re.DOTALL)
+        found = re.search(f"(?<={start})(?:(?!<!--).)*(?={end})", text, re.DOTALL)
         if not found:
             raise click.UsageError(f"{path} lacks {start.strip()}, or the {end} after it")
-        page = f"{page[: found.start()]}\n{block}\n\n{page[found.end() :]}"
-    return page
+        text = f"{text[: found.start()]}\n{block}\n\n{text[found.end() :]}"
+    return text
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from functools import partial
 from bb_mq.limits import KIB
 from benchmarks.parts.singles import ETCD, LONE, SEPARATE, SHARED
 from benchmarks.report.tables import table
-from benchmarks.report.targets import MB, TARGETS, TIMES
+from benchmarks.report.targets import MB, TIMES
 from benchmarks.results import Results
 
 _RATE = "items_per_second"
@@ -32,10 +32,8 @@ def readme(results: Results) -> str:
         rows.append(_compared(label, ours, median("singles", ETCD[shape], _RATE)))
     ours, etcd = (median("singles", case, "p50_ms") for case in (f"bb-mq: {LONE}", ETCD[LONE]))
     rows.append(_compared("one post at a time, median ms", ours, etcd, "{:.1f}"))
-    cpu_us = median("singles", f"bb-mq: {SEPARATE}", "peer_cpu_us")
-    rows.append(["a peer's CPU for each post of those 64 clients, µs", _number(cpu_us), "", ""])
     heading = results.machine.get("Processor", "")
-    return f"{table([heading, 'bb-mq', 'etcd', 'ratio'], rows)}\n\n{_verdicts(results)}"
+    return table([heading, "bb-mq", "etcd", "ratio"], rows)
 
 
 def estimate(results: Results) -> str:
@@ -46,38 +44,31 @@ def estimate(results: Results) -> str:
     rows = [
         (
             "cores at the peak, if posts come in batches",
-            _number(peak * ballot_us / 1e6, "{:.2f}"),
+            number(peak * ballot_us / 1e6, "{:.2f}"),
             "its CPU for each 50 KiB item, scaled to 60 kB",
         ),
         (
             "the same, if each ballot is a post of its own",
-            _number(peak * (ballot_us + post_us) / 1e6, "{:.2f}"),
+            number(peak * (ballot_us + post_us) / 1e6, "{:.2f}"),
             "that, and its CPU for each post of a separate client",
         ),
         (
             "seconds to close the busiest period",
-            _number(600 * peak * closing("seconds") / closing("items") / 4),
+            number(600 * peak * closing("seconds") / closing("items") / 4),
             "the close of the 60 kB ballots, in which four peers share a disk",
         ),
         (
             "MB of memory at that close",
-            _number(median("million", "closing", "peak_bytes") / MB + closing("peak_bytes") / MB),
+            number(median("million", "closing", "peak_bytes") / MB + closing("peak_bytes") / MB),
             "the peaks for a million items and for the 60 kB ballots, added",
         ),
     ]
     return table(["for one peer", "estimate", "scaled from"], rows)
 
 
-def _verdicts(results: Results) -> str:
-    verdicts = [target.verdict(results) for target in TARGETS]
-    missed, unmeasured = verdicts.count("MISSED"), verdicts.count("not measured")
-    text = f"Targets met: {len(verdicts) - missed - unmeasured}. Missed: {missed}."
-    return f"{text} Not measured: {unmeasured}." if unmeasured else text
-
-
 def _compared(label: str, ours: float, etcd: float, form: str = "{:,.0f}") -> list[str]:
-    return [label, _number(ours, form), _number(etcd, form), _number(ours / etcd, TIMES)]
+    return [label, number(ours, form), number(etcd, form), number(ours / etcd, TIMES)]
 
 
-def _number(value: float, form: str = "{:,.0f}") -> str:
+def number(value: float, form: str = "{:,.0f}") -> str:
     return "not measured" if math.isnan(value) else form.format(value)

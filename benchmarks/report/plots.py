@@ -1,4 +1,4 @@
-"""The plots. Each shows medians, with whiskers from the lowest round to the highest."""
+"""The plot of latency against load. It shows medians, with whiskers from the lowest round to the highest."""
 
 import statistics
 from collections.abc import Sequence
@@ -8,75 +8,21 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, NullLocator
 
-from benchmarks.parts.singles import ETCD, OVER_HTTP, SEPARATE, SHARED
 from benchmarks.results import Results
 
 _COLOURS = {"bb-mq": "#1d5fa8", "etcd": "#9aa1a9"}
 _INK = "#22272e"
-_RATE = "items_per_second"
-_HEADLINE = {
-    "A stream": [
-        ("bb-mq, post_many", "throughput", "bb-mq"),
-        ("etcd, at its best batch size", "throughput", "etcd"),
-    ],
-    "256 callers posting singly": [
-        ("bb-mq, one shared client", "singles", f"bb-mq: {SHARED}"),
-        ("bb-mq, one web worker", "singles", f"bb-mq: {OVER_HTTP}"),
-        ("etcd", "singles", ETCD[SHARED]),
-    ],
-    "64 callers posting singly": [
-        ("bb-mq, separate clients", "singles", f"bb-mq: {SEPARATE}"),
-        ("etcd", "singles", ETCD[SEPARATE]),
-    ],
-}
+LATENCY = "latency.png"
 
 
-def draw_all(results: Results, folder: Path) -> dict[str, str]:
-    """Draw those that have figures, and give their titles by part. Remove any other's old file."""
-    titles = {}
-    for part, draw in (("throughput", _throughput), ("latency", _latency)):
-        path = folder / f"{part}.png"
-        figure = Figure(figsize=(7.2, 3.6), layout="constrained")
-        if results.cases(part) and draw(results, figure):
-            figure.savefig(path, dpi=130, metadata={"Software": None})
-            titles[part] = figure.get_suptitle()
-        else:
-            path.unlink(missing_ok=True)
-    return titles
-
-
-def _throughput(results: Results, figure: Figure) -> bool:
-    axes = _axes(figure, "Items of 1 KiB a second: four peers or four members, fsync on")
-    row, ticks = 0.0, {}
-    for heading, cases in _HEADLINE.items():
-        measured = [(label, results.values(part, case, _RATE)) for label, part, case in cases]
-        if not any(values for _, values in measured):
-            continue
-        axes.annotate(
-            heading, (0, row + 0.15), (4, 0), textcoords="offset points", va="center", weight="bold"
-        )
-        for label, values in (each for each in measured if each[1]):
-            row += 1
-            ticks[row] = label
-            (middle,), whiskers = _spread([values])
-            colour = _COLOURS[label.partition(",")[0]]
-            axes.barh(row, middle, 0.72, xerr=whiskers, color=colour, ecolor=_INK, capsize=2)
-            axes.annotate(
-                f"{middle:,.0f}",
-                (max(values), row),
-                (6, 0),
-                textcoords="offset points",
-                va="center",
-            )
-        row += 1.2
-    if not ticks:
-        return False
-    axes.set_yticks(list(ticks), list(ticks.values()))
-    axes.set_ylim(row - 0.5, -0.5)
-    axes.margins(x=0.13)
-    axes.xaxis.set_major_formatter("{x:,.0f}")
-    axes.set_xlabel(results.machine.get("Processor", ""))
-    return True
+def draw_latency(results: Results, folder: Path) -> str | None:
+    """Returns the title. With no figures it removes the old file instead."""
+    path, figure = folder / LATENCY, Figure(figsize=(7.2, 3.6), layout="constrained")
+    if not _latency(results, figure):
+        path.unlink(missing_ok=True)
+        return None
+    figure.savefig(path, dpi=130, metadata={"Software": None})
+    return figure.get_suptitle()
 
 
 def _latency(results: Results, figure: Figure) -> bool:

@@ -19,15 +19,15 @@ class Column(NamedTuple):
     spread: bool = False
 
 
-_RATE = Column("items/s", "items_per_second", 0, spread=True)
-_P50 = Column("p50, ms", "p50_ms", 1, spread=True)
-_P99 = Column("p99, ms", "p99_ms", 1, spread=True)
+RATE = Column("items/s", "items_per_second", 0, spread=True)
+P50 = Column("p50, ms", "p50_ms", 1, spread=True)
+P99 = Column("p99, ms", "p99_ms", 1, spread=True)
 _P999 = Column("p99.9, ms", "p999_ms", 1)
 _GENERATOR = Column("generator, cores", "generator_cores", 2)
-_CLOSED = Column("with the close counted", "closed_per_second", 0, spread=True)
-_PEER_CPU = Column("a peer's CPU, µs an item", "peer_cpu_us", 1, spread=True)
-_SECONDS = Column("seconds", "seconds", 1, spread=True)
-_PEAK = Column("peak, MB", "peak_bytes", 0, MB)
+CLOSED = Column("with the close counted", "closed_per_second", 0, spread=True)
+PEER_CPU = Column("a peer's CPU, µs an item", "peer_cpu_us", 1, spread=True)
+SECONDS = Column("seconds", "seconds", 1, spread=True)
+PEAK = Column("peak, MB", "peak_bytes", 0, MB)
 _UNANSWERED = (Column("unknown", "unknown", 0), Column("not sent in time", "unsent", 0))
 
 
@@ -73,12 +73,12 @@ def part_tables(results: Results, part: str) -> str:
         return "Not measured."
     if error := results.parts[part].error:
         return f"This part failed: {error}"
-    shown, cases = partial(_cases_table, results, part), results.cases(part)
+    shown, cases = partial(cases_table, results, part), results.cases(part)
     match part:
         case "throughput" | "large":
             return _throughput(results, part)
         case "singles":
-            return shown(cases, [_RATE, _P50, _P99._replace(spread=False), _PEER_CPU, _GENERATOR])
+            return shown(cases, [RATE, P50, P99._replace(spread=False), PEER_CPU, _GENERATOR])
         case "admission":
             rolls = [SMALL_ROLL, LARGE_ROLL]
             restart = Column("a worker's restart, s", "seconds", 2, spread=True)
@@ -88,18 +88,18 @@ def part_tables(results: Results, part: str) -> str:
                 Column("its heap, MB", "heap_bytes", 0, MB),
             ]
             posts = [case for case in cases if case not in rolls]
-            return f"{shown(posts, [_RATE, _P50, _PEER_CPU, _GENERATOR])}\n\n{shown(rolls, sizes)}"
+            return f"{shown(posts, [RATE, P50, PEER_CPU, _GENERATOR])}\n\n{shown(rolls, sizes)}"
         case "validators":
-            return shown(cases, [_RATE, _P50, _P99])
+            return shown(cases, [RATE, P50, P99])
         case "volume":
-            return shown(cases, [Column("ballots", "items", 0), _SECONDS, _PEAK])
+            return shown(cases, [Column("ballots", "items", 0), SECONDS, PEAK])
         case "growth":
             return _growth(results)
         case "latency":
             ordered = results.cases(part, "bb-mq") + results.cases(part, "etcd")
             return shown(
                 ordered,
-                [_RATE._replace(heading="achieved/s", spread=False), _P50, _P99, _P999, _GENERATOR],
+                [RATE._replace(heading="achieved/s", spread=False), P50, P99, _P999, _GENERATOR],
             )
         case "million":
             return _million(results)
@@ -108,14 +108,14 @@ def part_tables(results: Results, part: str) -> str:
                 cases,
                 [
                     Column("longest wait, s", "longest_seconds", 1, spread=True),
-                    _P50._replace(spread=False),
+                    P50._replace(spread=False),
                     Column("receipted", "receipted", 0),
                     Column("failed", "failed", 0, spread=True),
-                    _SECONDS._replace(heading="the whole command, s"),
+                    SECONDS._replace(heading="the whole command, s"),
                 ],
             )
         case "files":
-            return shown(cases, [_SECONDS, _RATE, _PEAK])
+            return shown(cases, [SECONDS, RATE, PEAK])
         case "proofs":
             return shown(
                 cases,
@@ -126,12 +126,12 @@ def part_tables(results: Results, part: str) -> str:
                     Column("ms", "seconds", 0, 0.001),
                 ],
             )
-    return shown(cases, [_RATE, _GENERATOR])
+    return shown(cases, [RATE, _GENERATOR])
 
 
 def _throughput(results: Results, part: str) -> str:
     cases = [case for case in ("bb-mq", "release", "etcd") if case in results.cases(part)]
-    text = _cases_table(results, part, cases, [_RATE, _CLOSED, _PEER_CPU, _GENERATOR])
+    text = cases_table(results, part, cases, [RATE, CLOSED, PEER_CPU, _GENERATOR])
     if "etcd" not in cases:
         return text
     etcd = partial(results.median, part, "etcd")
@@ -142,62 +142,60 @@ def _throughput(results: Results, part: str) -> str:
 
 
 def _growth(results: Results) -> str:
-    seconds = _SECONDS._replace(digits=2)
+    seconds = SECONDS._replace(digits=2)
     rows = [
-        [label, *(_cell(results, "growth", f"{n}: {case}", column) for n in ("small", "large"))]
+        [label, *(cell(results, "growth", f"{n}: {case}", column) for n in ("small", "large"))]
         for label, case, column in (
             ("items on the board", "first start", Column("", "items", 0)),
             ("a worker's restart, s", "restart", seconds),
             ("closing a period of one item, s", "close", seconds),
             ("a worker's heap, MB", "heap", Column("", "bytes", 1, MB)),
-            ("the fleet's first start, s", "first start", _SECONDS),
+            ("the fleet's first start, s", "first start", SECONDS),
         )
     ]
     return table(rows[0], rows[1:])
 
 
 def _million(results: Results) -> str:
-    def cell(case: str, column: Column) -> str:
-        return _cell(results, "million", case, column)
+    def of(case: str, column: Column) -> str:
+        return cell(results, "million", case, column)
 
     def megabytes(case: str, figure: str) -> str:
-        return cell(case, Column("", figure, 0, MB)) + " MB"
+        return of(case, Column("", figure, 0, MB)) + " MB"
 
-    both = cell("closing", Column("", "next_seconds", 1, spread=True))
-    light = [
-        cell("light stream", Column("", name, 0)) for name in ("receipted", "p50_ms", "p99_ms")
-    ]
+    both = of("closing", Column("", "next_seconds", 1, spread=True))
+    light = [of("light stream", Column("", name, 0)) for name in ("receipted", "p50_ms", "p99_ms")]
     rows = [
-        ("posting", f"{cell('posting', _SECONDS)} s, {cell('posting', _RATE)} items/s"),
+        ("posting", f"{of('posting', SECONDS)} s, {of('posting', RATE)} items/s"),
         (
             "its first and last tenth",
-            f"{cell('tenth 1', _RATE)} and {cell('tenth 10', _RATE)} items/s",
+            f"{of('tenth 1', RATE)} and {of('tenth 10', RATE)} items/s",
         ),
-        ("closing", f"{cell('closing', _SECONDS)} s"),
+        ("closing", f"{of('closing', SECONDS)} s"),
         ("until the next period is published too", f"{both} s"),
         ("posts during the close", "{} posts, p50 {} ms, p99 {} ms".format(*light)),
         ("a peer's memory, idle", megabytes("memory", "idle_bytes")),
         ("with every item open", megabytes("memory", "open_bytes")),
         ("at its peak during the close", megabytes("closing", "peak_bytes")),
         ("with every item published", megabytes("memory", "published_bytes")),
-        ("a worker's restart", f"{cell('restart', _SECONDS)} s"),
-        ("`audit` on one core", f"{cell('audit', _SECONDS)} s, {megabytes('audit', 'peak_bytes')}"),
+        ("a worker's restart", f"{of('restart', SECONDS)} s"),
+        ("`audit` on one core", f"{of('audit', SECONDS)} s, {megabytes('audit', 'peak_bytes')}"),
     ]
     return table([f"{results.median('million', 'memory', 'items'):,.0f} items", "measured"], rows)
 
 
-def _cases_table(results: Results, part: str, cases: Sequence[str], columns: list[Column]) -> str:
+def cases_table(results: Results, part: str, cases: Sequence[str], columns: list[Column]) -> str:
     """Posts that got no answer earn a column wherever there were any."""
     columns = columns + [
         column._replace(spread=True)
         for column in _UNANSWERED
         if any(any(results.values(part, case, column.figure)) for case in cases)
     ]
-    rows = [[case, *(_cell(results, part, case, column) for column in columns)] for case in cases]
+    rows = [[case, *(cell(results, part, case, column) for column in columns)] for case in cases]
     return table(["case", *(column.heading for column in columns)], rows)
 
 
-def _cell(results: Results, part: str, case: str, column: Column) -> str:
+def cell(results: Results, part: str, case: str, column: Column) -> str:
     values = [value / column.unit for value in results.values(part, case, column.figure)]
     if not values:
         return "-"

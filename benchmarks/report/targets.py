@@ -143,8 +143,6 @@ TARGETS = [
     Target("admission", "a peer's CPU for each signed item of a stream, against a bare check",
            TIMES, "≤", 1.5, 1.15,
            _ratio("admission", admission.STREAM, admission.BARE, "peer_cpu_us")),
-    Target("admission", "a stream with no admission rules, against the code before them",
-           TIMES, "≥", 0.97, 1, _ratio("admission", admission.WITHOUT, admission.BEFORE)),
     Target("admission", "a worker's heap for a roll of ten million",
            "{:,.0f} MB", "≤", 100, None, _heap_for_roll),
     Target("validators", "two validator workers against one, on a board of one peer",

@@ -59,7 +59,7 @@ def test_the_first_command_prints_the_rate_and_cleans_up(tmp_path):
     rate = results.median("throughput", "bb-mq", "items_per_second")
     assert rate > 0 and f"{rate:,.0f}" in printed
     assert bool(results.cases("throughput", "etcd")) == bool(shutil.which("etcd"))
-    assert {p.name for p in tmp_path.iterdir()} == {"results.json", "report.md", "throughput.png"}
+    assert {p.name for p in tmp_path.iterdir()} == {"results.json", "report.md"}
     assert not processes_in(tmp_path)
 
 
@@ -205,6 +205,8 @@ def test_the_docs_take_full_results_only_and_keep_no_older_figure(tmp_path):
     figures = {"items_per_second": 4321, "closed_per_second": 1234}
     results = Results(parts={part: section({"any": [figures]}) for part in PARTS})
     results.parts["throughput"] = section({"bb-mq": [figures]})
+    results.parts["throughput"].cases["release"] = [{"items_per_second": 9876}]
+    results.parts["latency"] = section({"bb-mq at 5/s": [{"offered": 5, "p50_ms": 1}]})
     results.parts["proofs"].quick = True
     results.save(tmp_path)
     assert "benchmarks proofs" in rewrite().stderr and texts() == originals
@@ -212,13 +214,13 @@ def test_the_docs_take_full_results_only_and_keep_no_older_figure(tmp_path):
     results.parts["proofs"].quick = False
     results.save(tmp_path)
     assert rewrite().exit_code == 0 and prose() == original_prose
-    written, plot = texts(), tmp_path / "docs/images/throughput.png"
+    written, plot = texts(), tmp_path / "docs/images/latency.png"
     assert all("4,321" in text and "1,234" in text for text in written)
-    assert "Missed: 1." in written[0] and "MISSED" in written[1]
+    assert not any(re.search("9,876|target|missed", text, re.I) for text in written)
     assert plot.read_bytes().startswith(b"\x89PNG")
     assert rewrite().exit_code == 0 and texts() == written
 
-    results.parts["throughput"].error = "it broke"
+    results.parts["throughput"].error = results.parts["latency"].error = "it broke"
     results.save(tmp_path)
     assert "not measured: throughput" in rewrite().stderr
     assert not plot.exists() and not any("1,234" in t or plot.name in t for t in texts())
