@@ -1,4 +1,4 @@
-"""The plot of latency against load. It shows medians, with whiskers from the lowest round to the highest."""
+"""The plot of latency against load: medians, with whiskers from the lowest to the highest."""
 
 import statistics
 from collections.abc import Sequence
