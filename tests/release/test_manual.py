@@ -13,18 +13,23 @@ import pytest
 
 import bb_mq
 from bb_mq.cli import main
+from bb_mq.deployment.ports import free_ports
 from bb_mq.supervision.supervise import down
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def blocks_in(text, language):
+    return re.findall(f"```{language}\n(.*?)```", text, re.S)
+
+
 def blocks(page, language):
-    return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)
+    return blocks_in((ROOT / page).read_text(), language)
 
 
 def run_script(script, folder):
-    """Its fleet is in `election`."""
+    """Stops the fleets that it has left running in `folder`."""
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
     try:
         done = subprocess.run(
@@ -36,9 +41,30 @@ def run_script(script, folder):
             timeout=240,
         )
     finally:
-        down(folder / "election")
+        for settings in folder.glob("*/settings.toml"):
+            down(settings.parent)
     assert done.returncode == 0, done.stderr
     return done
+
+
+def test_the_whole_election_runs_as_written(tmp_path):
+    (port,) = free_ports(1)
+    page = (ROOT / "docs/election.md").read_text().replace(":8080", f":{port}")
+    before, web, after = re.split(r"```toml\n(.*?)```", page, flags=re.S)
+    preparing, polling = ("".join(blocks_in(text, "sh")) for text in (before, after))
+    run_script(preparing, tmp_path)
+    settings = tmp_path / "election/settings.toml"
+    settings.write_text(re.sub(r"(?ms)^\[web\].*?(?=^\[)", web, settings.read_text()))
+    done = run_script(polling, tmp_path)
+
+    assert "1 item under the key 'A-17'" in done.stdout
+    assert "ended the election" in done.stdout
+    assert len((tmp_path / "receipts.jsonl").read_text().splitlines()) == 5
+    tally = map(json.loads, (tmp_path / "tally.jsonl").read_text().splitlines())
+    assert sorted((vote["key"], b64decode(vote["payload"])) for vote in tally) == [
+        ("A-17", b'{"sealed": "second"}'),
+        ("A-19", b'{"sealed": "first"}'),
+    ]
 
 
 def test_the_signed_vote_runs_as_written(tmp_path):
