@@ -2,12 +2,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# Once hashes are checked, pip refuses a folder. So the pins go first, and then bb-mq with no index.
+PINNED := $(PIP) --require-hashes --requirement
+CHECKOUT := $(PIP) --no-index --no-build-isolation --editable
 # A fleet is many processes. Where Python may not write bytecode itself, each would compile all anew.
 COMPILE := $(BIN)/python -m compileall -q bb_mq workers
 # Without npm, the tests that need its packages skip.
 NPM_PACKAGES := $(if $(shell command -v npm),tests/npm/node_modules/installed)
 
-.PHONY: demo install test lint platforms simulate soak mutate bench clean
+.PHONY: demo install test lint platforms constraints simulate soak mutate bench clean
 
 demo: .venv/installed
 	@$(COMPILE)
@@ -27,6 +30,17 @@ lint: .venv/installed-tools
 
 platforms: .venv/installed-tools
 	$(BIN)/python -m pytest tests/release/check_platforms.py $(ARGS)
+
+# One resolution for all platforms and Pythons. The smaller files take their versions from the largest.
+RESOLVE := $(BIN)/uv pip compile --quiet pyproject.toml --group build --universal \
+	--python-version 3.11 --fork-strategy fewest --generate-hashes --no-annotate \
+	--custom-compile-command "make constraints"
+constraints: | $(BIN)/python
+	@$(PIP) 'uv>=0.13'
+	$(RESOLVE) --all-extras --output-file constraints-dev.txt $(ARGS)
+	$(RESOLVE) --constraints constraints-dev.txt --output-file constraints.txt
+	$(RESOLVE) --constraints constraints-dev.txt --output-file constraints-extras.txt \
+		--extra cloud --extra validators
 
 SEEDS ?= 20000
 simulate: .venv/installed-tools
@@ -49,18 +63,20 @@ clean:
 	rm -rf .venv tests/npm/node_modules build dist
 
 $(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
-		"bb-mq needs Python 3.11 or later; name one with: make PYTHON=python3.11")'
+	@$(PYTHON) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 15) and \
+		"bb-mq needs Python 3.11 to 3.14; name one with: make PYTHON=python3.11")'
 	@$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
 
-.venv/installed: pyproject.toml | $(BIN)/python
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing bb-mq into .venv ..."
-	@$(PIP) --editable .
+	@$(PINNED) constraints.txt
+	@$(CHECKOUT) .
 	@touch $@
 
-.venv/installed-tools: pyproject.toml | $(BIN)/python
+.venv/installed-tools: pyproject.toml constraints-dev.txt | $(BIN)/python
 	@echo "Installing bb-mq and its development tools into .venv ..."
-	@$(PIP) --editable '.[test,lint,bench]'
+	@$(PINNED) constraints-dev.txt
+	@$(CHECKOUT) '.[test,lint,bench]'
 	@touch $@ .venv/installed
 
 tests/npm/node_modules/installed: tests/npm/package.json
