@@ -393,7 +393,6 @@ def test_only_the_successor_says_that_a_handover_is_the_newest(made, tmp_path, b
     assert dates_of(opened(made.files["first"], folder)) == (400, latest and 900)
 
 
-@lagging("lets retired keys vouch for a period before their last")
 def test_retired_keys_cannot_say_that_an_earlier_period_is_the_newest(made, tmp_path):
     folder = shutil.copytree(made.root / "1", tmp_path / "board")
     vouch(made.dealers[0], folder, made.heads[1], 900)
@@ -431,15 +430,10 @@ FORGED = {
         "log of a fork",
     ),
 }
-FINAL = {"ended sooner": lagging("takes a final entry from a manifest that has handed over")}
-REWRITTEN = {"heir rewrites": lagging("does not check a key proof's root at a handover")}
+REWRITTEN = pytest.param("heir rewrites", marks=lagging("skips a key proof's root at a handover"))
 
 
-def cases(marks):
-    return [pytest.param(name, marks=marks.get(name, ())) for name in FORGED]
-
-
-@pytest.mark.parametrize("name", cases(FINAL))
+@pytest.mark.parametrize("name", FORGED)
 def test_both_refuse_a_forged_board(made, tmp_path, name):
     forge, reason = FORGED[name]
     signer, log = forge(made.log, *made.dealers[:2])
@@ -447,7 +441,7 @@ def test_both_refuse_a_forged_board(made, tmp_path, name):
     both_refuse_the_board(made.files["second"], tmp_path, reason)
 
 
-@pytest.mark.parametrize("name", cases(FINAL | REWRITTEN))
+@pytest.mark.parametrize("name", [*sorted(FORGED.keys() - {"heir rewrites"}), REWRITTEN])
 def test_both_refuse_a_forged_proof(made, name):
     forge, reason = FORGED[name]
     proof = whole_proof(*forge(made.log, *made.dealers[:2]))
