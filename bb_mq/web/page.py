@@ -20,8 +20,9 @@ _EXPORT = re.compile(r"^export ((?:async )?(?:function\*?|class|const) (\w+))", 
 class Page:
     """`served` may talk only to its own host; `saved`, to any that the voter names.
 
-    Only the two lines with `wording` and `noscript` depend on the host's settings, so that copies
-    from different peers can be compared.
+    Only the two lines with `wording` and `noscript` depend on the host's settings, and only the one
+    with `manifest` on which of the chain it knows, so that copies from different peers can be
+    compared.
     """
 
     def __init__(self, manifest: Manifest, wording: Wording | None = None) -> None:
@@ -36,13 +37,10 @@ class Page:
             "policy": policy + "http: https:",
             "style": style,
             "script": script,
-            "manifest": _inline_json(manifest.encode()),
+            "manifest": _inline_json(orjson.dumps(_pinned(manifest))),
             "wording": _inline_json(orjson.dumps(wording)),
             "noscript": _noscript(wording),
             "origin": escape(manifest.origin),
-            "board_id": manifest.board_id.hex(),
-            "threshold": manifest.threshold,
-            "peer_names": escape(", ".join(peer.name for peer in manifest.peers)),
         }
         template = Template(read_static("page.html"))
         self.served = template.substitute(fields, copy="served").encode()
@@ -63,6 +61,26 @@ def read_static(name: str) -> str:
 def policy_hash(inline: str) -> str:
     """How a content security policy admits exactly this script or style."""
     return f"'sha256-{b64encode(sha256(inline.encode()).digest()).decode()}'"
+
+
+def _pinned(manifest: Manifest) -> dict[str, object]:
+    """The chain, a pending manifest included, and where each handover was.
+
+    The signatures on the handovers are left out. They have been checked, and hosts may hold
+    different sets of them.
+    """
+    manifests = manifest.chain if manifest.has_taken_over else (*manifest.chain, manifest)
+    handovers = [
+        {
+            "period": proof.end.period,
+            "size": proof.head.size,
+            "root": b64encode(proof.head.root).decode(),
+            "entry": b64encode(proof.end.encode()).decode(),
+        }
+        for each in manifests
+        if (proof := each.takeover)
+    ]
+    return {"manifests": [each.fields() for each in manifests], "handovers": handovers}
 
 
 def _inline_json(json: bytes) -> str:

@@ -118,7 +118,7 @@ def test_what_is_neither_key_nor_receipt_gets_no_verdict(voter, host, election):
         (receipt[:-43], "damaged"),
         (receipt[:-1], "damaged"),
         (receipt[:20], "damaged"),
-        (receipt.replace("bbr1", "bbr2"), "newer"),
+        (receipt.replace("bbr1", "bbr3"), "newer"),
     ]:
         assert voter.ask(text).name == name
 
@@ -369,7 +369,7 @@ def test_a_host_that_lies_in_its_proof_is_caught(voter, host, election):
     # These cannot mislead: the page goes to the tiles, or reads only the proof.
     for told in (  # noqa: B007
         stale.encode(),
-        b'{"version":2}',
+        b'{"version":3}',
         json.dumps(json.loads(true.encode()) | {"items": [], "period": 9}).encode(),
     ):
         verdict = voter.ask("CANCELLED")

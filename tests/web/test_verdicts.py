@@ -49,9 +49,12 @@ class Site:
             at, is_last = NOON + HOUR * len(self.heads), final and items is periods[-1]
             self.heads.append(publish(self.dealer, self.folder, items, is_last, at).head)
         vouch(self.dealer, self.folder, self.heads[-1], NOW - 60)
+        self.write_page()
+        return self
+
+    def write_page(self):
         for name, page in Page(self.manifest, Wording.load(OPERATOR)).files.items():
             (self.folder / name).write_bytes(page)
-        return self
 
     def copy(self, name, without=()):
         shutil.copytree(self.folder, self.folder.parent / name, ignore=lambda *_: without)
@@ -90,6 +93,10 @@ class Sites:
         second += [site.signed("VOID", 2), vote("VOID", kind="cancel")]
         self.revotes = [item for item in first + second if item.kind != "cancel"]
         site.publish(first, second)
+        site = self.handed = Site(root, url, "handed", {"vote": ["vote"]})
+        site.heir = site.dealer.successor()
+        publish(site.dealer, site.folder, [vote("EARLY")], at=NOON, successor=site.heir)
+        site.write_page()
 
 
 @pytest.fixture(scope="module")
@@ -130,7 +137,7 @@ def cases(sites):
         "forged": pending[:30] + pending[30:40].swapcase() + pending[40:],
         "damaged": pending[:-20],
         "foreign": loose.receipt(vote("TWO")),
-        "newer": pending.replace("bbr1", "bbr2"),
+        "newer": pending.replace("bbr1", "bbr3"),
         "empty": "",
         "notKey": "a\x01b",
     }.items():
@@ -147,6 +154,10 @@ def cases(sites):
     yield "unranked", again.copy("bodiless", ["bodies"]), None, "A"
     yield "absentOld", old, None, "NEXT"
     yield "pendingOld", old, None, pending
+    handed = sites.handed
+    yield "outOfTurn", handed.url, None, handed.receipt(vote("NEXT"), 2)
+    stranger = handed.heir.successor().receipts(2, [Entry.of(vote("NEXT")).encode()])[0]
+    yield "unconfirmed", handed.url, None, str(stranger)
     yield "noHost", saved, "", "NEXT"
     yield "genuine", saved, "", pending
     yield "unpublished", saved, empty, "NEXT"

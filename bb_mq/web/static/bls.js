@@ -22,7 +22,7 @@ const G2_GENERATOR = [
 
 // Both hold promises, so that checks which run at the same time share the work.
 let blsGeneratorLines;
-let blsLastKey; // a page has one board, and so one key
+let blsLastKey; // nearly all checks are under the key of the peers that have the board
 
 /**
  * Whether `signature` is the key's signature of `message`. It is not if either point is malformed,

@@ -4,54 +4,76 @@ import { replacedVotes } from "./counting.js";
 import { fingerprintOf } from "./fingerprint.js";
 import { Inquiry } from "./inquiry.js";
 import { parseQuestion } from "./question.js";
-import { isGenuine, namesBoard } from "./receipt.js";
-import { isRecent, newestAt, nextClose, publishedBy } from "./times.js";
-import { FOREIGN, FORGED, UNREADABLE, forked, judge, judgeFailures, noHost } from "./verdict.js";
+import { worthOf } from "./receipt.js";
+import { datedHandovers, isRecent, newestAt, nextClose, publishedBy } from "./times.js";
+import {
+  REJECTED,
+  UNREADABLE,
+  forked,
+  judge,
+  judgeFailures,
+  noHost,
+  unconfirmed,
+} from "./verdict.js";
 
 const MAX_SHOWN_ITEMS = 200;
 
 /**
  * Returns a `verdict`, with what it rests on: a genuine `receipt`, the `inquiry`, a verified
- * `answer`. `onGenuine` is called as soon as a receipt is verified, before any host is asked.
+ * `answer`, the `handovers`. `pinned` is the chain that the page trusts. `onGenuine` is called if
+ * that is enough to verify a receipt, before any host is asked.
  */
-export async function check(manifest, hosts, text, onGenuine) {
+export async function check(pinned, hosts, text, onGenuine) {
   const { keys, receipt, fault } = parseQuestion(text);
-  if (receipt) {
-    if (!namesBoard(manifest, receipt)) return { verdict: FOREIGN };
-    if (!(await isGenuine(manifest, receipt))) return { verdict: FORGED };
-    onGenuine();
-  }
+  const worthBy = (chain) => receipt && worthOf(chain, receipt);
+  let worth = await worthBy(pinned);
+  if (worth in REJECTED) return { verdict: REJECTED[worth] };
+  if (worth === "genuine") onGenuine();
   if (fault && (keys.length === 0 || hosts.length === 0)) return { verdict: UNREADABLE[fault] };
-  if (hosts.length === 0) return { verdict: noHost(receipt), receipt };
+  if (hosts.length === 0) {
+    if (worth === "unconfirmed") return { verdict: unconfirmed() };
+    return { verdict: noHost(receipt), receipt };
+  }
 
-  const inquiry = await Inquiry.open(manifest, hosts);
-  if (inquiry.forked) return { verdict: forked(receipt), receipt };
-  const found = await inquiry.lookUp(keys);
+  // Each time that the chain may have grown, it may show that a receipt is genuine, or is not.
+  const inquiry = await Inquiry.open(pinned, hosts);
+  const mayAsk = !inquiry.forked && (!receipt || (await worthBy(inquiry.chain)) === "genuine");
+  const found = mayAsk ? await inquiry.lookUp(keys) : null;
+  worth = await worthBy(inquiry.chain);
+  if (inquiry.forked) {
+    const genuine = worth === "genuine" ? receipt : null;
+    return { verdict: forked(genuine), receipt: genuine, inquiry };
+  }
   if (fault && !found?.items.length) return { verdict: UNREADABLE[fault] };
+  const basis = { inquiry, handovers: await datedHandovers(inquiry.chain, inquiry.hosts) };
+  if (worth in REJECTED) return { ...basis, verdict: REJECTED[worth] };
+  if (worth === "unconfirmed") return { ...basis, verdict: unconfirmed(inquiry) };
   if (!found) {
     const verdict = judgeFailures(inquiry.failures, receipt);
-    return { verdict, receipt, inquiry, nextClose: await firstHint(inquiry.unpublished) };
+    return { ...basis, verdict, receipt, nextClose: await firstHint(inquiry.unpublished) };
   }
   const [answer, next] = await Promise.all([
-    complete(manifest, inquiry, found),
-    found.latest.final ? null : firstHint(inquiry.sources.map(({ host }) => host)),
+    complete(inquiry, found),
+    found.latest.final ? null : firstHint(inquiry.hosts),
   ]);
+  const { manifest } = answer.latest;
   const verdict = judge(manifest, answer, receipt);
-  return { verdict, receipt, inquiry, answer, manifest, typedKey: keys[0], nextClose: next };
+  return { ...basis, verdict, receipt, answer, manifest, typedKey: keys[0], nextClose: next };
 }
 
 /** Adds the dates, and which votes are replaced. */
-async function complete(manifest, inquiry, answer) {
+async function complete(inquiry, answer) {
+  const { chain, hosts } = inquiry;
   const { items, latest, checkpoint, host, log } = answer;
   const shown = items.slice(0, MAX_SHOWN_ITEMS);
-  const dateOf = async (period) => [period, await publishedBy(manifest, host, log, period)];
-  const hosts = inquiry.sources.map((source) => source.host);
+  const dateOf = async (period) => [period, await publishedBy(host, log, period)];
   const [replaced, confirmed, dates] = await Promise.all([
-    replacedVotes(manifest, items, (item) => inquiry.body(item)),
-    newestAt(manifest, hosts, checkpoint, latest),
+    replacedVotes(latest.manifest, items, (item) => inquiry.body(item)),
+    newestAt(chain, hosts, checkpoint, latest),
     Promise.all([...new Set(shown.map((item) => item.period))].map(dateOf)),
   ]);
-  const isOvertaken = inquiry.sources[0].log.checkpoint.size > checkpoint.size;
+  const known = [inquiry.sources[0].log.checkpoint, ...chain.handovers];
+  const isOvertaken = known.some(({ size }) => size > checkpoint.size);
   return {
     ...answer,
     shown,
@@ -59,27 +81,33 @@ async function complete(manifest, inquiry, answer) {
     confirmed,
     isCurrent: latest.final || (isRecent(confirmed) && !isOvertaken),
     dates: new Map(dates),
-    fingerprint: await fingerprintOf(manifest, checkpoint),
+    fingerprint: await fingerprintOf(chain, checkpoint),
   };
 }
 
 const firstHint = async (hosts) => (await Promise.all(hosts.map(nextClose))).find(Boolean);
 
-/** The newest `count` periods, with fingerprints and dates; or a `note` on why there are none. */
-export async function listPeriods(manifest, hosts, count) {
-  if (hosts.length === 0) return { periods: [], note: "next.host" };
-  const inquiry = await Inquiry.open(manifest, hosts);
-  if (inquiry.forked) return { periods: [], note: "title.forked" };
+/**
+ * The newest `count` periods, with fingerprints and dates; or a `note` on why there are none. With
+ * them go the `handovers`, and the `manifest` that has the board, as far as is known.
+ */
+export async function listPeriods(pinned, hosts, count) {
+  const unlisted = { periods: [], manifest: pinned.last, handovers: pinned.handovers };
+  if (hosts.length === 0) return { ...unlisted, note: "next.host" };
+  const inquiry = await Inquiry.open(pinned, hosts);
+  if (inquiry.forked) return { ...unlisted, note: "title.forked" };
+  const { chain } = inquiry;
   const periods = await inquiry.fromNewest(async ({ host, log }) => {
     const found = [];
     for await (const period of log.periods()) if (found.push(period) === count) break;
     const described = async (period) => ({
       ...period,
-      fingerprint: await fingerprintOf(manifest, await log.headOf(period)),
-      date: await publishedBy(manifest, host, log, period),
+      fingerprint: await fingerprintOf(chain, await log.headOf(period)),
+      date: await publishedBy(host, log, period),
     });
     return Promise.all(found.map(described));
   });
-  if (periods) return { periods };
-  return { periods: [], note: `title.${judgeFailures(inquiry.failures).name}` };
+  const basis = { manifest: chain.last, handovers: await datedHandovers(chain, inquiry.hosts) };
+  if (periods) return { ...basis, periods };
+  return { ...basis, periods: [], note: `title.${judgeFailures(inquiry.failures).name}` };
 }

@@ -1,13 +1,18 @@
 // Checkpoints: the size and root of the board at the end of a period.
 
-import { utf8 } from "./bytes.js";
+import { equal, utf8 } from "./bytes.js";
 import { Invalid } from "./errors.js";
 import { parseNote } from "./notes.js";
 import { isSignedByGroup, isSignedByPeer } from "./signatures.js";
 
-/** The size, root and signers of a note that t of the manifest's peers, and their group, signed. */
-export async function verifyCheckpoint(manifest, note) {
-  const { text, size, root, signatureBy } = parseNote(manifest, note);
+/** The size, root and signers of a note signed by t peers and the group that have its size. */
+export async function verifyCheckpoint(chain, note) {
+  const { text, size, root, signatureBy } = parseNote(chain, note);
+  const manifest = chain.ofSize(size);
+  const end = chain.endOf(manifest);
+  if (end?.size === size && !equal(end.root, root)) {
+    throw new Invalid("the checkpoint is not the one with which the board was handed over");
+  }
   const signers = [];
   // Going by peer, and not by line, counts each peer once.
   for (const peer of manifest.peers) {
@@ -20,7 +25,7 @@ export async function verifyCheckpoint(manifest, note) {
   }
   if (signers.length < manifest.threshold) {
     throw new Invalid(
-      `the checkpoint is signed by ${signers.length} of this board's peers, ` +
+      `the checkpoint is signed by ${signers.length} of the peers that have the board, ` +
         `and needs ${manifest.threshold}`,
     );
   }

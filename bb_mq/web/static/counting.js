@@ -29,22 +29,39 @@ export async function replacedVotes(manifest, items, bodyOf) {
     const votes = items.filter((item) => item.kind === kind);
     if (votes.length < 2) continue;
     if (votes.length > MAX_RANKED_VOTES) return null;
-    const ranked = [];
-    for (const vote of votes) {
-      const counter = counterOf(await bodyOf(vote));
-      if (!counter) return null;
-      ranked.push({ vote, rank: counter + vote.bodySha256 });
-    }
-    ranked.sort((a, b) => (a.rank < b.rank ? 1 : -1));
-    for (const { vote } of ranked.slice(1)) replaced.add(vote);
+    const ranked = await rank(votes, bodyOf);
+    if (!ranked) return null;
+    for (const vote of votes) if (vote !== ranked[0].vote) replaced.add(vote);
   }
   return replaced;
 }
 
-/** In hexadecimal of a fixed length, which sorts as the number does. */
-function counterOf(envelope) {
-  const start = envelope && toHex(envelope.subarray(0, ENVELOPE_START_BYTES));
+/** Those of one kind's votes that may count, the winner first. `votes` are in the log's order. */
+async function rank(votes, bodyOf) {
+  const signed = [];
+  for (const vote of votes) {
+    if (!vote.period.manifest.signedKinds.includes(vote.kind)) continue;
+    const envelope = parseEnvelope(await bodyOf(vote));
+    if (!envelope) return null;
+    signed.push({ vote, ...envelope });
+  }
+  // A new roll may have given the key to another author, whose vote then prevails.
+  const lastManifest = signed.at(-1)?.vote.period.manifest;
+  const newest = signed.filter(({ vote }) => vote.period.manifest === lastManifest);
+  const authors = new Set(newest.map(({ author }) => author));
+  const rivals =
+    signed.length > 0
+      ? signed.filter(({ author }) => authors.has(author))
+      : votes.map((vote) => ({ vote, counter: "" }));
+  const order = ({ vote, counter }) => counter + vote.bodySha256;
+  return rivals.sort((a, b) => (order(a) < order(b) ? 1 : -1));
+}
+
+/** The `author` and the `counter`, in hexadecimal of a fixed length, which sorts as numbers do. */
+function parseEnvelope(body) {
+  const start = body && toHex(body.subarray(0, ENVELOPE_START_BYTES));
   if (!AUTHOR_KEY_BYTES.has(start)) return null;
   const at = ENVELOPE_START_BYTES + AUTHOR_KEY_BYTES.get(start);
-  return toHex(envelope.subarray(at, at + COUNTER_BYTES));
+  const counter = toHex(body.subarray(at, at + COUNTER_BYTES));
+  return { author: toHex(body.subarray(0, at)), counter };
 }

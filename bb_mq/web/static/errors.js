@@ -4,6 +4,9 @@
 /** Bytes from a host, or a pasted receipt, are malformed or fail verification. */
 export class Invalid extends Error {}
 
+/** Two sound chains of manifests part from each other. */
+export class Fork extends Invalid {}
+
 /** The host cannot be reached, or will not answer now. */
 export class Unavailable extends Error {}
 

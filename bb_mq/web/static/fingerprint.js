@@ -5,9 +5,9 @@ import { sha256, tag, toBase64, utf8 } from "./bytes.js";
 const ALPHABET = "0123456789ABCDEFGHJKMNPQRSTVWXYZ";
 const FINGERPRINT_BYTES = 20;
 
-export async function fingerprintOf(manifest, { size, root }) {
-  const text = `${manifest.origin}\n${size}\n${toBase64(root)}\n`;
-  const digest = await sha256(tag("fingerprint"), manifest.boardId, utf8(text));
+export async function fingerprintOf(chain, { size, root }) {
+  const text = `${chain.origin}\n${size}\n${toBase64(root)}\n`;
+  const digest = await sha256(tag("fingerprint"), chain.electionId, utf8(text));
   const bits = Array.from(digest.subarray(0, FINGERPRINT_BYTES), (byte) =>
     byte.toString(2).padStart(8, "0"),
   );

@@ -5,7 +5,7 @@ import { Invalid, Missing, Unavailable } from "./errors.js";
 
 const PATIENCE_MILLISECONDS = 20_000;
 const SLOWEST_BYTES_A_MILLISECOND = 10; // a long answer earns more time as it arrives
-const CHANGING = /^(checkpoint$|time$|v1\/)/;
+const CHANGING = /^(checkpoint$|time$|v1\/|successors\/)/;
 
 export class Host {
   /** `address` is the folder that holds `checkpoint`; https is assumed if it names no scheme. */

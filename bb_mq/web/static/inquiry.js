@@ -3,27 +3,34 @@
 import { fetchBody } from "./bodies.js";
 import { equal, fromUtf8 } from "./bytes.js";
 import { verifyCheckpoint } from "./checkpoint.js";
-import { Missing, NotPublished, Unavailable, isHostFailure } from "./errors.js";
+import { Fork, Missing, NotPublished, Unavailable, isHostFailure } from "./errors.js";
+import { MAX_MANIFEST_BYTES, readSuccessor } from "./history.js";
 import { readNote } from "./notes.js";
 import { verifyProof } from "./proof.js";
 import { TiledLog } from "./tiles.js";
 
-const MAX_MANIFEST_BYTES = 256 << 10;
 const MAX_PROOF_BYTES = 64 << 20;
 
 export class Inquiry {
   /** The hosts that gave no usable answer, as `{ host, error }`. */
   failures = [];
-  /** The hosts that have a valid checkpoint, newest first, as `{ host, log }`. */
+  /** The hosts that have a valid checkpoint, newest first, as `{ host, note, log }`. */
   sources = [];
-  /** Whether the peers have signed two logs of which neither extends the other. */
+  /** Whether the peers have signed two logs or chains of which neither extends the other. */
   forked = false;
-  #manifest;
+  /** The longest chain that any host has shown. It judges the checkpoints of all of them. */
+  chain;
 
-  static async open(manifest, hosts) {
+  static async open(pinned, hosts) {
     const inquiry = new Inquiry();
-    inquiry.#manifest = manifest;
-    await Promise.all(hosts.map((host) => inquiry.#try(host, () => inquiry.#add(host))));
+    inquiry.chain = pinned;
+    const offers = await Promise.all(
+      hosts.map((host) => inquiry.#try(host, () => inquiry.#ask(host, pinned))),
+    );
+    if (inquiry.forked) return Object.assign(inquiry, { chain: pinned });
+    await Promise.all(
+      offers.filter(Boolean).map((offer) => inquiry.#try(offer.host, () => inquiry.#add(offer))),
+    );
     inquiry.sources.sort((a, b) => b.log.checkpoint.size - a.log.checkpoint.size);
     if (inquiry.sources.length > 1) await inquiry.fromNewest((source) => inquiry.#compare(source));
     return inquiry;
@@ -40,6 +47,11 @@ export class Inquiry {
       }
       return nothing;
     });
+  }
+
+  /** The hosts that have a valid checkpoint. */
+  get hosts() {
+    return this.sources.map(({ host }) => host);
   }
 
   /** The hosts that say that no period is published. */
@@ -62,7 +74,8 @@ export class Inquiry {
     return null;
   }
 
-  async #add(host) {
+  /** A host's checkpoint, not yet verified. Its successors are read after it, so none is missed. */
+  async #ask(host, pinned) {
     const note = await readNote(host, "checkpoint").catch(async (error) => {
       if (!(error instanceof Missing)) throw error;
       await host.read("manifest.json", MAX_MANIFEST_BYTES).catch(() => {
@@ -70,8 +83,24 @@ export class Inquiry {
       });
       throw new NotPublished("it has published no period yet");
     });
-    const checkpoint = await verifyCheckpoint(this.#manifest, note);
-    this.sources.push({ host, log: new TiledLog(this.#manifest, host, checkpoint) });
+    try {
+      // Each host starts from the pinned chain, or one that parts from another's would go unseen.
+      for (let shown = pinned; ; ) {
+        shown = await readSuccessor(shown, host);
+        this.chain = this.chain.longer(shown);
+      }
+    } catch (error) {
+      if (!(error instanceof Unavailable)) throw error;
+      return { host, note, hitch: error instanceof Missing ? null : error };
+    }
+  }
+
+  /** `hitch` is why the host's chain may be longer than could be read. */
+  async #add({ host, note, hitch }) {
+    const checkpoint = await verifyCheckpoint(this.chain, note).catch((error) => {
+      throw hitch && isHostFailure(error) ? hitch : error;
+    });
+    this.sources.push({ host, note, log: new TiledLog(this.chain, host, checkpoint) });
   }
 
   async #compare({ log }) {
@@ -82,18 +111,23 @@ export class Inquiry {
   }
 
   /** The host's proof is one small request. A host with only the static files has none. */
-  async #lookUpAt({ host, log }, key) {
+  async #lookUpAt({ host, note, log }, key) {
     try {
       const proof = await host.read(`v1/lookup?key=${encodeURIComponent(key)}`, MAX_PROOF_BYTES);
-      const answer = await verifyProof(this.#manifest, fromUtf8(proof), key);
+      const answer = await verifyProof(this.chain, fromUtf8(proof), key);
+      this.chain = answer.chain;
       // A true proof from an earlier period could hide a cancellation.
       const { size, root } = answer.checkpoint;
       if (equal(root, log.checkpoint.root)) return { ...answer, log };
       if (size > log.checkpoint.size) {
-        return { ...answer, log: new TiledLog(this.#manifest, host, answer.checkpoint) };
+        return { ...answer, log: new TiledLog(this.chain, host, answer.checkpoint) };
       }
     } catch (error) {
       if (!(error instanceof Unavailable)) throw error;
+    }
+    if (log.chain !== this.chain) {
+      // A proof has shown a handover since this checkpoint was verified.
+      log = new TiledLog(this.chain, host, await verifyCheckpoint(this.chain, note));
     }
     return { ...(await log.lookUp(key)), log };
   }
@@ -103,6 +137,7 @@ export class Inquiry {
       return await task();
     } catch (error) {
       if (!isHostFailure(error)) throw error;
+      if (error instanceof Fork) this.forked = true;
       if (!this.failures.some((known) => known.host === host)) this.failures.push({ host, error });
       return null;
     }

@@ -3,14 +3,14 @@
 import { check, listPeriods } from "./check.js";
 import { byId } from "./dom.js";
 import { Unsupported } from "./errors.js";
+import { pinnedChain } from "./history.js";
 import { Host } from "./host.js";
-import { loadManifest } from "./manifest.js";
 import { CRASHED, UNSUPPORTED } from "./verdict.js";
 import { View } from "./view.js";
 
 const PERIODS_AT_A_TIME = 15;
 
-const pinned = loadManifest(JSON.parse(byId("manifest").textContent));
+const pinned = pinnedChain(JSON.parse(byId("manifest").textContent));
 const view = new View(JSON.parse(byId("wording").textContent), [
   ...new URLSearchParams(location.search).getAll("lang"),
   ...navigator.languages,
@@ -43,7 +43,7 @@ async function ask() {
   const onGenuine = () => turn === latestCheck && view.showWaiting("title.genuine", "waiting");
   view.showWaiting("waiting");
   const result = await pinned
-    .then((manifest) => check(manifest, hosts, text, onGenuine))
+    .then((chain) => check(chain, hosts, text, onGenuine))
     .catch(explain);
   if (turn !== latestCheck) return;
   view.showResult(result);
@@ -55,7 +55,7 @@ async function refreshPeriods() {
   const hosts = chosenHosts();
   if (hosts.length > 0) view.showAddress(hosts[0].url);
   const listing = await pinned
-    .then((manifest) => listPeriods(manifest, hosts, periodsWanted))
+    .then((chain) => listPeriods(chain, hosts, periodsWanted))
     .catch((error) => ({ periods: [], note: `title.${explain(error).verdict.name}` }));
   if (turn === latestListing) view.showPeriods(listing);
 }

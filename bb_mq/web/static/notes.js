@@ -7,11 +7,14 @@ const MAX_NOTE_BYTES = 128 << 10;
 const NOTE = /^(([^\n]+)\n([1-9][0-9]{0,14})\n([A-Za-z0-9+/]{43}=)\n)\n((?:— \S+ \S+\n)+)$/;
 const KEY_ID_BYTES = 4;
 
-/** Checks no signature. `signatureBy(key)` gives that of the key's first line, if it has one. */
-export function parseNote(manifest, note) {
+/**
+ * `board` is a manifest or a chain. Checks no signature: `signatureBy(key)` gives that of the key's
+ * first line, if it has one.
+ */
+export function parseNote(board, note) {
   const [, text, origin, size, root, block] = note.match(NOTE) ?? [];
   if (!text) throw new Invalid("the checkpoint is malformed");
-  if (origin !== manifest.origin) throw new Invalid("the checkpoint is of another board");
+  if (origin !== board.origin) throw new Invalid("the checkpoint is of another board");
   const lines = block.trimEnd().split("\n").map(parseSignatureLine);
   const signatureBy = (key) =>
     lines.find(({ name, id }) => name === key.name && equal(id, key.id))?.signature;

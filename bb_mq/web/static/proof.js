@@ -5,12 +5,19 @@ import { equal, fromBase64 } from "./bytes.js";
 import { verifyCheckpoint } from "./checkpoint.js";
 import { parseItem, sideOf, walkPeriods } from "./entries.js";
 import { Invalid, Unavailable } from "./errors.js";
+import { follow } from "./history.js";
 import { HASH_BYTES, leafHash, nodeHash } from "./merkle.js";
 
-/** All the items under `key`. Whichever key the proof says that it is for counts for nothing. */
-export async function verifyProof(manifest, json, key) {
-  const { note, shown, hashes } = parseProof(json);
-  const checkpoint = await verifyCheckpoint(manifest, note);
+const VERSION = 2;
+
+/**
+ * All the items under `key`, and the `chain`, which the proof may have made longer than `known`.
+ * Whichever key the proof says that it is for counts for nothing.
+ */
+export async function verifyProof(known, json, key) {
+  const { note, shown, hashes, manifest } = parseProof(json);
+  const chain = manifest ? await follow(known, manifest) : known;
+  const checkpoint = await verifyCheckpoint(chain, note);
   if (!equal(await rootOfProof(shown, hashes, checkpoint.size), checkpoint.root)) {
     throw new Invalid("the proof does not lead to the root that the peers signed");
   }
@@ -20,7 +27,7 @@ export async function verifyProof(manifest, json, key) {
     return entries.get(index);
   };
   const periods = [];
-  for await (const period of walkPeriods(manifest, checkpoint.size, entryAt)) periods.push(period);
+  for await (const period of walkPeriods(chain, checkpoint.size, entryAt)) periods.push(period);
 
   const items = [];
   let at = 0;
@@ -30,7 +37,7 @@ export async function verifyProof(manifest, json, key) {
     at++;
     items.push(...itemsOfRun(period, run, key));
   }
-  return { key, items, latest: periods[0], checkpoint };
+  return { key, items, latest: periods[0], checkpoint, chain };
 }
 
 /** The key's items in one period, if the run leaves no room for another. */
@@ -77,15 +84,17 @@ function parseProof(json) {
   } catch {
     throw new Invalid("the proof is not JSON");
   }
-  const { version, checkpoint, entries, hashes } = fields;
-  if (Number.isInteger(version) && version > 1) {
-    throw new Unavailable(`its proof is in format version ${version}; this page reads version 1`);
+  const { version, checkpoint, entries, hashes, manifest } = fields;
+  if (Number.isInteger(version) && version > VERSION) {
+    throw new Unavailable(
+      `its proof is in format version ${version}; this page reads up to version ${VERSION}`,
+    );
   }
   const isText = (value) => typeof value === "string";
   const rises = (each, i) =>
     Number.isSafeInteger(each?.index) && each.index > (i > 0 ? entries[i - 1].index : -1);
   const wellFormed =
-    version === 1 &&
+    (version === 1 || (version === 2 && manifest)) &&
     isText(checkpoint) &&
     Array.isArray(entries) &&
     entries.every((each, i) => rises(each, i) && isText(each.entry)) &&
@@ -94,6 +103,7 @@ function parseProof(json) {
   if (!wellFormed) throw new Invalid("the proof is malformed");
   return {
     note: checkpoint,
+    manifest: version === 2 && manifest,
     shown: entries.map(({ index, entry }) => ({ index, entry: fromBase64(entry) })),
     hashes: hashes.map(fromBase64),
   };

@@ -5,6 +5,7 @@ import { Invalid } from "./errors.js";
 import { parseReceipt } from "./receipt.js";
 
 const MAX_KEY_BYTES = 1024;
+const RECEIPT_VERSION = 2; // the newest
 const RECEIPT = /bbr([1-9][0-9]{0,3})\.([A-Za-z0-9_-]*)/g;
 // A receipt with a slip in its first five characters: the zeros before its period give it away.
 const NEARLY_A_RECEIPT = /A{6}[A-Za-z0-9_-]{100}/i;
@@ -29,9 +30,10 @@ const isKey = (key) =>
 export function parseQuestion(text) {
   let fault = NEARLY_A_RECEIPT.test(squeeze(text)) ? "damaged" : null;
   for (const [, version, payload] of squeeze(text).matchAll(RECEIPT)) {
-    const receipt = version === "1" && readReceipt(payload);
+    const isKnown = Number(version) <= RECEIPT_VERSION;
+    const receipt = isKnown && readReceipt(Number(version), payload);
     if (receipt) return { keys: [receipt.key], receipt };
-    fault = version === "1" ? "damaged" : "newer";
+    fault = isKnown ? "damaged" : "newer";
   }
   const visible = text.replace(INVISIBLE, "");
   const readings = [
@@ -45,9 +47,9 @@ export function parseQuestion(text) {
   return { keys, fault };
 }
 
-function readReceipt(payload) {
+function readReceipt(version, payload) {
   try {
-    const receipt = parseReceipt(payload);
+    const receipt = parseReceipt(version, payload);
     return isKey(receipt.key) && receipt.key === normaliseKey(receipt.key) ? receipt : null;
   } catch (error) {
     if (!(error instanceof Invalid)) throw error;

@@ -6,19 +6,22 @@ import { Invalid } from "./errors.js";
 import { HASH_BYTES, leafHash, nodeHash } from "./merkle.js";
 import { isSignedByGroup } from "./signatures.js";
 
+const HINT_BYTES = 4;
 const FIXED_BYTES = 66;
 const MAX_BATCH_ITEMS = 4096;
 
-/** What the text after `bbr1.` claims. Throws `Invalid` if it is malformed. */
-export function parseReceipt(payload) {
+/** What the text after `bbr1.` or `bbr2.` claims. Throws `Invalid` if it is malformed. */
+export function parseReceipt(version, payload) {
   const base64 = payload.replaceAll("-", "+").replaceAll("_", "/");
-  const raw = fromBase64(base64);
+  const whole = fromBase64(base64);
+  // Version 2 puts the election's id before the fields of version 1.
+  const raw = whole.subarray(version === 2 ? HINT_BYTES : 0);
   const field = (start, end) => toNumber(raw.subarray(start, end));
   const [period, size, index] = [field(4, 12), field(12, 14), field(62, 64)];
   const entryEnd = FIXED_BYTES + field(64, 66);
   const sides = siblingSides(index, size);
   const wellFormed =
-    toBase64(raw).replaceAll("=", "") === base64 &&
+    toBase64(whole).replaceAll("=", "") === base64 &&
     period > 0 &&
     index < size &&
     size <= MAX_BATCH_ITEMS &&
@@ -29,17 +32,34 @@ export function parseReceipt(payload) {
     ...parseItem(entry),
     period,
     entry,
-    boardHint: raw.subarray(0, 4),
+    isOfSuccessor: version === 2,
+    electionHint: whole.subarray(0, HINT_BYTES),
+    boardHint: raw.subarray(0, HINT_BYTES),
     periodAndSize: raw.subarray(4, 14),
     signature: raw.subarray(14, 62),
     path: split(raw.subarray(entryEnd), HASH_BYTES).map((hash, i) => ({ hash, side: sides[i] })),
   };
 }
 
-export const namesBoard = (manifest, { boardHint }) =>
-  equal(boardHint, manifest.boardId.subarray(0, boardHint.length));
+/**
+ * What a receipt is worth, as far as `chain` tells: "genuine", "foreign" or "forged"; "outOfTurn"
+ * if its signers did not have its period; "unconfirmed" if they may have taken over since.
+ */
+export async function worthOf(chain, receipt) {
+  const startsWith = (id, hint) => equal(id.subarray(0, HINT_BYTES), hint);
+  if (!startsWith(chain.electionId, receipt.electionHint)) return "foreign";
+  const due = chain.ofPeriod(receipt.period);
+  const entitled = due === chain.last && chain.pending ? [due, chain.pending] : [due];
+  const named = [...entitled, ...chain.manifests].find(({ boardId }) =>
+    startsWith(boardId, receipt.boardHint),
+  );
+  if (!named) return due === chain.last ? "unconfirmed" : "forged";
+  if (receipt.isOfSuccessor !== Boolean(named.succeeds)) return "forged";
+  if (!(await isSignedBy(named, receipt))) return "forged";
+  return entitled.includes(named) ? "genuine" : "outOfTurn";
+}
 
-export async function isGenuine(manifest, { entry, path, periodAndSize, signature }) {
+async function isSignedBy(manifest, { entry, path, periodAndSize, signature }) {
   let root = await leafHash(entry);
   for (const { hash, side } of path) {
     root = await (side === "left" ? nodeHash(hash, root) : nodeHash(root, hash));

@@ -3,11 +3,12 @@
 import { isCounted, isVoid } from "./counting.js";
 import { element, headerCell, literal } from "./dom.js";
 import { Invalid, NotPublished } from "./errors.js";
+import { detailHandover, sayHandover } from "./handovers.js";
 import { isReceipted } from "./receipt.js";
 
 /** `result` is what `check` gave. `contact` is the operator's text, if there is any. */
 export function drawResult(language, result, contact) {
-  const { verdict, answer, nextClose } = result;
+  const { verdict, answer, nextClose, handovers = [] } = result;
   const line = (className, id, values) => element("p", className, language.say(id, values));
   const heading = element("h2", "", language.say(`title.${verdict.name}`));
   heading.tabIndex = -1;
@@ -31,6 +32,7 @@ export function drawResult(language, result, contact) {
     answer?.isCurrent &&
       !answer.latest.final &&
       line("currency", "time.current", { date: answer.confirmed }),
+    handovers.length > 0 && element("p", "currency", sayHandover(language, handovers.at(-1))),
     details(language, result),
   );
   const node = element("div", `verdict ${verdict.tone}`, heading, body);
@@ -141,7 +143,7 @@ function save(bytes, name) {
 }
 
 /** The one part of a result that may use the board's technical words. */
-function details(language, { answer, receipt, inquiry, cause }) {
+function details(language, { answer, receipt, inquiry, cause, handovers = [] }) {
   const lines = [receipt && language.say("details.receipt", { number: receipt.period })];
   if (answer) {
     const { signers } = answer.checkpoint;
@@ -159,6 +161,7 @@ function details(language, { answer, receipt, inquiry, cause }) {
       language.say("details.unchecked"),
     );
   }
+  lines.push(...handovers.map((handover) => detailHandover(language, handover)));
   const failures = inquiry?.failures ?? [];
   const causes = failures.map(({ host, error }) => `${host.name}: ${error.message}`);
   for (const text of cause ? [cause] : causes) {

@@ -9,20 +9,19 @@ const TILE_WIDTH = 256;
 const MAX_TILE_BYTES = 300_000; // a bundle of the longest entries
 
 export class TiledLog {
-  #manifest;
   #host;
   #tiles = new Map();
   #edgeChecked;
 
-  constructor(manifest, host, checkpoint) {
-    this.#manifest = manifest;
+  constructor(chain, host, checkpoint) {
+    this.chain = chain;
     this.#host = host;
     this.checkpoint = checkpoint;
   }
 
   /** Newest first. */
   periods() {
-    return walkPeriods(this.#manifest, this.checkpoint.size, (index) => this.#entry(index));
+    return walkPeriods(this.chain, this.checkpoint.size, (index) => this.#entry(index));
   }
 
   /** The same answer as a host's proof gives, by a binary search in each period. */

@@ -12,19 +12,32 @@ const MAX_SCHEDULE_BYTES = 1024;
 const OLD_MILLISECONDS = 10 * 60_000;
 
 /** When a period of `log` was published, at the latest. */
-export function publishedBy(manifest, host, log, period) {
+export function publishedBy(host, log, period) {
   return orNothing(async () => {
-    const times = await readTimes(manifest, host, `times/${period.number}`);
+    const times = await readTimes(period.manifest, host, `times/${period.number}`);
     return times && sameHead(times.head, await log.headOf(period)) ? times.publishedBy : null;
   });
 }
 
+/** The chain's handovers, each with the `date` of its publication if one of the hosts has it. */
+export function datedHandovers(chain, hosts) {
+  const dated = async (handover) => {
+    for (const host of hosts) {
+      const times = await readTimes(handover.from, host, `times/${handover.period}`);
+      if (times && sameHead(times.head, handover)) return { ...handover, date: times.publishedBy };
+    }
+    return handover;
+  };
+  return Promise.all(chain.handovers.map(dated));
+}
+
 /** The last moment at which the peers vouch, on any of the hosts, that this was the newest. */
-export async function newestAt(manifest, hosts, checkpoint, period) {
+export async function newestAt(chain, hosts, checkpoint, period) {
+  // Only the peers whose turn is next can know that nothing has followed.
+  const next = chain.ofPeriod(period.number + 1);
+  const paths = period.isHandover ? ["time"] : ["time", `times/${period.number}`];
   const found = await Promise.all(
-    hosts.flatMap((host) =>
-      ["time", `times/${period.number}`].map((path) => readTimes(manifest, host, path)),
-    ),
+    hosts.flatMap((host) => paths.map((path) => readTimes(next, host, path))),
   );
   const dates = found.filter((times) => times && sameHead(times.head, checkpoint));
   return dates.map((times) => times.newestAt).sort((a, b) => b - a)[0] ?? null;

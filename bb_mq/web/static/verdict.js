@@ -21,10 +21,24 @@ export const UNREADABLE = {
   damaged: verdict("damaged", "notice", "copy", "saysNothing"),
   newer: verdict("newer", "neutral", "address", "newer"),
 };
-export const FOREIGN = verdict("foreign", "notice", "address", "foreign");
-export const FORGED = verdict("forged", "bad", "copy", "forged", "saysNothing");
+/** For each worth of a receipt that rules it out (see receipt.js). */
+export const REJECTED = {
+  foreign: verdict("foreign", "notice", "address", "foreign"),
+  forged: verdict("forged", "bad", "copy", "forged", "saysNothing"),
+  outOfTurn: verdict("outOfTurn", "bad", "report", "outOfTurn", "saysNothing"),
+};
 export const UNSUPPORTED = verdict("unsupported", "neutral", "browser", "unsupported");
 export const CRASHED = verdict("crashed", "bad", "browser", "saysNothing");
+
+/** A receipt whose signers are not in the chain. There is no `inquiry` if there is no host. */
+export function unconfirmed(inquiry) {
+  const advising = (next) => verdict("unconfirmed", "notice", next, "unconfirmed", "saysNothing");
+  if (!inquiry) return advising("confirm");
+  if (inquiry.sources.length > 0) return advising("copyOrElsewhere");
+  return hasLie(inquiry.failures) ? judgeFailures(inquiry.failures) : advising("retry");
+}
+
+const hasLie = (failures) => failures.some(({ error }) => error instanceof Invalid);
 
 // Below, a receipt is always one whose signature has been verified.
 
@@ -36,7 +50,7 @@ export const forked = (receipt) =>
 
 /** No host gave a verified answer. */
 export function judgeFailures(failures, receipt) {
-  if (failures.some(({ error }) => error instanceof Invalid)) {
+  if (hasLie(failures)) {
     return verdict("distrust", "bad", "elsewhere", "saysNothing", receipt && "genuine");
   }
   if (failures.some(({ error }) => error instanceof NotPublished)) {

@@ -1,6 +1,7 @@
 // The page as a whole. It keeps what it shows, so that it can draw it again in another language.
 
 import { byId, element, headerCell, literal } from "./dom.js";
+import { boardIdOf, detailHandover, namesOf, sayHandover } from "./handovers.js";
 import { drawResult } from "./result.js";
 import { Language, chooseLanguage } from "./wording.js";
 
@@ -62,6 +63,7 @@ export class View {
     byId("periods").hidden = periods.length === 0;
     byId("earlier").hidden = !(periods.at(-1)?.number > 1);
     byId("periods-note").replaceChildren(...(note ? this.#language.say(note) : []));
+    this.#drawKeepers(listing);
   }
 
   showAddress(url) {
@@ -79,7 +81,21 @@ export class View {
     byId("result").replaceChildren(...nodes);
   }
 
-  #periodRow({ number, first, index, final, fingerprint, date }) {
+  /** Who has had the board: in plain words, and again for auditors. */
+  #drawKeepers({ manifest, handovers = [] }) {
+    const language = this.#language;
+    const lines = (say) => handovers.map((each) => element("p", "", say(language, each)));
+    byId("handovers").replaceChildren(...lines(sayHandover));
+    if (!manifest) return;
+    const signers = { names: namesOf(manifest), threshold: manifest.threshold };
+    byId("signers").replaceChildren(
+      element("p", "", language.say("audit.signers", signers)),
+      element("p", "", language.say("audit.id"), " ", boardIdOf(manifest)),
+      ...lines(detailHandover),
+    );
+  }
+
+  #periodRow({ number, first, index, final, isHandover, fingerprint, date }) {
     const language = this.#language;
     return element(
       "tr",
@@ -88,6 +104,7 @@ export class View {
         "row",
         language.say("period", { number }),
         final && [" ", element("span", "tag", language.say("periods.final"))],
+        isHandover && [" ", element("span", "tag", language.say("periods.handover"))],
         date && element("span", "date", language.show(date)),
       ),
       element("td", "number", language.show(index - first)),
