@@ -1,4 +1,4 @@
-"""`make platforms`: wheels for other platforms, and their own Pythons under Wine and qemu.
+"""`make platforms`: every way to install; other platforms' wheels, and Pythons under Wine and qemu.
 
 These download from PyPI and conda-forge, so `make test` leaves them out.
 """
@@ -7,16 +7,16 @@ import os
 import shutil
 import subprocess
 import sys
-import tomllib
 import zipfile
 from email import message_from_bytes
 from typing import NamedTuple
 
 import pytest
-from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 from tests.release.elsewhere import emulator, on_x86
+from tests.release.pins import check_pins_are_what_is_needed, pins
+from tests.release.test_install import check_install, home, wheel  # noqa: F401 (fixtures)
 from tests.support import ROOT
 
 pytestmark = pytest.mark.timeout(1200)
@@ -33,7 +33,6 @@ class Target(NamedTuple):
     def markers(self):
         platforms = {"Linux": "linux", "Darwin": "darwin", "Windows": "win32"}
         return {
-            "extra": "",
             "os_name": "nt" if self.system == "Windows" else "posix",
             "platform_machine": self.machine,
             "platform_system": self.system,
@@ -53,32 +52,25 @@ class Target(NamedTuple):
         return ["--only-binary=:all:", "--no-deps", f"--python-version={self.python}", *platforms]
 
 
-def download(target, folder):
-    """All the wheels of a plain install there, by name.
+def download(target, folder, file="constraints.txt"):
+    """All the wheels that `file` pins for there, by name, with their hashes checked.
 
-    pip would evaluate markers for this machine, so the dependencies are followed here.
+    pip would evaluate markers for this machine, so that is done here.
     """
-    wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    wheels, versions = {}, {}
-    while True:
-        needed = [
-            each
-            for each in map(Requirement, wanted)
-            if not each.marker or each.marker.evaluate(target.markers)
-        ]
-        assert not any(each.extras for each in needed)
-        new = [f"{r.name}{r.specifier}" for r in needed if canonicalize_name(r.name) not in wheels]
-        if not new:
-            assert all(versions[canonicalize_name(r.name)] in r.specifier for r in needed)
-            return wheels
-        subprocess.run([*PIP, "download", "--dest", folder, *target.pip_options, *new], check=True)
-        for path in set(folder.glob("*.whl")) - set(wheels.values()):
-            with zipfile.ZipFile(path) as wheel:
-                inside = "-".join(path.name.split("-")[:2]) + ".dist-info/METADATA"
-                metadata = message_from_bytes(wheel.read(inside))
-            name = canonicalize_name(metadata["Name"])
-            wheels[name], versions[name] = path, metadata["Version"]
-            wanted += metadata.get_all("Requires-Dist", [])
+    folder.mkdir(exist_ok=True)
+    wanted = folder / "wanted.txt"
+    wanted.write_text("\n".join(pin.line for pin in pins(file, target.markers).values()))
+    command = [*PIP, "download", "--dest", folder, *target.pip_options, "--require-hashes"]
+    subprocess.run([*command, "-r", wanted], check=True)
+    wheels = {canonicalize_name(path.name.split("-")[0]): path for path in folder.glob("*.whl")}
+
+    def requirements_of(name):
+        inside = "-".join(wheels[name].name.split("-")[:2]) + ".dist-info/METADATA"
+        with zipfile.ZipFile(wheels[name]) as archive:
+            return message_from_bytes(archive.read(inside)).get_all("Requires-Dist")
+
+    check_pins_are_what_is_needed(file, requirements_of, target.markers)
+    return wheels
 
 
 def foreign_python(target, conda_platform, folder, *packages):
@@ -98,12 +90,26 @@ def foreign_python(target, conda_platform, folder, *packages):
     return os.environ | {"PYTHONPATH": str(folder / "site"), "PYTHONDONTWRITEBYTECODE": ""}
 
 
+@pytest.mark.parametrize("extras", [False, True], ids=["plain", "extras"])
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_install_of_the_newest_versions(source, extras, wheel, home):  # noqa: F811
+    check_install(source, extras, wheel, home, pinned=False)
+
+
+@pytest.mark.parametrize("python", ["3.12", "3.13", "3.14"])
+def test_the_tools_have_wheels_for_later_pythons(python, tmp_path):
+    wheels = download(Target("Linux", "x86_64", python), tmp_path, "constraints-dev.txt")
+    assert wheels.keys() >= PEER_NEEDS
+
+
 @pytest.mark.parametrize(
     ("target", "lacking"),
     [
         (Target("Linux", "x86_64", "3.14"), set()),
+        (Target("Linux", "aarch64", "3.11"), set()),
         (Target("Linux", "aarch64", "3.13"), set()),
         (Target("Linux", "aarch64", "3.14"), {"pyblst"}),
+        (Target("Darwin", "arm64", "3.11"), set()),
         (Target("Darwin", "arm64", "3.13"), set()),
         (Target("Darwin", "arm64", "3.14"), {"pyblst"}),
         (Target("Windows", "AMD64", "3.11"), PEER_NEEDS),
@@ -113,7 +119,7 @@ def foreign_python(target, conda_platform, folder, *packages):
     ids=lambda value: "-".join(value) if isinstance(value, Target) else "",
 )
 def test_every_dependency_has_a_wheel(target, lacking, tmp_path):
-    assert PEER_NEEDS - download(target, tmp_path).keys() == lacking
+    assert PEER_NEEDS - download(target, tmp_path, "constraints-extras.txt").keys() == lacking
 
 
 def test_windows_python_under_wine(desk, tmp_path):
