@@ -21,7 +21,7 @@ const byName = (isName, test) => (value) =>
 
 const isName = text(/^[a-z0-9][a-z0-9_-]{0,31}$/);
 const isWord = text(/^[A-Za-z0-9][\w.-]{0,63}$/);
-const isCount = between(0, 2 ** 32 - 1);
+const isCount = between(0, Number.MAX_SAFE_INTEGER);
 
 const isPeer = having({
   name: isName,
@@ -42,7 +42,7 @@ const hasFields = having({
 });
 
 const isAdmission = only({
-  max_bytes: optional(isCount),
+  max_bytes: optional(between(0, 2 ** 32 - 1)),
   authors: optional(only({ sha256: hex(32), size: isCount, count: isCount })),
   counts: optional(text(/^latest$/)),
   after: optional(isName),
