@@ -301,7 +301,8 @@ def test_a_proxy_and_redirects_are_used_on_request(election, serve, dead_url):
 
 def test_wrong_arguments_are_named(election, board, tmp_path):
     manifest, folder = election.manifest, election.board
-    no_votes = Board.open(Dealer(rules=Rules.build({"file": []})).manifest, folder)
+    publish(files_only := Dealer(rules=Rules.build({"file": []})), tmp_path / "files", [])
+    no_votes = Board.open(files_only.manifest, tmp_path / "files")
     cases = [
         ("folders or URLs", lambda: Board.open(manifest)),
         ("folders or URLs", lambda: Board.open(manifest, [folder])),

@@ -293,7 +293,8 @@ def test_openapi_describes_every_route(election, host):
     examples = {"Lookup": "/v1/lookup?key=a", "Health": "/healthz", "Schedule": "/v1/schedule"}
     for schema, path in examples.items():
         described = description["components"]["schemas"][schema]["properties"]
-        assert described.keys() == fetch(host, path).json().keys()
+        only_after_a_handover = {"manifest"}
+        assert described.keys() - only_after_a_handover == fetch(host, path).json().keys()
 
 
 def _socket_to(url):

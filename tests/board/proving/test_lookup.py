@@ -30,6 +30,7 @@ def test_json_lists_everything_under_the_key(run, election):
         "items": items,
         "published_by": None,
         "newest_at": None,
+        "handovers": [],
     }
 
 
