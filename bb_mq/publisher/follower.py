@@ -60,8 +60,9 @@ class Follower:
             self._times_at = time.monotonic() + _TIMES_AFTER_SECONDS
             _log.info("copied the board up to period %d", writer.period)
         elif now >= self._times_at:
-            self._times_at = now + _TIMES_SECONDS
-            if level := [source for source, size in offers if size == writer.size > 0]:
+            level = [source for source, size in offers if size == writer.size > 0]
+            self._times_at = now + (_TIMES_SECONDS if level else _TIMES_AFTER_SECONDS)
+            if level:  # This also brings a successor's rolls, for which a relay may be waiting.
                 self._copy(level, writer.size, on_step)
             self._is_inheriting &= not self._has_taken_over()
 
