@@ -199,7 +199,7 @@ def test_an_audit_wants_the_successors_and_the_pinned_files_that_are_due(chain, 
 
 def test_retired_keys_can_neither_end_nor_freshen_an_earlier_board(chain, read, tmp_path):
     stale = shutil.copytree(chain.at[1], tmp_path / "stale")
-    publish(chain.first, ended := tmp_path / "ended", [], final=True).head
+    publish(chain.first, ended := tmp_path / "ended", [], final=True)
     assert (
         "handed the board over" in read("lookup", "A", boards=[ended], trusted=2, expect=1).stderr
     )
