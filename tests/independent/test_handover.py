@@ -42,11 +42,6 @@ FILES = ["first", "second, pending", "second", "third, pending", "third"]
 ACCEPTED, REJECTED, UNDECIDED = "accepted", "rejected", "needs the chain"
 
 
-def lagging(reason):
-    """For a rule of the page that bb-mq's readers do not apply yet."""
-    return pytest.mark.xfail(strict=True, raises=AssertionError, reason=f"bb-mq {reason}")
-
-
 @pytest.fixture(scope="module")
 def made(tmp_path_factory):
     """Four peers have periods 1 and 2, seven have 3 and 4, and four others have 5."""
@@ -430,7 +425,6 @@ FORGED = {
         "log of a fork",
     ),
 }
-REWRITTEN = pytest.param("heir rewrites", marks=lagging("skips a key proof's root at a handover"))
 
 
 @pytest.mark.parametrize("name", FORGED)
@@ -441,7 +435,7 @@ def test_both_refuse_a_forged_board(made, tmp_path, name):
     both_refuse_the_board(made.files["second"], tmp_path, reason)
 
 
-@pytest.mark.parametrize("name", [*sorted(FORGED.keys() - {"heir rewrites"}), REWRITTEN])
+@pytest.mark.parametrize("name", FORGED)
 def test_both_refuse_a_forged_proof(made, name):
     forge, reason = FORGED[name]
     proof = whole_proof(*forge(made.log, *made.dealers[:2]))
@@ -459,7 +453,6 @@ def test_a_pending_manifest_that_is_shown_signs_nothing(made):
         v.verify_receipt(read(made.files["first"]).joined(read(shown)), receipt_of(rival, 3))
 
 
-@lagging("takes a key proof that a pending manifest has signed")
 def test_a_pending_manifest_that_is_trusted_signs_no_log(made):
     first, second, _ = made.dealers
     proof = whole_proof(second, [end(first, 1, 0)])

@@ -118,14 +118,14 @@ class KeyProof:
     def verify(self, manifest: Manifest) -> Answer:
         if fault := key_fault(self.key):
             raise Invalid(f"the proof is for no possible key: {fault}")
-        manifest = later_of(manifest, self.successor or manifest)
+        manifest = later_of(manifest, self.successor or manifest).chain[-1]  # never a pending one
         checkpoint = Checkpoint.verify(manifest, self.checkpoint)
         size, indexes = checkpoint.head.size, list(self.entries)
         if not indexes or indexes[-1] != size - 1:
             raise Invalid("the proof does not end with the checkpoint's last entry")
-        hashes = iter(self.hashes)
+        hashes, nodes = iter(self.hashes), dict[tuple[int, int], bytes]()
         try:
-            root = _root(self.entries, size, lambda start, stop: next(hashes))
+            root = _root(self.entries, size, lambda *span: nodes.setdefault(span, next(hashes)))
         except StopIteration:
             root = b""
         if root != checkpoint.head.root or next(hashes, None):
@@ -133,6 +133,11 @@ class KeyProof:
         ends = list(period_ends(manifest, size, self._period_entry))
         items = []
         for index, end in reversed(ends):
+            takeover = manifest.of_period(end.period + 1).takeover if end.handover else None
+            if takeover and takeover.head.root != _root(
+                self.entries, index + 1, lambda start, stop: nodes[start, stop]
+            ):
+                raise Invalid(f"the log up to period {end.period} is not what was handed over")
             run = indexes[bisect_left(indexes, end.first) : bisect_left(indexes, index)]
             items += self._items(end.period, range(end.first, index), run)
         return Answer(self.key, checkpoint, ends[0][1].period, ends[0][1].final, items)
