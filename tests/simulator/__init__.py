@@ -5,4 +5,5 @@
 
 It drives the real `Peer` and `Poster`. `world.py` holds the parts together, `scenario.py` turns a
 seed into faults, `oracle.py` judges, and `variants.py` has weakened protocols that it must catch.
+`handovers.py` hands the board to other peers, and `consent.py` and `readers.py` judge that.
 """

@@ -34,7 +34,7 @@ def main(seeds, start, jobs, replay, variant):
     began, reached, broken = time.monotonic(), Counter(), Counter()
     with ProcessPoolExecutor(jobs) as pool:
         for result in pool.map(run, range(start, start + seeds), chunksize=20):
-            reached.update(result.reached.keys())
+            reached.update((+result.reached).keys())
             if result.claim:
                 broken[result.claim] += 1
                 if broken[result.claim] <= _SHOWN_FAILURES:

@@ -58,7 +58,7 @@ class Result(NamedTuple):
 def run_seed(seed, variant=REAL, trace=None):
     rng, reached = random.Random(f"scenario {seed}"), Counter()
     admission = seed % 3 == 2 or variant.aim == "admission"
-    has_handovers = variant.aim.startswith("handover") or (seed % 4 == 1 and not variant.size)
+    has_handovers = variant.aim.startswith("handover") or (seed % 4 == 1 and variant == REAL)
     handovers = rng.choice(_HANDOVERS) if has_handovers else 0
     admission |= variant.aim == "handover: admission"
     if rng.random() < 0.25:

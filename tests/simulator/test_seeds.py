@@ -9,11 +9,32 @@ import pytest
 from tests.simulator import oracle
 from tests.simulator.admission import FLAWS
 from tests.simulator.catchup import TRICKS
-from tests.simulator.relays import PROOFS
+from tests.simulator.handovers import NEW_STEPS, NEW_TYPES, OLD_STEPS
+from tests.simulator.relays import BACKDATED, PROOFS
 from tests.simulator.scenario import run_seed
 from tests.simulator.variants import VARIANTS
 from tests.support import ROOT
 
+HANDOVER_CASES = [
+    *(f"number {count}" for count in (1, 2, 3)),
+    *(f"from {old} peers to {new}" for old, new in ((4, 4), (4, 7), (7, 4))),
+    "f liars in both sets",
+    *(f"admission rules {how}" for how in ("gained", "dropped")),
+    *(f"followed in mid-post to {outcome}" for outcome in ("Receipt", "Refused")),
+    "second vote refused",
+    *(f"crash after {step}" for step in OLD_STEPS + NEW_STEPS),
+    *(f"store lost after {step}" for step in ("signposting", "first endorsing")),
+    *("two rivals ordered", "a rival lost", "approval switched", "in a forged record"),
+    *("racing the end of the election", "the end of the election came first"),
+    "despite an order to end",
+    *("approval after the order", "approval expired"),
+    *("order withheld", "order lapsed", "stale order shown"),
+    *("carried, yet not decided", "not decided in the storm", "locked in a fallback"),
+    "only cancellations open",
+    *("an old peer gone for good", "an old peer never upgraded"),
+    "learnt from signposts",
+    "retired keys sign",
+]
 MUST_BE_REACHED = [
     *(f"n = {n}" for n in (4, 5, 7, 10)),
     *(f"outcome: {each}" for each in ("receipt", "refused", "unknown")),
@@ -55,6 +76,9 @@ MUST_BE_REACHED = [
     *(f"relayed: {each}" for each in (*FLAWS, *PROOFS)),
     *(f"validator: {each}" for each in ("crashing", "hanging", "slow")),
     "roll unreadable",
+    *(f"handover: {each}" for each in HANDOVER_CASES),
+    *(f"forged: {kind.__name__}" for kind in NEW_TYPES),
+    f"relayed: {BACKDATED}",
 ]
 
 
@@ -106,14 +130,26 @@ def test_those_seeds_reach_the_rare_paths():
         ("unreadable-roll-passes", oracle.GROUNDS),
         ("failure-passes", oracle.ADMITTED_ONLY),
         ("failure-is-invalid", oracle.NO_FALSE_OBJECTION),
+        ("f-plus-1-approvals", oracle.CONSENT),
+        ("opens-before-indexing", oracle.NO_CLASH),
+        ("old-keys-sign-new-receipts", oracle.RETIRED_KEYS),
+        ("old-keys-sign-new-checkpoints", oracle.RETIRED_KEYS),
+        ("old-keys-outbid-new-ones", oracle.RETIRED_KEYS),
+        ("no-pause-for-a-handover", oracle.GROUNDS),
+        ("handover-reopens-the-kinds", oracle.POLLS_STAY),
+        ("successor-reopens-the-kinds", oracle.POLLS_STAY),
+        ("approval-never-expires", oracle.CONSENT),
+        ("unchecked-handover-order", oracle.GROUNDS),
+        ("one-signpost-believed", oracle.FOLLOWED_TRULY),
     ],
 )
 def test_random_faults_catch_a_weakened_protocol(variant, claim):
     assert any(run_seed(seed, VARIANTS[variant]).claim == claim for seed in range(2000))
 
 
-def test_a_replay_is_the_same_in_every_process():
-    first, second = (simulator("--replay", "7", hash_seed=each) for each in "12")
+@pytest.mark.parametrize("seed", ["7", "9"], ids=["plain", "with a handover"])
+def test_a_replay_is_the_same_in_every_process(seed):
+    first, second = (simulator("--replay", seed, hash_seed=each) for each in "12")
     assert first.stdout.endswith("Every promise held.\n")
     assert "publishes period 1" in first.stdout
     assert first.stdout == second.stdout

@@ -6,6 +6,7 @@ from bb_mq.protocol.wire import messages as m
 from tests.protocol import test_floods as floods
 from tests.protocol.accepting import test_admission as admission
 from tests.protocol.closing import test_quorums as quorums
+from tests.protocol.orders import test_handover as handover
 from tests.protocol.orders import test_orders as orders
 from tests.protocol.support import breaks
 from tests.simulator import oracle
@@ -28,6 +29,17 @@ SCRIPTS = {
     ),
     "recovery-on-few-seals": (quorums.test_recovery_is_not_misled_by_a_liar_and_f_peers_that_lag,),
     "liars-cause-believed": (admission.test_a_liar_cannot_have_a_clash_reported_as_a_forgery,),
+    "hands-over-after-endorsing": (
+        handover.test_peers_that_have_endorsed_since_the_seal_hand_over_a_period_later,
+    ),
+    "successor-not-ready": (handover.test_new_peers_that_have_fallen_silent_are_not_ready,),
+    "recovery-forgets-the-handover": (
+        handover.test_a_new_peer_that_loses_its_store_sits_out_two_periods_after_the_handover,
+    ),
+    "old-keys-prove-after": (handover.test_retired_keys_cannot_backdate_a_receipt_for_after,),
+    "one-signposts-proof-ignored": (
+        handover.test_old_peers_learn_of_the_handover_from_the_only_one_that_saw_it_and_has_retired,
+    ),
 }
 
 

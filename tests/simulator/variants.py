@@ -228,7 +228,7 @@ VARIANTS = {
         "peer.Peer._pause_for_orders", " or closing.may_hand_over(endorsed)", aim="handover"
     ),
     "hands-over-after-endorsing": edited(
-        "orders.orders.Orders.to_carry", "not endorsed_after and ", aim="handover: late"
+        "orders.orders.Orders.to_carry", "not endorsed_after and ", aim="handover"
     ),
     "recovery-forgets-the-handover": edited(
         "recovery.Recovery.on_seal", " inherited,", aim="handover: lost store"

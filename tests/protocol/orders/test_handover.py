@@ -2,7 +2,6 @@
 
 import orjson
 import pytest
-from msgspec.structs import replace
 
 from bb_mq import Receipt, Refused
 from bb_mq.formats.directory import Access
@@ -13,6 +12,7 @@ from tests.simulator.host import Store
 from tests.simulator.posters import entry_of, item
 from tests.simulator.readers import check_readers
 from tests.simulator.reading import statements_in
+from tests.simulator.relays import minted, post_after
 
 VOTE, RIVAL = item("vote", "ballot"), item("vote", "ballot", "rival")
 
@@ -385,15 +385,21 @@ def test_a_successors_rules_bind_only_what_is_new():
     assert list(map(type, outcomes)) == [Receipt, Receipt, Refused]
 
 
+def test_retired_keys_cannot_backdate_a_receipt_for_after():
+    old = started(admission=True)
+    heir, make = handed(old.successor()), old.admission.item
+    backdated = minted(old, make("pod", "k0"), 1)
+    backdated.verify(heir.manifest)
+    post_after(heir, heir.everyone, [make("ballot", "k0")], {"k0": backdated}, 2)
+    heir.run(2)
+    assert items_on(heir.close()) == []
+
+
 def test_an_order_for_the_old_peers_means_nothing_to_the_new_ones():
     old, heir = prepared()
     handed(heir)
     third = heir.successor()
     approve(third)
-    for signed in (
-        old.operator.signed_order(3, final=True),
-        old.operator.signed_handover(3, third),
-    ):
-        heir.operator.send(heir.everyone, signed)
-    heir.operator.send(heir.everyone, replace(heir.operator.signed_handover(2, third), period=3))
+    heir.operator.send(heir.everyone, old.operator.signed_order(3, final=True))
+    heir.operator.send(heir.everyone, old.operator.signed_handover(3, third))
     assert goes_on(heir)

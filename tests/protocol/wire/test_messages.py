@@ -58,6 +58,7 @@ def samples():
         *(m.WantEndorsements(1, 0), m.Endorsements(1, (share,))),
         *(handing := m.HandoverOrder(name, 1, 2, name, b"signature"), m.Ready(name, 1)),
         m.HandoverPage(1, m.HandoverTerms(name, b"{}", ("a",)), name),
+        m.Time(1, name, 2, bytes(64)),
         m.HandoverReport(name, 2, (1, None), (handing,)),
         m.HandedOver(name, (("tcp://a:1", "tcp://a:2"),), b"{}"),
         *(m.WantFile("checkpoint", 0), m.FilePart("checkpoint", 0, 1, b"x")),
