@@ -100,7 +100,7 @@ class Succession:
         if known := stored or self._told:
             self._heir = known.manifest
         # The only peer that has our last period may have retired, and then sends no heartbeats.
-        self._heir = self._heir or self._signposts.successor
+        self._heir = self._heir or self._signposts.successor()
         if self._heir is None:
             with suppress(*UNREADABLE):
                 self._heir = read_successor(self.manifest, self._own_board)

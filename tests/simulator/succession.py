@@ -99,7 +99,7 @@ class Succession:
     def _look_for_successor(self):
         world, host = self._world, self._host
         if not self._successor:
-            self._heir = self._heir or self._signposts.successor or self._read_successor()
+            self._heir = self._heir or self._signposts.successor() or self._read_successor()
             is_approved = self.approval and self.approval.successor == self._heir
             self._successor = peer_set(self._heir) if is_approved else self._told
             if self._successor:

@@ -101,7 +101,7 @@ class SendsFirst(Host):
 _AGREEMENT = "closing.agreement.Agreement"
 _SETTLE = "accepting.validating._Parked.settle"
 _HANDOVER = "orders.handover.Handover"
-_SIGNPOST = "poster.signposts.Signposts.on_signpost"
+_SIGNPOSTS = "poster.signposts.Signposts"
 REAL = Variant()
 VARIANTS = {
     "no-second-round": Variant(patches=(("bb_mq.protocol.peer.Rounds", SharesAtOnce),)),
@@ -257,12 +257,12 @@ VARIANTS = {
         aim="handover",
     ),
     "one-signpost-believed": edited(
-        _SIGNPOST, " or alike <= self._manifest.tolerated", aim="handover"
+        f"{_SIGNPOSTS}.on_signpost", "alike > self._manifest.tolerated and ", aim="handover"
     ),
     "one-signposts-proof-ignored": edited(
-        _SIGNPOST,
-        "peer not in self._tried",
-        "len(self._latest) > self._manifest.tolerated",
+        f"{_SIGNPOSTS}.successor",
+        "- self._tried)",
+        "- self._tried) * (len(self._latest) > self._manifest.tolerated)",
         aim="handover",
     ),
 }

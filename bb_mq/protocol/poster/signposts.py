@@ -20,20 +20,25 @@ def signpost_to(successor: PeerSet) -> HandedOver:
 class Signposts:
     def __init__(self, manifest: Manifest) -> None:
         self._manifest = manifest
-        self._latest: dict[int, object] = {}  # whom each peer names, and where
+        self._latest: dict[int, HandedOver] = {}
         self._tried: set[int] = set()  # a proof is costly to check, so each peer gets one try
-        self.successor: Manifest | None = None  # once any one peer has proved it
+        self._successor: Manifest | None = None
 
     def on_signpost(self, peer: int, new: HandedOver) -> PeerSet | None:
         """The successor, once its addresses are known too."""
-        self._latest[peer] = where = new.successor, new.addresses
-        if self.successor is None and peer not in self._tried:
+        self._latest[peer] = new
+        where = new.successor, new.addresses
+        alike = sum((each.successor, each.addresses) == where for each in self._latest.values())
+        if alike > self._manifest.tolerated and (successor := self.successor()):
+            return PeerSet(successor, [Address(*pair) for pair in new.addresses])
+        return None
+
+    def successor(self) -> Manifest | None:
+        """If any one peer has proved who it is."""
+        for peer in sorted(self._latest.keys() - self._tried):
             self._tried.add(peer)
-            self.successor = self._proven(new)
-        alike = sum(each == where for each in self._latest.values())
-        if self.successor is None or alike <= self._manifest.tolerated:
-            return None
-        return PeerSet(self.successor, [Address(*pair) for pair in new.addresses])
+            self._successor = self._successor or self._proven(self._latest[peer])
+        return self._successor
 
     def _proven(self, signpost: HandedOver) -> Manifest | None:
         with suppress(InputError, Invalid, UnicodeDecodeError):

@@ -36,7 +36,7 @@ def pointing_to(manifest):
 def test_one_peer_proves_the_successor_and_a_second_gives_its_addresses(sets):
     signposts, true = Signposts(sets[0]), pointing_to(sets[1])
     assert [signposts.on_signpost(0, true) for _ in range(3)] == [None] * 3
-    assert signposts.successor.takeover == sets[1].takeover
+    assert signposts.successor().takeover == sets[1].takeover
     assert signposts.on_signpost(1, true) == peer_set(sets[1])
 
 
@@ -66,7 +66,7 @@ def test_not_even_all_the_peers_can_point_to_anything_but_the_proven_successor(s
     ):
         signposts = Signposts(first)
         assert not any(signposts.on_signpost(peer, false) for peer in range(4))
-        assert signposts.successor is None
+        assert signposts.successor() is None
 
 
 def test_a_liar_gets_only_one_proof_checked(sets, monkeypatch):
@@ -74,4 +74,6 @@ def test_a_liar_gets_only_one_proof_checked(sets, monkeypatch):
     monkeypatch.setattr(Manifest, "parse", lambda text: parsed.append(text) or parse(text))
     for number in range(50):
         signposts.on_signpost(3, replace(pointing_to(sets[1]), manifest=b"%d" % number))
+        assert bool(parsed) == bool(number)  # a client, which never asks, checks none
+        signposts.successor()
     assert parsed == ["0"]
