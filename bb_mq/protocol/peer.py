@@ -255,7 +255,10 @@ class Peer:
             for number, (period, _, repair) in self._live.items():
                 self._rounds.give_shares(period)
                 if number >= sealing.period - 1:
-                    repair.fetch_batches(self._rounds.intake.names, urgent=period.frozen)
+                    # A post that still waits at the seal is never taken, nor even looked at after
+                    # a handover. So it is no reason to put off fetching its batch.
+                    coming = self._rounds.intake.names if number == sealing.period else set()
+                    repair.fetch_batches(coming, urgent=period.frozen)
                 if number == sealing.period:
                     repair.seek_certificates()
             if self._closing:

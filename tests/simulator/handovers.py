@@ -36,8 +36,9 @@ class Handover:
         heirs = [self._hold_ceremony(aim) for _ in range(1 + (approvals == "split"))]
         self.storms = {heir: Storm(heir, storm.aim, storm.floods) for heir in heirs}
         self._blows, self._met, self._is_over = {}, set(), False
-        for each in (self._world, *heirs):
-            each.on_step = self._on_step
+        self._world.at_step |= dict.fromkeys(OLD_STEPS, self._on_step)
+        for heir in heirs:
+            heir.at_step |= dict.fromkeys(NEW_STEPS, self._on_step)
         self.ballot = item("vote", f"ballot {self._world.manifest.handovers}")
         self._world.poster.submit([self.ballot], 6)
         self._plan_approvals(approvals)

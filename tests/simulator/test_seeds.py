@@ -126,7 +126,6 @@ def test_those_seeds_reach_the_rare_paths():
         ("no-signature-check", oracle.ADMITTED_ONLY),
         ("tie-ignored", oracle.ADMITTED_ONLY),
         ("after-from-a-tally", oracle.GROUNDS),
-        ("later-receipt", oracle.ADMITTED_ONLY),
         ("unreadable-roll-passes", oracle.GROUNDS),
         ("failure-passes", oracle.ADMITTED_ONLY),
         ("failure-is-invalid", oracle.NO_FALSE_OBJECTION),

@@ -8,7 +8,7 @@ from tests.protocol.accepting import test_admission as admission
 from tests.protocol.closing import test_quorums as quorums
 from tests.protocol.orders import test_handover as handover
 from tests.protocol.orders import test_orders as orders
-from tests.protocol.support import breaks
+from tests.protocol.support import breaks, started
 from tests.simulator import oracle
 from tests.simulator.adversary import FLOOD_LIMITS
 from tests.simulator.variants import VARIANTS
@@ -36,6 +36,10 @@ SCRIPTS = {
     "recovery-forgets-the-handover": (
         handover.test_a_new_peer_that_loses_its_store_sits_out_two_periods_after_the_handover,
     ),
+    "waits-for-a-sealed-post": (
+        handover.test_a_post_that_still_waits_at_the_seal_does_not_keep_a_peer_from_its_batch,
+    ),
+    "later-receipt": (lambda: admission.test_a_later_receipt_defers(started(admission=True)),),
     "old-keys-prove-after": (handover.test_retired_keys_cannot_backdate_a_receipt_for_after,),
     "one-signposts-proof-ignored": (
         handover.test_old_peers_learn_of_the_handover_from_the_only_one_that_saw_it_and_has_retired,

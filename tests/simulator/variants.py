@@ -256,6 +256,9 @@ VARIANTS = {
         "True",
         aim="handover",
     ),
+    "waits-for-a-sealed-post": edited(
+        "peer.Peer.turn", " if number == sealing.period else set()", aim="handover"
+    ),
     "one-signpost-believed": edited(
         f"{_SIGNPOSTS}.on_signpost", "alike > self._manifest.tolerated and ", aim="handover"
     ),

@@ -86,7 +86,7 @@ class World:
         self.unproven = self.manifest  # as the ceremony made it. `manifest` gains its takeover
         self.operators_to_end, self._host_type = operators_to_end, host
         self.on_sent = None  # (host, message), for faults that wait for their moment
-        self.on_step = lambda _step, _host: None  # likewise, for the steps of a handover
+        self.at_step = {}  # likewise, for each step of a handover: (step, host)
         self.grounds, self.consent = Grounds(self), Consent(self)
         self.oracle = Oracle(self, liars)
         self.network = Network(self, encoded)
@@ -132,6 +132,10 @@ class World:
             host.succession.begin_chores()
         self.heirs.append(heir)
         return heir
+
+    def on_step(self, step, host):
+        if step in self.at_step:
+            self.at_step[step](step, host)
 
     def hand_over(self, proven, log):
         """Some peer has published the handover to this manifest."""

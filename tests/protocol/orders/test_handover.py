@@ -299,6 +299,25 @@ def test_peers_that_have_endorsed_since_the_seal_hand_over_a_period_later():
     assert entry_of(late) in heir.inherited
 
 
+def test_a_post_that_still_waits_at_the_seal_does_not_keep_a_peer_from_its_batch():
+    old, heir = prepared(liars=[3])
+    approve(heir)
+    liar, late = old.hosts[3], old.hosts[0]
+    old.network.cut([0], [1, 2])
+    old.run(1)
+    late.restart()  # so it queues the post, and does not start to sign
+    name = old.rogue.post(old.everyone, [slow := item("vote", "slow")], 2)
+    liar.say([1, 2], liar.endorsement(name))
+    signed = order(heir)
+    old.run(3)
+    liar.say([1, 2], m.Call(2))
+    liar.send([0], signed)
+    approve(heir)
+    old.network.heal()
+    assert entry_of(slow) in await_takeover(heir).inherited
+    assert heir.manifest.first_period == 3
+
+
 def test_new_peers_take_no_post_until_they_have_indexed_the_last_period():
     old, heir = prepared()
     for host in heir.hosts:
