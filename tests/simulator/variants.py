@@ -101,7 +101,7 @@ class SendsFirst(Host):
 _AGREEMENT = "closing.agreement.Agreement"
 _SETTLE = "accepting.validating._Parked.settle"
 _HANDOVER = "orders.handover.Handover"
-_SIGNPOST = "poster.signposts.Signposts.on_signpost"
+_SIGNPOSTS = "poster.signposts.Signposts"
 REAL = Variant()
 VARIANTS = {
     "no-second-round": Variant(patches=(("bb_mq.protocol.peer.Rounds", SharesAtOnce),)),
@@ -228,7 +228,7 @@ VARIANTS = {
         "peer.Peer._pause_for_orders", " or closing.may_hand_over(endorsed)", aim="handover"
     ),
     "hands-over-after-endorsing": edited(
-        "orders.orders.Orders.to_carry", "not endorsed_after and ", aim="handover: late"
+        "orders.orders.Orders.to_carry", "not endorsed_after and ", aim="handover"
     ),
     "recovery-forgets-the-handover": edited(
         "recovery.Recovery.on_seal", " inherited,", aim="handover: lost store"
@@ -256,13 +256,16 @@ VARIANTS = {
         "True",
         aim="handover",
     ),
+    "waits-for-a-sealed-post": edited(
+        "peer.Peer.turn", " if number == sealing.period else set()", aim="handover"
+    ),
     "one-signpost-believed": edited(
-        _SIGNPOST, " or alike <= self._manifest.tolerated", aim="handover"
+        f"{_SIGNPOSTS}.on_signpost", "alike > self._manifest.tolerated and ", aim="handover"
     ),
     "one-signposts-proof-ignored": edited(
-        _SIGNPOST,
-        "peer not in self._tried",
-        "len(self._latest) > self._manifest.tolerated",
+        f"{_SIGNPOSTS}.successor",
+        "- self._tried)",
+        "- self._tried) * (len(self._latest) > self._manifest.tolerated)",
         aim="handover",
     ),
 }
