@@ -11,7 +11,7 @@ from bb_mq.errors import Error, InputError, Unavailable
 from bb_mq.formats.files import write_durably
 from bb_mq.supervision import supervise
 from bb_mq.supervision.health import Health
-from bb_mq.supervision.states import DAMAGED_STORE, LOST_STORE, NO_ANSWER, RECOVERING
+from bb_mq.supervision.states import DAMAGED_STORE, LOST_STORE, NO_ANSWER, RECOVERING, is_loaded
 
 _ASK_SECONDS = 1.0
 _POLL_SECONDS = 0.1
@@ -73,7 +73,7 @@ def _rejoining_period(deployment: Deployment, peer: LocalPeer, timeout_seconds: 
         status = Health.ask(deployment, _ASK_SECONDS).peers[peer.index]
         if status and status.rejoins_after:
             return status.rejoins_after
-        if status and status.period and status.state not in (*LOST_STORE, RECOVERING):
+        if status and is_loaded(status) and status.state not in (*LOST_STORE, RECOVERING):
             return 0
         time.sleep(_POLL_SECONDS)
     raise Unavailable(

@@ -16,6 +16,7 @@ from bb_mq.protocol.poster.handover_progress import HandoverProgress
 from bb_mq.protocol.poster.reports import Reports
 from bb_mq.protocol.wire.messages import HandoverOrder
 from bb_mq.protocol.wire.orders import order_message
+from bb_mq.protocol.wire.states import CATCHING_UP, State
 from bb_mq.transport.switchboard import Switchboard
 
 _PAUSE_SECONDS = 0.05
@@ -237,7 +238,7 @@ def _await_signing(
                 answers = list(filter(None, ask(switchboard).statuses))
             except Moved:
                 return
-            signing = sum(each.state not in ("starting", "catching up") for each in answers)
+            signing = sum(each.state not in (State.STARTING, CATCHING_UP) for each in answers)
             if signing >= manifest.threshold:
                 leave_at = min(leave_at, time.monotonic() + _STRAGGLER_SECONDS)
                 if signing == len(manifest.peers) or time.monotonic() >= leave_at:

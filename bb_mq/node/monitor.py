@@ -157,7 +157,7 @@ class Monitor:
         news |= {"period": period, "hears": [self._manifest.peers[p].name for p in status.hears]}
         if news != self._logged:
             self._logged = news
-            if status.period:
+            if states.is_loaded(status):
                 _log.info("%s in period %d", status.state, period, extra=news)
         elif time.monotonic() < self._written_at + _METRICS_SECONDS:
             return
@@ -186,7 +186,7 @@ class Monitor:
             "turning_away": occupancy.is_turning_away,
             "updated_timestamp_seconds": time.time(),
         }
-        if status.period:  # or else the store is not loaded, and the last figures stand
+        if states.is_loaded(status):  # or else the last figures stand
             values |= {
                 "period": period,
                 "published_period": status.published,

@@ -19,6 +19,7 @@ from bb_mq.protocol.meter import BYTE_SECONDS, MESSAGE_SECONDS, Meter, Purpose
 from bb_mq.protocol.outbox import Caller
 from bb_mq.protocol.peer import Peer
 from bb_mq.protocol.wire import messages as m
+from bb_mq.supervision import states
 from bb_mq.transport.network import Network
 
 _SIGNPOST_SECONDS = 1.0
@@ -97,7 +98,7 @@ class Shell:
         self.network.reply(caller, reply)
 
     def stand_by(self, fault: Fault, seconds: float) -> None:
-        status = m.Status(fault.state, 0, 0, None, False, False, None, 0, (), (), b"")
+        status = states.unloaded_status(fault.state)
         until = time.monotonic() + seconds
         self.maintain()
         self.examine(status, [fault], {})

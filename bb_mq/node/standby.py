@@ -36,9 +36,7 @@ class Standby:
         self._published, self._note = period, checkpoint.note
 
     def status(self) -> Status:
-        """No period is open here."""
-        state = states.STANDING_BY
-        return Status(state, 0, self._published, None, False, False, None, 0, (), (), self._note)
+        return states.unloaded_status(states.STANDING_BY, self._published, self._note)
 
     def faults(self, access: Access, predecessor: PeerSet | None) -> Iterator[Fault]:
         """Taking over without any of these would stop the board."""

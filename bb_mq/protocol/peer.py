@@ -32,11 +32,11 @@ from bb_mq.protocol.outbox import LASTING, Caller, Output, Tables
 from bb_mq.protocol.period.live import Live
 from bb_mq.protocol.period.schedule import Schedule
 from bb_mq.protocol.period.sealing import Sealing
-from bb_mq.protocol.recovery import Recovery, State
+from bb_mq.protocol.recovery import Recovery
 from bb_mq.protocol.wire import messages as m
 from bb_mq.protocol.wire.batch import Listing
+from bb_mq.protocol.wire.states import CATCHING_UP, State
 
-CATCHING_UP = "catching up"
 DEFAULT_TIMING = Timing()
 
 
@@ -99,7 +99,7 @@ class Peer:
 
     @property
     def open_body_bytes(self) -> int:
-        """Of the batches that were posted to us."""
+        """The size of the unpublished bodies that were posted to us."""
         return sum(live.period.batches.usage.counted.body_bytes for live in self._live.values())
 
     def held_batches(self, period: int) -> list[tuple[bytes, Listing]]:
@@ -300,6 +300,7 @@ class Peer:
         )
 
     def _obstacle(self) -> str | None:
+        """Why we may judge no post now, in the words that its poster is told."""
         if not self._recovery.is_intact:
             return self._recovery.state.value
         if self._orders.handover.is_decided:
@@ -321,7 +322,7 @@ class Peer:
         return context.store_full or usage.is_half_of(context.budget, context.fetch_ratio)
 
     def _has_endorsed(self) -> bool:
-        """In the open period."""
+        """Whether we have endorsed anything in the open period."""
         return self._live[self._sealing.period].period.numbering.received[self.context.me] > 0
 
     def _pause_for_orders(self) -> None:
@@ -456,6 +457,7 @@ class Peer:
                 self._closing = None
 
     def _beat(self) -> None:
+        """Broadcast a heartbeat, and all else that is repeated in case it was lost."""
         context, sealing, publishing = self.context, self._sealing, self._publishing
         self._beat_at = context.now + context.timing.heartbeat_seconds
         self._recovery.ask_for_seals()

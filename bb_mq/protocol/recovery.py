@@ -10,22 +10,14 @@ counts as sealed, though none of them has a seal for it.
 """
 
 from collections.abc import Mapping
-from enum import StrEnum
 
 from bb_mq.protocol.context import Context
 from bb_mq.protocol.outbox import LASTING
 from bb_mq.protocol.wire.messages import Call, Fields, Heartbeat, Seal, WantSeal, decoder, encode
+from bb_mq.protocol.wire.states import State
 
 _FIELD = b"standing"
 _STAMP_BITS_PER_LIFE = 36
-
-
-class State(StrEnum):
-    STARTING = "starting"
-    SIGNING = "signing"
-    EMPTY = "empty store"
-    ROLLED_BACK = "rolled back"
-    RECOVERING = "recovering"
 
 
 class _Stored(Fields, frozen=True):

@@ -36,7 +36,7 @@ class Health:
 
     @classmethod
     def ask(cls, deployment: Deployment, timeout_seconds: float | None = None) -> "Health":
-        """The folder's own peers and their fellows, or else those that have the board.
+        """The peers of the folder's manifest or, if it runs none, those that have the board.
 
         Without a timeout, each peer gets as long as its distance calls for.
         """
@@ -108,7 +108,7 @@ class Health:
     def lag(self, index: int) -> int | None:
         """In published periods, behind the newest that an honest peer must have reached."""
         status = self.peers[index]
-        if status is None or not status.period:
+        if status is None or not states.is_loaded(status):
             return None
         published = sorted((peer.published for peer in self.peers if peer), reverse=True)
         newest = published[min(self.manifest.tolerated, len(published) - 1)]
@@ -139,8 +139,9 @@ class Health:
         texts = list(map(printable, report.faults)) if report else []
         if state == states.STANDING_BY:  # which is no fault in itself
             return [f"{name} {text}" for text in texts]
-        # These two it has from its protocol, which sends no words.
-        if not texts or (status.period and state in (*states.LOST_STORE, states.RECOVERING)):
+        # If the protocol itself has found the store lost, the report has no sentence about that.
+        is_lost = state in (*states.LOST_STORE, states.RECOVERING)
+        if not texts or (is_lost and states.is_loaded(status)):
             texts.insert(0, self._meaning(index, status))
         return [f"{name} {text}" for text in texts]
 

@@ -1,14 +1,15 @@
 """The words for a peer's state. Only a peer that is `SIGNING` counts towards the threshold."""
 
+from bb_mq.protocol.wire import states as protocol
 from bb_mq.protocol.wire.messages import Status
 
-SIGNING = "signing"
-STARTING = "starting"
-CATCHING_UP = "catching up"
-RECOVERING = "recovering"
-EMPTY_STORE = "empty store"
-ROLLED_BACK = "rolled back"
-# The protocol knows only those above.
+SIGNING = protocol.State.SIGNING.value
+STARTING = protocol.State.STARTING.value
+CATCHING_UP = protocol.CATCHING_UP
+RECOVERING = protocol.State.RECOVERING.value
+EMPTY_STORE = protocol.State.EMPTY.value
+ROLLED_BACK = protocol.State.ROLLED_BACK.value
+# The rest are found outside the protocol: by the peer's shell, or by whoever asks the peer.
 NO_ANSWER = "no answer"
 NO_STORE = "no store"
 DAMAGED_STORE = "damaged store"
@@ -24,6 +25,16 @@ LOST_STORE = EMPTY_STORE, ROLLED_BACK, DAMAGED_STORE  # which `bb-mq recover` is
 
 def recover_advice(name: str) -> str:
     return f"Do not repair or restore it. Run `bb-mq recover {name}` where it runs."
+
+
+def unloaded_status(state: str, published: int = 0, checkpoint: bytes = b"") -> Status:
+    """The status of a worker in which the protocol is not running. Its open period is 0."""
+    return Status(state, 0, published, None, False, False, None, 0, (), (), checkpoint)
+
+
+def is_loaded(status: Status) -> bool:
+    """Whether the protocol itself gave this status, so that its figures mean something."""
+    return status.period > 0
 
 
 def period_of(status: Status) -> int:

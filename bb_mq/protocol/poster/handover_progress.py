@@ -8,8 +8,9 @@ from collections.abc import Iterable, Mapping, Set
 from bb_mq.formats.manifest import Manifest, default_threshold
 from bb_mq.protocol.poster.reports import Reports
 from bb_mq.protocol.wire.messages import HandoverReport
+from bb_mq.protocol.wire.states import State
 
-_NOT_SIGNING = "empty store", "rolled back", "recovering"
+_NOT_SIGNING = State.EMPTY, State.ROLLED_BACK, State.RECOVERING
 
 
 class HandoverProgress:
@@ -42,7 +43,7 @@ class HandoverProgress:
 
     @property
     def last_period(self) -> int:
-        """Up to which t approvals hold."""
+        """The last period in which t approvals still hold."""
         return _reached_by(
             self._present.threshold, (each.last_period for each in self._approving.values())
         )

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from bb_mq.protocol.wire.messages import Order, OrderReport, PendingOrder, Status
 from bb_mq.protocol.wire.orders import is_later
+from bb_mq.protocol.wire.states import State
 
 
 class Reports:
@@ -32,7 +33,7 @@ class Reports:
             peer
             for peer, status in enumerate(self.statuses)
             if (status and peer not in self.by_peer)
-            or (named[peer] > self._f and not (status and status.state == "starting"))
+            or (named[peer] > self._f and not (status and status.state == State.STARTING))
         ]
 
     def operators_to_end(self) -> int:
