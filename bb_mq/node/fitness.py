@@ -41,6 +41,7 @@ class Fitness:
     def __init__(self, local: LocalPeer) -> None:
         self._local = local
         self.report = HealthReport((), ())
+        self.starting: tuple[str, ...] = ()  # those of the report's faults that any start has
         self.disks: list[Usage] = []  # one for each device
         self.beat = Beat()  # the publisher's latest
         self._state: str | None = None
@@ -76,8 +77,10 @@ class Fitness:
         ]
         if any(disk.trouble() for disk in self.disks):  # which is why it is busy, if it is
             found = [fault for fault in found if fault.state != states.BUSY]
-        found.sort(key=lambda fault: fault.state != states.FAILING)  # waiting cures no such one
+        # The first fault gives the state, so those that will not pass by themselves go first.
+        found.sort(key=lambda fault: fault.state != states.FAILING)
         self._state = found[0].state if found else None
+        self.starting = _bounded([fault.text for fault in found if fault.state == states.STARTING])
         self.report = HealthReport(
             _bounded([fault.text for fault in found]), _bounded([*warnings, *self._warnings()])
         )
@@ -107,7 +110,7 @@ class Fitness:
             )
         seen_at = self._publisher_seen_at
         if seen_at is None and now < self._started_at + _PUBLISHER_START_SECONDS:
-            yield Fault(states.STARTING, "is starting: it waits for its publisher.")
+            yield still_starting("it waits for its publisher.")
         elif seen_at is None or now > seen_at + _PUBLISHER_RESTART_SECONDS:
             text = f"cannot publish: its publisher is not running. See {log}, and run `bb-mq up`."
             yield Fault(states.FAILING, text)
@@ -143,6 +146,11 @@ class Fitness:
         is_lasting = self._busy_at >= self._busy_since + _BUSY_SECONDS
         if is_lasting and not self._state and time.monotonic() < self._busy_at + _BUSY_SECONDS:
             yield f"keeps answering a poster with 'busy': {self._busy_reason}."
+
+
+def still_starting(why: str) -> Fault:
+    """A report carries only texts, so `bb-mq up` knows such a fault by its first words."""
+    return Fault(states.STARTING, f"is {states.STARTING}: {why}")
 
 
 def cannot_write(why: str) -> Fault:

@@ -31,6 +31,7 @@ from bb_mq.supervision.suspects import Suspects
 from bb_mq.transport.connections import Occupancy
 
 _METRICS_SECONDS = 2.0  # between writes of the metrics, unless the status changes
+_EVIDENCE_SECONDS = 5.0  # between checks of the files of evidence
 _BUCKETS_SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 _GAUGES = {
     "period": "The open period, or the last once the election has ended",
@@ -65,6 +66,8 @@ class Monitor:
         self._started, self._written_at = time.time(), 0.0
         self._logged: dict[str, object] = {}
         self._logged_health = HealthReport((), ())
+        self._check_evidence_at = 0.0
+        self._unwritten: set[Path] = set()  # files of evidence whose failure has been logged
         items = Counter("bb_mq_items", "Items, by outcome", ["peer", "outcome"], registry=registry)
         self._items = {
             o: items.labels(local.name, o) for o in ("endorsed", "refused", "busy", "shared")
@@ -107,8 +110,7 @@ class Monitor:
             _log.error(
                 "caught %s: %s", name, offence.offence, extra={"accused": name, "evidence": path}
             )
-        if output.offences:
-            self.keep_evidence(output.offences)
+            self._write_evidence(offence)
         if output.full_period:
             _log.info("calling for the end of period %d, by close_when_full", output.full_period)
         for order, author, fate in output.orders:
@@ -138,18 +140,16 @@ class Monitor:
 
     def keep_evidence(self, offences: Iterable[Offence]) -> None:
         """The store has the evidence, so a file of it that is lost or damaged is written again."""
-        for offence in offences:
-            path, data = self._path_of(offence), encode_evidence(self._manifest, offence)
-            with suppress(OSError):  # a disk that cannot be written to is reported as such
-                if not path.is_file() or path.read_bytes() != data:
-                    path.parent.mkdir(exist_ok=True)
-                    write_durably(path, data)
+        if time.monotonic() >= self._check_evidence_at:
+            self._check_evidence_at = time.monotonic() + _EVIDENCE_SECONDS
+            for offence in offences:
+                self._write_evidence(offence)
 
     def report(
         self, status: Status, fitness: Fitness, occupancy: Occupancy, figures: Mapping[str, float]
     ) -> None:
         """`figures` are more gauges, by name."""
-        self._log_health(fitness.report)
+        self._log_health(fitness)
         period = states.period_of(status)
         news: dict[str, object] = {
             name: getattr(status, name) for name in ("state", "published", "view", "busy")
@@ -207,15 +207,29 @@ class Monitor:
         )
         return family.labels(self._local.name)
 
-    def _log_health(self, report: HealthReport) -> None:
-        before, self._logged_health, name = self._logged_health, report, self._local.name
+    def _log_health(self, fitness: Fitness) -> None:
+        before, report, name = self._logged_health, fitness.report, self._local.name
+        self._logged_health = report
         for fault in report.faults:
             if fault not in before.faults:
-                level = logging.INFO if fault.startswith("is starting") else logging.ERROR
+                level = logging.INFO if fault in fitness.starting else logging.ERROR
                 _log.log(level, "%s %s", name, fault)
         for warning in report.warnings:
             if warning not in before.warnings:
                 _log.warning("%s %s", name, warning)
+
+    def _write_evidence(self, offence: Offence) -> None:
+        path, data = self._path_of(offence), encode_evidence(self._manifest, offence)
+        try:
+            if not path.is_file() or path.read_bytes() != data:
+                path.parent.mkdir(exist_ok=True)
+                write_durably(path, data)
+        except OSError as error:
+            if path not in self._unwritten:
+                _log.error("cannot write %s, and will try again: %s", path, error.strerror)
+            self._unwritten.add(path)
+        else:
+            self._unwritten.discard(path)
 
     def _path_of(self, offence: Offence) -> Path:
         name = self._manifest.peers[offence.peer].name

@@ -5,7 +5,7 @@ import time
 
 from bb_mq.deployment import LocalPeer
 from bb_mq.formats.admission import ValidatorPin
-from bb_mq.node.fitness import Fault
+from bb_mq.node.fitness import Fault, still_starting
 from bb_mq.node.validation.dispatch import Dispatch
 from bb_mq.node.validation.remote import Remote
 from bb_mq.supervision import states
@@ -33,8 +33,10 @@ class ValidationFaults:
                 warnings += [f"validates {kind} with fewer workers: {why}" for why in lasting]
                 continue
             for state, why in troubles:
-                lead = "is starting" if state == states.STARTING else f"cannot validate {kind}"
-                faults.append(Fault(state, f"{lead}: {why}"))
+                if state == states.STARTING:
+                    faults.append(still_starting(why))
+                else:
+                    faults.append(Fault(state, f"cannot validate {kind}: {why}"))
         if faults:
             self._failed_at = -math.inf
         elif dispatch.outcomes["failed"]:
