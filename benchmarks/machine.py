@@ -11,6 +11,7 @@ from pathlib import Path
 
 import psutil
 
+from bb_mq.formats.files import sync_file
 from benchmarks.etcd.cluster import etcd_version
 
 WITH_SHA = ", with SHA instructions"
@@ -76,6 +77,6 @@ def _sync_ms(folder: Path) -> float:
         for _ in range(50):
             started = time.perf_counter()
             file.write(bytes(4096))
-            os.fsync(file.fileno())
+            sync_file(file.fileno())
             times.append(time.perf_counter() - started)
     return 1000 * statistics.median(times)

@@ -27,7 +27,7 @@ from bb_mq.deployment.layout import ACCESS, ADDRESSES, MANIFEST, SETTINGS, Deplo
 from bb_mq.deployment.peer_sets import checked_successor
 from bb_mq.deployment.settings import Settings
 from bb_mq.errors import Error, InputError
-from bb_mq.formats.files import read_text, sync_file, sync_folder, write_durably
+from bb_mq.formats.files import erasing, read_text, sync_folder, write_durably
 from bb_mq.formats.rules import Rules
 
 _USE_A_CEREMONY = "Hand over to a new deployment, with `bb-mq ceremony start --succeeds`"
@@ -145,7 +145,8 @@ class Replacement:
     def move(self, peer: LocalPeer, handovers: int) -> None:
         """Put the new peer's folder in the old one's place. Neither may be running."""
         new = self.folder / peer.folder.relative_to(self.home)
-        _erase(peer.key_file)
+        with suppress(OSError), erasing(peer.key_file):
+            pass  # a peer that was not running has not erased its own secrets
         for path in peer.evidence.glob("*.json"):
             prefix = "" if path.name.startswith(_KEPT_EVIDENCE) else f"{_KEPT_EVIDENCE}{handovers}-"
             path.rename(new / peer.evidence.name / f"{prefix}{path.name}")
@@ -224,10 +225,3 @@ def _share_board(old: Path, new: Path) -> None:
         for folder, _, _ in os.walk(new):
             sync_folder(Path(folder), drain=False)
         write_durably(new / layout.CHECKPOINT, note)
-
-
-def _erase(key_file: Path) -> None:
-    """A peer that runs has erased its signing secrets already, and one that does not has not."""
-    with suppress(OSError), key_file.open("r+b", buffering=0) as file:
-        file.write(bytes(os.fstat(file.fileno()).st_size))
-        sync_file(file.fileno())

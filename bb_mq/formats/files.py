@@ -4,6 +4,8 @@ import codecs
 import os
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from bb_mq.errors import InputError
@@ -79,6 +81,18 @@ def write_durably(path: Path, data: bytes, mode: int = 0o644) -> None:
         Path(temporary).unlink(missing_ok=True)
         raise
     sync_folder(path.parent)
+
+
+@contextmanager
+def erasing(path: Path) -> Iterator[None]:
+    """Overwrite a file of secrets with zeros, once the block has ended without an error.
+
+    The block may put another file in its place. It is the old one that is overwritten.
+    """
+    with path.open("r+b", buffering=0) as file:
+        yield
+        file.write(bytes(os.fstat(file.fileno()).st_size))
+        sync_file(file.fileno())
 
 
 def write_at(descriptor: int, data: bytes, offset: int) -> int:

@@ -7,7 +7,6 @@ All of that is read from files, so it needs no store, and a crash at any point o
 """
 
 import logging
-import os
 from contextlib import suppress
 from dataclasses import replace
 
@@ -21,7 +20,7 @@ from bb_mq.deployment.peer_sets import read_approval, read_peer_set, write_peer_
 from bb_mq.formats.chain import later_of
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.directory import PeerSet
-from bb_mq.formats.files import sync_file, write_durably
+from bb_mq.formats.files import erasing, write_durably
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import Manifest
 from bb_mq.limits import MAX_NOTE_BYTES
@@ -125,9 +124,7 @@ class Succession:
     def _erase_secrets(self) -> None:
         """The link's secret stays, so that clients can still be told where to go."""
         path = self._local.key_file
-        with path.open("r+b", buffering=0) as old:
+        with erasing(path):
             replace(Keys.generate(), link_secret=self._keys.link_secret).save(path)
             self.is_retired = True
-            old.write(bytes(os.fstat(old.fileno()).st_size))
-            sync_file(old.fileno())
         _log.info("erased the signing secrets")

@@ -1,11 +1,11 @@
 """`bb-mq post` of a million JSON Lines records, with every receipt written out."""
 
-import os
 from pathlib import Path
 
 import orjson
 
 from bb_mq.errors import Invalid
+from bb_mq.formats.files import sync_file
 from bb_mq.formats.item import Item
 from bb_mq.load.run import WARM_UP, Run
 from bb_mq.load.workload import Workload
@@ -33,7 +33,7 @@ def measure(trial: Trial) -> None:
         file.writelines(records.item(n).body + b"\n" for n in range(trial.million))
         file.flush()
         # Sync now, or writing this file out would compete with the stores for the disk.
-        os.fsync(file.fileno())
+        sync_file(file.fileno())
     _post(trial, Run(records), ballots)
 
 
