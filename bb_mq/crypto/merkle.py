@@ -65,40 +65,11 @@ def root_from_path(leaf: bytes, index: int, size: int, path: Sequence[bytes]) ->
     if not 0 <= index < size:
         raise Invalid(f"a tree of {size} has no leaf {index}")
     inner = (index ^ (size - 1)).bit_length()  # levels below where the path meets the right edge
-    _check_shape([leaf, *path], 1 + inner + (index >> inner).bit_count())
+    length = inner + (index >> inner).bit_count()
+    if len(path) != length or any(len(each) != HASH_BYTES for each in (leaf, *path)):
+        raise Invalid("the Merkle path has the wrong length")
     node = leaf
     for level, sibling in enumerate(path):
         on_left = level >= inner or index >> level & 1
         node = node_hash(sibling, node) if on_left else node_hash(node, sibling)
     return node
-
-
-def check_consistency(
-    old_size: int, old_root: bytes, size: int, new_root: bytes, proof: Sequence[bytes]
-) -> None:
-    """Raise unless `proof` shows that the new tree extends the old one."""
-    if not 0 < old_size <= size:
-        raise Invalid(f"no proof leads from a tree of {old_size} to one of {size}")
-    if old_size == size:
-        if proof or old_root != new_root:
-            raise Invalid("two trees of one size differ")
-        return
-    # The proof is an inclusion path for the old tree's last full subtree; its left turns alone
-    # rebuild the old root.
-    height = (old_size & -old_size).bit_length() - 1
-    index, width = (old_size - 1) >> height, ((size - 1) >> height) + 1
-    nodes = [old_root, *proof] if index == 0 else list(proof)
-    if not nodes or root_from_path(nodes[0], index, width, nodes[1:]) != new_root:
-        raise Invalid("the consistency proof does not lead to the new root")
-    inner = (index ^ (width - 1)).bit_length()
-    node = nodes[0]
-    for level, sibling in enumerate(nodes[1:]):
-        if level >= inner or index >> level & 1:
-            node = node_hash(sibling, node)
-    if node != old_root:
-        raise Invalid("the consistency proof does not lead to the old root")
-
-
-def _check_shape(hashes: Sequence[bytes], count: int) -> None:
-    if len(hashes) != count or any(len(each) != HASH_BYTES for each in hashes):
-        raise Invalid("the Merkle path has the wrong length")

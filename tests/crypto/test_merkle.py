@@ -2,8 +2,6 @@ import json
 from base64 import b64decode
 from hashlib import sha256
 
-import pytest
-
 from bb_mq.crypto import merkle
 from bb_mq.errors import Invalid
 from tests.support import DATA, needs_data
@@ -11,7 +9,7 @@ from tests.support import DATA, needs_data
 ENTRIES = [b"%d" % i for i in range(40)]
 
 
-# The three recursive definitions of RFC 6962, section 2.1, which the product does not follow.
+# The recursive definitions of RFC 6962, section 2.1, which the product does not follow.
 def split(entries):
     k = 1 << (len(entries) - 1).bit_length() - 1
     return k, entries[:k], entries[k:]
@@ -33,28 +31,11 @@ def rfc_path(m, entries):
     return [*rfc_path(m - k, right), rfc_root(left)]
 
 
-def rfc_consistency(m, entries, whole=True):
-    if m == len(entries):
-        return [] if whole else [rfc_root(entries)]
-    k, left, right = split(entries)
-    if m <= k:
-        return [*rfc_consistency(m, left, whole), rfc_root(right)]
-    return [*rfc_consistency(m - k, right, False), rfc_root(left)]
-
-
 def included(leaf, index, size, path, root):
     try:
         return merkle.root_from_path(leaf, index, size, path) == root
     except Invalid:
         return False
-
-
-def consistent(*arguments):
-    try:
-        merkle.check_consistency(*arguments)
-    except Invalid:
-        return False
-    return True
 
 
 def spoiled(hashes):
@@ -85,17 +66,6 @@ def test_every_path_of_every_small_tree_is_the_one_that_the_rfc_defines():
             assert not any(included(leaf, index, size, bad, tree.root) for bad in spoiled(path))
 
 
-def test_every_pair_of_small_trees_is_consistent_by_the_proof_of_the_rfc_alone():
-    for size in range(1, len(ENTRIES) + 1):
-        root = rfc_root(ENTRIES[:size])
-        for old in range(1, size + 1):
-            old_root, proof = rfc_root(ENTRIES[:old]), rfc_consistency(old, ENTRIES[:size])
-            assert consistent(old, old_root, size, root, proof)
-            assert not consistent(old, bytes(32), size, root, proof)
-            assert not consistent(old, old_root, size, bytes(32), proof)
-            assert not any(consistent(old, old_root, size, root, bad) for bad in spoiled(proof))
-
-
 @needs_data
 def test_the_published_roots():
     vectors = json.loads((DATA / "vectors" / "rfc6962-leaves.json").read_text())
@@ -110,19 +80,10 @@ def published_inclusion(case, proof):
     return included(leaf, case["leafIdx"], case["treeSize"], proof, root)
 
 
-def published_consistency(case, proof):
-    old_root, root = b64decode(case["root1"] or ""), b64decode(case["root2"] or "")
-    return consistent(case["size1"], old_root, case["size2"], root, proof)
-
-
 @needs_data
-@pytest.mark.parametrize(
-    ("name", "accepts"),
-    [("inclusion", published_inclusion), ("consistency", published_consistency)],
-)
-def test_the_published_proofs(name, accepts):
-    lines = (DATA / "vectors" / f"rfc6962-{name}.jsonl").read_text().splitlines()
+def test_the_published_proofs():
+    lines = (DATA / "vectors" / "rfc6962-inclusion.jsonl").read_text().splitlines()
     assert len(lines) == 98
     for case in map(json.loads, lines):
         proof = [b64decode(each or "") for each in case["proof"] or ()]
-        assert accepts(case, proof) != case["wantErr"], case
+        assert published_inclusion(case, proof) != case["wantErr"], case
