@@ -16,7 +16,7 @@ from bb_mq.deployment import LocalPeer
 from bb_mq.errors import Error, InputError, Invalid, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.manifest import Manifest
-from bb_mq.protocol.closing.publishing import JOB, Build, Copy, Install, Job, decode_job
+from bb_mq.protocol.closing.publishing import JOB, RELEASED, Build, Copy, Install, Job, decode_job
 from bb_mq.protocol.outbox import LASTING
 from bb_mq.publisher.assembly import Assembly
 from bb_mq.publisher.board import OwnBoard
@@ -45,13 +45,14 @@ class Jobs:
         self._manifest, self._local, self._store = manifest, local, store
         self._board, self._beat = board, beat
 
-    def current(self) -> Job | None:
-        stored = self._store.fields(LASTING, [JOB])[0]
-        return decode_job(stored) if stored else None
+    def read(self) -> tuple[Job | None, int]:
+        """The peer's job, and the last period whose bodies it no longer needs, or 0."""
+        job, released = self._store.fields(LASTING, [JOB, RELEASED])
+        return decode_job(job) if job else None, int.from_bytes(released or b"")
 
     def is_displaced(self, job: Job | None) -> bool:
         """Whether the peer now has another job, and one that the others may be waiting for."""
-        return (current := self.current()) != job and isinstance(current, Build | Install)
+        return (current := self.read()[0]) != job and isinstance(current, Build | Install)
 
     def attempt(self, job: Job) -> Error | OSError | None:
         """Do the job from our own store, or else copy the board. Returns why neither worked."""

@@ -13,8 +13,7 @@ from bb_mq.board.writing.mending import UNREADABLE
 from bb_mq.deployment import Deployment, LocalPeer
 from bb_mq.errors import Error
 from bb_mq.limits import MIB
-from bb_mq.protocol.closing.publishing import RELEASED, Build, Job
-from bb_mq.protocol.outbox import LASTING
+from bb_mq.protocol.closing.publishing import Build, Job
 from bb_mq.publisher.board import OwnBoard
 from bb_mq.publisher.follower import Follower
 from bb_mq.publisher.jobs import Jobs, Needless
@@ -72,16 +71,16 @@ class Publisher:
         self._idle(seconds)
 
     def _note_store_fault(self, fault: str) -> None:
-        """Report one only if it lasts."""
+        """Report the fault only once it has lasted a while. An empty one clears it."""
         now = time.monotonic()
         self._store_failing_since = (self._store_failing_since or now) if fault else None
         if now >= (self._store_failing_since or -math.inf) + _PATIENCE_SECONDS:
             self._pulse.say(store_fault=fault)
 
     def _serve(self) -> NoReturn:
-        swept, chores_at = None, 0.0
+        swept, chores_at = 0, 0.0
         while True:
-            job = self._jobs.current()
+            job, released = self._jobs.read()
             if job != self._job:
                 self._job, self._is_done, self._failing_since = job, False, None
                 self._pulse.say(is_through=False)
@@ -89,8 +88,8 @@ class Publisher:
                 self._work(job)
             if not job or self._is_done:
                 self._pulse.say(job_fault="", is_through=True)
-            if (released := self._store.fields(LASTING, [RELEASED])[0]) and released != swept:
-                self._store.sweep(int.from_bytes(released))
+            if released and released != swept:
+                self._store.sweep(released)
                 swept = released
             now = time.monotonic()
             if now >= chores_at:

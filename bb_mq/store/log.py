@@ -16,6 +16,7 @@ def shrink(connection: Connection, from_bytes: int) -> None:
 
 def restore(connection: Connection, folder: Path) -> bool:
     """Whether part of the log is lost. If so, the store is told to write it anew from memory."""
+    # Always ask anew: a rewrite that has just begun would look like a loss.
     info, log = connection.info("persistence"), folder / "appendonlydir"
     if info["aof_rewrite_in_progress"] != "0":
         return False
