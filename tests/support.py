@@ -14,7 +14,7 @@ import pytest
 from bb_mq.crypto import bls, merkle
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.keys import Keys
-from bb_mq.formats.manifest import Manifest, Member, Succession, default_threshold
+from bb_mq.formats.manifest import Lineage, Manifest, Member, default_threshold
 from bb_mq.formats.receipt import Receipt, SignedBatch, hints_of, receipt_message
 from bb_mq.formats.rules import DEFAULT_RULES
 from bb_mq.formats.times import SignedTime, Times, time_message
@@ -50,7 +50,7 @@ class Dealer:
         present = self.manifest
         seed = present.board_id if seed is None else seed
         dealer = Dealer(peers, None, rules or present.rules, seed, present.origin)
-        succeeds = Succession(present.board_id, present.election_id)
+        succeeds = Lineage(present.board_id, present.election_id)
         dealer.manifest = replace(dealer.manifest, succeeds=succeeds).after(present)
         return dealer
 

@@ -6,7 +6,7 @@ from bb_mq.ceremony.messages import Terms
 from bb_mq.ceremony.rounds import Party
 from bb_mq.formats.directory import Address
 from bb_mq.formats.keys import Keys
-from bb_mq.formats.manifest import Manifest, Succession, default_threshold
+from bb_mq.formats.manifest import Lineage, Manifest, default_threshold
 from bb_mq.formats.rules import Rules
 
 __all__ = ["run_locally"]
@@ -22,7 +22,7 @@ def run_locally(
     """Play every party in this process. Raises `InputError` if no board can have these terms."""
     if threshold is None:
         threshold = default_threshold(len(names))
-    succeeds = Succession(previous.board_id, previous.election_id) if previous else None
+    succeeds = Lineage(previous.board_id, previous.election_id) if previous else None
     terms = Terms.propose(origin, names, threshold, rules, succeeds)
     # Addresses are outside the manifest, so the caller is free to choose the real ones later.
     unused = Address("tcp://unused.invalid:1", "tcp://unused.invalid:2")

@@ -16,7 +16,7 @@ from bb_mq.formats.admission import Admit
 from bb_mq.formats.directory import Address
 from bb_mq.formats.files import check_version
 from bb_mq.formats.keys import Keys
-from bb_mq.formats.manifest import Succession, check_name, check_origin, check_threshold
+from bb_mq.formats.manifest import Lineage, check_name, check_origin, check_threshold
 from bb_mq.formats.rules import Rules
 from bb_mq.formats.tags import prefixed, tag
 from bb_mq.limits import MAX_PEERS, MIB
@@ -61,7 +61,7 @@ class Terms(_Fields, frozen=True):
         names: Sequence[str],
         threshold: int,
         rules: Rules,
-        succeeds: Succession | None = None,
+        succeeds: Lineage | None = None,
     ) -> "Terms":
         kinds = {kind: sorted(others) for kind, others in rules.kinds.items()}
         nonce = secrets.token_bytes(16)
@@ -77,8 +77,8 @@ class Terms(_Fields, frozen=True):
     def rules(self) -> Rules:
         return Rules.build(self.kinds, self.key_pattern, self.more.admit if self.more else None)
 
-    def succession(self) -> Succession | None:
-        return Succession(*self.more.succeeds) if self.more and self.more.succeeds else None
+    def succession(self) -> Lineage | None:
+        return Lineage(*self.more.succeeds) if self.more and self.more.succeeds else None
 
     def check(self) -> None:
         check_origin(self.origin)

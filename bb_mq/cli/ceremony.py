@@ -14,13 +14,14 @@ from bb_mq.ceremony.folder import Ceremony, read_invitation
 from bb_mq.ceremony.messages import Hello, Message, Terms, check_address
 from bb_mq.ceremony.roster import short
 from bb_mq.cli.options import folder_option
+from bb_mq.cli.progress import say
 from bb_mq.cli.rules import given_rules, show_warnings
 from bb_mq.cli.succession import addresses_option, load_peer_set, require_other_ports
 from bb_mq.deployment.create import create_organisation
 from bb_mq.errors import InputError
 from bb_mq.formats.admission import Pin
 from bb_mq.formats.directory import Address, PeerSet
-from bb_mq.formats.manifest import Manifest, Succession, default_threshold
+from bb_mq.formats.manifest import Lineage, Manifest, default_threshold
 
 _ADDRESS = re.compile(r"(?:tcp://)?(.+):([0-9]{1,5})(?:,([0-9]{1,5}))?")
 
@@ -136,7 +137,7 @@ def start(
         if present and succeeds and not rules:
             checked = present.rules
             _fetch_pinned(checked.pins.values(), succeeds, board, pinned)
-        succession = Succession(present.board_id, present.election_id) if present else None
+        succession = Lineage(present.board_id, present.election_id) if present else None
         terms = Terms.propose(origin, names, threshold, checked, succession)
         path = steps.start(terms, name, address, pinned, predecessor)
     _show_terms(steps.hello, present)
@@ -233,18 +234,18 @@ def finish(files: tuple[Path, ...], folder: Path) -> None:
     """
     steps = Ceremony(folder)
     board_id = steps.finish(files, partial(create_organisation, folder))
-    _say(f"The ceremony is complete, and the manifest is {folder / 'manifest.json'}.")
-    _say("Compare this fingerprint aloud with every other party, to the last digit:")
+    say(f"The ceremony is complete, and the manifest is {folder / 'manifest.json'}.")
+    say("Compare this fingerprint aloud with every other party, to the last digit:")
     click.echo(board_id.hex(" ", 2))
     here = _dir_option(folder)
     if steps.hello.body.terms.succession():
-        _say("If all are the same, list the board's posters and operators here.")
-        _say(f"If you run one of its peers now, that is: bb-mq handover carry OLD_FOLDER{here}")
-        _say(f"Then start your peer, which stands by until the handover: bb-mq up{here}")
-        _say("The present organisations and operators need manifest.json and addresses.json.")
+        say("If all are the same, list the board's posters and operators here.")
+        say(f"If you run one of its peers now, that is: bb-mq handover carry OLD_FOLDER{here}")
+        say(f"Then start your peer, which stands by until the handover: bb-mq up{here}")
+        say("The present organisations and operators need manifest.json and addresses.json.")
     else:
-        _say(f"If all are the same, start your peer: bb-mq up{here}")
-    _say("If any differs, or a party did not finish, nobody may use this board.")
+        say(f"If all are the same, start your peer: bb-mq up{here}")
+    say("If any differs, or a party did not finish, nobody may use this board.")
 
 
 def _predecessor(
@@ -279,37 +280,33 @@ def _fetch_pinned(pins: Iterable[Pin], manifest: Path, board: str | None, to: Pa
 def _show_terms(hello: Message[Hello], present: Manifest | None) -> None:
     terms = hello.body.terms
     rules = terms.rules()
-    _say(f"Ceremony {short(hello.ceremony)}, for the board {terms.origin}")
+    say(f"Ceremony {short(hello.ceremony)}, for the board {terms.origin}")
     if present:
-        _say(f"  succeeds   {present.board_id.hex(' ', 2)}")
-    _say(f"  peers      {', '.join(terms.names)}")
-    _say(f"  threshold  {terms.threshold} of {len(terms.names)}")
+        say(f"  succeeds   {present.board_id.hex(' ', 2)}")
+    say(f"  peers      {', '.join(terms.names)}")
+    say(f"  threshold  {terms.threshold} of {len(terms.names)}")
     for kind, others in rules.kinds.items():
-        _say(f"  kind       {kind}, which clashes with {', '.join(sorted(others)) or 'nothing'}")
+        say(f"  kind       {kind}, which clashes with {', '.join(sorted(others)) or 'nothing'}")
     if rules.key_pattern:
-        _say(f"  keys match {rules.key_pattern!a}")
+        say(f"  keys match {rules.key_pattern!a}")
     for line in rules.describe_admission():
-        _say(f"  each       {line}")
+        say(f"  each       {line}")
     for line in present.rules.describe_admission() if present else ():
         if line not in rules.describe_admission():
-            _say(f"  no longer  {line}")
+            say(f"  no longer  {line}")
     show_warnings(rules)
-    _say(f"You are {hello.sender}, at {' and '.join(hello.body.address)}.")
-    _say(f"Your key starts with {short(hello.key)}.")
+    say(f"You are {hello.sender}, at {' and '.join(hello.body.address)}.")
+    say(f"Your key starts with {short(hello.key)}.")
 
 
 def _pass_on(path: Path, hello: Message[Hello], folder: Path, step: str, note: str = "") -> None:
     others = [name for name in hello.body.terms.names if name != hello.sender]
     command = f"bb-mq ceremony {step}{_dir_option(folder)}"
     if others:
-        _say(f"Send this file to {', '.join(others)}{note}:")
+        say(f"Send this file to {', '.join(others)}{note}:")
     click.echo(path)
-    _say(f"When you have theirs, run: {command} FILES..." if others else f"Next, run: {command}")
+    say(f"When you have theirs, run: {command} FILES..." if others else f"Next, run: {command}")
 
 
 def _dir_option(folder: Path) -> str:
     return "" if folder == Path() else f" --dir {shlex.quote(str(folder))}"
-
-
-def _say(message: str) -> None:
-    click.echo(message, err=True)

@@ -9,6 +9,7 @@ from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.sources import FolderSource
 from bb_mq.cli.countdown import count_down
 from bb_mq.cli.options import folder_option, timeout_option
+from bb_mq.cli.progress import say
 from bb_mq.cli.rules import show_warnings
 from bb_mq.cli.succession import addresses_option, load_peer_set, require_other_ports
 from bb_mq.client.control import DEFAULT_TIMEOUT_SECONDS
@@ -55,8 +56,8 @@ def carry(old: Path, folder: Path) -> None:
       bb-mq handover carry board --dir next
     """
     for line in carry_over(Deployment.open(old), Deployment.open(folder)):
-        _say(line)
-    _say("If the new peer runs already, `bb-mq restart` takes up the settings.")
+        say(line)
+    say("If the new peer runs already, `bb-mq restart` takes up the settings.")
 
 
 @handover.command()
@@ -102,8 +103,8 @@ def approve(
         successor = PeerSet(checked_successor(given.manifest, present), given.addresses)
     except InputError as error:
         raise InputError(f"{manifest} cannot take over from {deployment.folder}: {error}") from None
-    if heir := _heir(deployment):
-        _redirect(deployment, heir, successor, dry_run)
+    if handed_to := _handed_to(deployment):
+        _redirect(deployment, handed_to, successor, dry_run)
         return
     require_other_ports(successor.addresses, PeerSet(present, deployment.addresses))
     period = _open_period(deployment)
@@ -117,17 +118,17 @@ def approve(
         click.echo(f"  {peer.name} at {address.requests}")
     show_warnings(successor.manifest.rules)
     for caution in cautions(present):
-        _say(f"warning: {caution}")
-    _say("Compare the successor's id aloud with each of its organisations, to the last digit.")
+        say(f"warning: {caution}")
+    say("Compare the successor's id aloud with each of its organisations, to the last digit.")
     if dry_run:
-        _say("Nothing was approved.")
+        say("Nothing was approved.")
         return
     with suppress(InputError):  # a spoilt approval is simply replaced
         earlier = read_approval(deployment.approval_file, present)
         if earlier and earlier[0].manifest != successor.manifest:
-            _say(f"This replaces your approval of {earlier[0].manifest.board_id.hex()[:16]}.")
+            say(f"This replaces your approval of {earlier[0].manifest.board_id.hex()[:16]}.")
     write_approval(deployment.approval_file, successor, last_period)
-    _say(
+    say(
         f"Approved until period {last_period} ends; period {period} is open. It takes "
         f"{present.threshold} peers' approval, and then an operator's `bb-mq handover start`."
     )
@@ -165,7 +166,7 @@ def start(
     def before_closing() -> None:
         assert successor.manifest.previous
         for line in describe_changes(successor.manifest.previous, successor.manifest):
-            _say(line)
+            say(line)
         count_down(f"This hands {successor.manifest.origin} over for good.", "Starting")
 
     try:
@@ -174,37 +175,39 @@ def start(
             successor,
             replacing=replacing,
             timeout_seconds=timeout,
-            say=_say,
+            say=say,
             before_closing=before_closing,
         )
     except KeyboardInterrupt:
-        _say("An order that was given may stand. See `bb-mq status`, or run this again.")
+        say("An order that was given may stand. See `bb-mq status`, or run this again.")
         raise
 
 
 def _withdraw(deployment: Deployment) -> None:
-    if heir := _heir(deployment):
-        raise Refused(f"it is too late: period {heir.first_period - 1} handed the board over")
+    if handed_to := _handed_to(deployment):
+        raise Refused(f"it is too late: period {handed_to.first_period - 1} handed the board over")
     try:
         deployment.approval_file.unlink()
     except FileNotFoundError:
-        _say("Nothing was approved here.")
+        say("Nothing was approved here.")
         return
     sync_folder(deployment.folder)
-    _say("Withdrew the approval. A handover that is being decided already may still happen.")
+    say("Withdrew the approval. A handover that is being decided already may still happen.")
 
 
-def _redirect(deployment: Deployment, heir: Manifest, successor: PeerSet, dry_run: bool) -> None:
-    if heir != successor.manifest:
-        raise Refused(f"the board was handed to another successor: {heir.board_id.hex()}")
-    _say(f"The board was already handed over, with period {heir.first_period - 1}.")
+def _redirect(
+    deployment: Deployment, handed_to: Manifest, successor: PeerSet, dry_run: bool
+) -> None:
+    if handed_to != successor.manifest:
+        raise Refused(f"the board was handed to another successor: {handed_to.board_id.hex()}")
+    say(f"The board was already handed over, with period {handed_to.first_period - 1}.")
     if not dry_run:
-        write_approval(deployment.approval_file, successor, heir.first_period - 1)
+        write_approval(deployment.approval_file, successor, handed_to.first_period - 1)
         where = ", ".join(address.requests for address in successor.addresses)
-        _say(f"Clients that come here are now sent to {where}.")
+        say(f"Clients that come here are now sent to {where}.")
 
 
-def _heir(deployment: Deployment) -> Manifest | None:
+def _handed_to(deployment: Deployment) -> Manifest | None:
     """The manifest to which this folder's peers have handed the board, if they have."""
     known = [deployment.current().manifest, *(board.manifest for board in _boards(deployment))]
     later = (each.chain[deployment.manifest.handovers + 1 :] for each in known)
@@ -226,7 +229,3 @@ def _boards(deployment: Deployment) -> list[Board]:
         with suppress(Error):  # it may have no period yet
             boards.append(Board.open(deployment.manifest, FolderSource(peer.board)))
     return boards
-
-
-def _say(message: str) -> None:
-    click.echo(message, err=True)

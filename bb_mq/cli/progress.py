@@ -1,14 +1,21 @@
-"""A progress bar on a terminal, and nothing anywhere else."""
+"""Telling the user how a command gets on: in lines, and on a terminal with a bar."""
 
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+import click
+
 
 class Bar(NamedTuple):
     advance: Callable[[int], None]
     move_to: Callable[[int, int], None]  # how much is done, and of how much
+
+
+def say(line: str) -> None:
+    """On standard error, so that standard output has only the results."""
+    click.echo(line, err=True)
 
 
 @contextmanager

@@ -5,13 +5,13 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
-from functools import partial
 from pathlib import Path
 
 import click
 
 from bb_mq.board.writing.disk import lock_folder
 from bb_mq.cli.options import folder_option, timeout_option
+from bb_mq.cli.progress import say
 from bb_mq.cli.rules import given_rules, show_warnings
 from bb_mq.client.control import DEFAULT_TIMEOUT_SECONDS, close_period
 from bb_mq.client.handover import describe_changes, hand_over
@@ -31,7 +31,6 @@ _APPROVED_PERIODS = 100_000  # so a schedule cannot outrun it; the approval is d
 _SIGNPOST_SECONDS = 4.0  # an idle client asks the old peers every two seconds
 _PAUSE_SECONDS = 0.1
 _WEB_SECONDS = 10.0
-_say = partial(click.echo, err=True)
 
 
 @click.command("replace-peer")
@@ -69,17 +68,17 @@ def replace_peer(name: str, folder: Path, rules: Path | None, timeout: float) ->
         if given and replacement.has_begun:
             _drop_other_rules(replacement, present, given[0])
         if replacement.has_begun:
-            _say("Carrying on with an earlier replace-peer.")
+            say("Carrying on with an earlier replace-peer.")
         if not replacement.is_moving:
             _prepare(replacement, present, name, given, timeout)
             _hand_over(replacement, present, name, timeout)
-        _say("Moving the new peers in, one at a time.")
+        say("Moving the new peers in, one at a time.")
         present.make_folders()
         with Supervisord(present.folder).exclusively():
             if replacement.has_begun:  # or else `up` has done it
                 move_in(replacement, timeout)
         health = supervise.up(Deployment.open(folder), timeout)
-    _say(
+    say(
         f"Replaced {name}: every peer has new keys, and the old secrets are erased. "
         f"{health.summary()}\nPosters and operators elsewhere that were not connected just now "
         f"need new copies of {MANIFEST} and {ADDRESSES}."
@@ -110,16 +109,16 @@ def _prepare(
     replacement.check(present, given[0] if given else present.manifest.rules)
     manifest, unsure = present.manifest, supervise.not_counted_on(present, name)
     if not Supervisord(present.folder).answers():
-        _say("Starting the fleet.")
+        say("Starting the fleet.")
         supervise.start(present, timeout, unsure)
     present.make_folders()
     new = Deployment.open(replacement.folder) if replacement.has_begun else None
-    health, holders = Health.ask(present), present.current().manifest
+    health, with_board = Health.ask(present), present.current().manifest
     answers = list(filter(None, health.peers))
     if sum(status.final for status in answers) > manifest.tolerated:
         _give_up(replacement, present)
         raise Refused("the election has ended, so there is nothing to hand over")
-    if holders not in (manifest, new and new.manifest):
+    if with_board not in (manifest, new and new.manifest):
         _give_up(replacement, present)
         raise Refused(f"the peers of {present.folder} have handed the board to others")
     if new:
@@ -132,11 +131,11 @@ def _prepare(
                 f"a handover takes {manifest.threshold} of the {len(manifest.peers)} present "
                 f"peers, and too few can sign ({found}). Nothing was changed; see `bb-mq status`"
             )
-        _say("Making the new peers.")
+        say("Making the new peers.")
         replacement.begin(present, name, given)
         new = Deployment.open(replacement.folder)
     for line in describe_changes(manifest, new.manifest):
-        _say(f"  {line}")
+        say(f"  {line}")
     if given:
         show_warnings(new.manifest.rules)
     supervise.start(new, timeout)
@@ -155,7 +154,7 @@ def _hand_over(replacement: Replacement, present: Deployment, name: str, timeout
         def get_ready() -> None:
             _wait_while(new, lacks_the_board, "lacks the board", timeout)
             if _is_web_of_first_release(present):
-                _say("Restarting the web worker, which runs the first release and cannot follow.")
+                say("Restarting the web worker, which runs the first release and cannot follow.")
                 supervise.restart_web(present, timeout)
 
         hand_over(
@@ -163,7 +162,7 @@ def _hand_over(replacement: Replacement, present: Deployment, name: str, timeout
             new.current(),
             replacing=[name],
             timeout_seconds=timeout,
-            say=_say,
+            say=say,
             before_closing=get_ready,
         )
     leave_at = time.monotonic() + _SIGNPOST_SECONDS
@@ -174,7 +173,7 @@ def _hand_over(replacement: Replacement, present: Deployment, name: str, timeout
     if not new.manifest.has_taken_over:
         raise Unavailable(f"the new peers have not taken over: `bb-mq status --dir {new.folder}`")
     if not any(status and status.published >= new.manifest.first_period for status in health.peers):
-        _say("Closing the new peers' first period.")
+        say("Closing the new peers' first period.")
         close_period(new, timeout_seconds=timeout)
     time.sleep(max(0, leave_at - time.monotonic()))
 

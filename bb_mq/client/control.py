@@ -59,7 +59,7 @@ def close_period(
 ) -> Closed:
     """End the open period. Unless None, `only` is the kinds open afterwards; empty is all."""
     keys, started = deployment.operator_keys(), time.monotonic()
-    manifest, addresses = deployment.holders()
+    manifest, addresses = deployment.peers_with_board()
     while True:
         with Switchboard(manifest, addresses, keys) as switchboard:
             try:
@@ -70,7 +70,7 @@ def close_period(
                 elif not final:
                     raise Refused("the election has ended, so there is no period to close")
                 order = sign_order(manifest, keys, reports.open_period(), final, only)
-                return _Follower(manifest, keys, switchboard, order, started).wait(timeout_seconds)
+                return _Close(manifest, keys, switchboard, order, started).wait(timeout_seconds)
             except Moved as moved:
                 deployment.note_successor(moved.successor)
                 manifest, addresses = moved.successor
@@ -78,7 +78,7 @@ def close_period(
 
 def find_board(deployment: Deployment, keys: Keys) -> PeerSet:
     """The peers that have the board, by the folder's files and by whichever peers answer."""
-    peers = deployment.holders()
+    peers = deployment.peers_with_board()
     while successor := _successor_of(peers, keys):
         deployment.note_successor(peers := successor)
     return peers
@@ -90,7 +90,7 @@ def _successor_of(peers: PeerSet, keys: Keys) -> PeerSet | None:
     return switchboard.successor
 
 
-class _Follower:
+class _Close:
     """Repeats an order until it has taken effect, and gives it anew if it lapses."""
 
     def __init__(

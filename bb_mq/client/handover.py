@@ -74,20 +74,24 @@ def hand_over(
     Raises `Unavailable` if something is still missing, and `Refused` if waiting will not help.
     """
     keys, leave_at = deployment.operator_keys(), time.monotonic() + timeout_seconds
-    manifest, holders = successor.manifest, deployment.holders()
+    manifest, with_board = successor.manifest, deployment.peers_with_board()
     present = manifest.previous
-    if present is None or manifest.election_id != holders.manifest.election_id:
+    if present is None or manifest.election_id != with_board.manifest.election_id:
         raise InputError("that manifest is not a successor of this board's")
     if unknown := set(replacing) - {peer.name for peer in present.peers}:
         raise InputError(f"no present peer is named {min(unknown)[:60]!r}")
-    if manifest.has_taken_over and later_of(holders.manifest, manifest) is not holders.manifest:
-        deployment.note_successor(holders := successor)  # it holds the proof, so nobody is asked
+    if (
+        manifest.has_taken_over
+        and later_of(with_board.manifest, manifest) is not with_board.manifest
+    ):
+        # Its manifest proves the handover, so no peer need be asked.
+        deployment.note_successor(with_board := successor)
     order = _Order(present, manifest, keys, leave_at, say)
-    while holders.manifest.handovers < manifest.handovers:
-        with Switchboard(*holders, keys) as switchboard:
+    while with_board.manifest.handovers < manifest.handovers:
+        with Switchboard(*with_board, keys) as switchboard:
             try:
-                if holders.manifest != present:  # this folder may have missed a handover
-                    reach(holders.manifest, switchboard, timeout_seconds, "a handover")
+                if with_board.manifest != present:  # this folder may have missed a handover
+                    reach(with_board.manifest, switchboard, timeout_seconds, "a handover")
                     raise Refused("that manifest does not succeed the one that has the board")
                 order.check(switchboard, replacing, deployment.operators_to_end)
                 for caution in cautions(present):
@@ -96,14 +100,14 @@ def hand_over(
                 order.shrink_last_period(switchboard)
                 order.give(switchboard)
             except Moved as moved:
-                deployment.note_successor(holders := moved.successor)
-    heir = holders.manifest.chain[manifest.handovers]
-    if heir != manifest:
-        raise Refused(f"the board was handed to another successor: {heir.board_id.hex()}")
+                deployment.note_successor(with_board := moved.successor)
+    handed_to = with_board.manifest.chain[manifest.handovers]
+    if handed_to != manifest:
+        raise Refused(f"the board was handed to another successor: {handed_to.board_id.hex()}")
     when = "has been" if order.is_given else "was already"
-    say(f"The board {when} handed over, with period {heir.first_period - 1}.")
-    if holders.manifest == manifest:
-        _await_signing(PeerSet(heir, successor.addresses), keys, leave_at, say)
+    say(f"The board {when} handed over, with period {handed_to.first_period - 1}.")
+    if with_board.manifest == manifest:
+        _await_signing(PeerSet(handed_to, successor.addresses), keys, leave_at, say)
 
 
 class _Order:
@@ -160,7 +164,8 @@ class _Order:
             if len(orders) >= reports.operators_to_end():  # so this is a repeat
                 return
             if period >= min([progress.last_period, *(each + 1 for each in orders.values())]):
-                self._await_copy(switchboard, period - 1)  # a close would let something lapse
+                # Another close would let an approval or an operator's order lapse.
+                self._await_copy(switchboard, period - 1)
                 return
             self._say(f"Closing period {period}, and waiting until the new peers have copied it.")
             self._await_copy(switchboard, period, close=True)

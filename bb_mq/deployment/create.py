@@ -123,7 +123,7 @@ def save_key(
         keys.save(path)
         return path
     _require_empty(to)
-    manifest, addresses = peers or deployment.holders()
+    manifest, addresses = peers or deployment.peers_with_board()
     with _staged(to) as stage:
         keys.save(stage / path.name)
         write_addresses(stage / ADDRESSES, manifest, addresses)

@@ -264,7 +264,7 @@ class Deployment:
         return self.addresses
 
     def current(self) -> PeerSet:
-        """The peers that have the board, as far as this folder's files now tell."""
+        """The newest set of peers that this folder's files now name. It may still stand by."""
         found = [PeerSet(self.manifest, self.addresses)]
         with suppress(InputError):
             manifest = Manifest.load(self.folder / MANIFEST)
@@ -275,7 +275,7 @@ class Deployment:
         ours = (each for each in found if each.manifest.election_id == self.manifest.election_id)
         return max(ours, key=lambda each: each.manifest.handovers)
 
-    def holders(self) -> PeerSet:
+    def peers_with_board(self) -> PeerSet:
         """As `current`, but while this folder's peers stand by, those whom they wait for."""
         current = self.current()
         if current.manifest.has_taken_over:

@@ -40,7 +40,7 @@ class Member:
     link_key: bytes
 
 
-class Succession(NamedTuple):
+class Lineage(NamedTuple):
     """The board ids of the manifest that this one takes over from, and of the election's first."""
 
     previous: bytes
@@ -63,7 +63,7 @@ class Manifest:
     group_key: bytes
     peers: tuple[Member, ...]
     rules: Rules
-    succeeds: Succession | None = None
+    succeeds: Lineage | None = None
     previous: "Manifest | None" = field(default=None, compare=False, repr=False)
     takeover: "Takeover | None" = field(default=None, compare=False, repr=False)
 
@@ -84,7 +84,7 @@ class Manifest:
         """One manifest by itself, whatever its `history` says. Raises an `Error` if unsound."""
         check_version(version := _field(fields, "version", int), VERSION, "it")
         origin, rules = _field(fields, "origin", str), _field(fields, "rules", dict)
-        admit, succeeds = (_admit(rules), _succession(fields)) if version > 1 else ({}, None)
+        admit, succeeds = (_admit(rules), _lineage(fields)) if version > 1 else ({}, None)
         manifest = cls(
             origin,
             _field(fields, "threshold", int),
@@ -186,7 +186,7 @@ class Manifest:
 
     @property
     def first_period(self) -> int:
-        """Of one that has taken over."""
+        """The first that its peers sign. It is known only once they have taken over."""
         return self.takeover.end.period + 1 if self.takeover else 1
 
     @property
@@ -313,13 +313,13 @@ def _admit(rules: dict[str, Any]) -> dict[str, Admit]:
         raise InputError(f"its admission rules are malformed: {str(error)[:200]!a}") from None
 
 
-def _succession(fields: dict[str, Any]) -> Succession | None:
+def _lineage(fields: dict[str, Any]) -> Lineage | None:
     if "succeeds" not in fields:
         return None
-    ids = [_hex(_field(fields, "succeeds", dict), name) for name in Succession._fields]
+    ids = [_hex(_field(fields, "succeeds", dict), name) for name in Lineage._fields]
     if any(len(each) != 32 for each in ids):
         raise InputError("'succeeds' must hold two board ids")
-    return Succession(*ids)
+    return Lineage(*ids)
 
 
 def _field(fields: object, name: str, kind: type) -> Any:

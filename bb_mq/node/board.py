@@ -144,8 +144,8 @@ class BoardWatch:
             elif board.checkpoint.signer.handovers > self._manifest.handovers:
                 self.fault = None  # the protocol has nothing to do with the successor's periods
             elif board.size > self._size:
-                heir = board.manifest.of_period(board.period + 1)
-                self.is_handed_over = heir.handovers > self._manifest.handovers
+                next_signer = board.manifest.of_period(board.period + 1)
+                self.is_handed_over = next_signer.handovers > self._manifest.handovers
                 peer.on_installed(board.period, board.checkpoint, board.final)
                 self._reading = board, self._indexer.follow(board)
             else:
@@ -160,5 +160,5 @@ class BoardWatch:
 
 
 def _is_finished(steps: Steps) -> bool:
-    """Take one of them."""
+    """Take one step. True if none was left."""
     return next(steps, True) is True

@@ -26,13 +26,13 @@ _SIGNPOST_SECONDS = 1.0
 
 
 class Shell:
-    """`peer` is None while the worker stands by."""
+    """`peer` is None while the protocol is not running."""
 
     def __init__(self, deployment: Deployment, local: LocalPeer, keys: Keys) -> None:
         self._deployment, self._me, manifest = deployment, local.index, deployment.manifest
         self.access, self._addresses = deployment.access(), deployment.addresses
-        self._complaint = ""  # about the settings
-        self._files, self._standby_meter = FileServer(local.board), Meter()
+        self._complaint = ""  # why a file of settings could not be read again
+        self._files, self._unloaded_meter = FileServer(local.board), Meter()
         self._fitness = Fitness(local)
         self.peer: Peer | None = None
         self.succession = Succession(deployment, local, keys)
@@ -97,7 +97,8 @@ class Shell:
             self._fitness.note_busy(reply.reason)
         self.network.reply(caller, reply)
 
-    def stand_by(self, fault: Fault, seconds: float) -> None:
+    def wait_unloaded(self, fault: Fault, seconds: float) -> None:
+        """For so long, only serve the board's files and say why the protocol is not running."""
         status = states.unloaded_status(fault.state)
         until = time.monotonic() + seconds
         self.maintain()
@@ -108,7 +109,7 @@ class Shell:
     def answer(self, status: m.Status, wait_seconds: float) -> None:
         """Sign nothing, and drop what needs the protocol. Its senders will repeat it."""
         for sender, message in self.network.receive(wait_seconds):
-            is_taken = self._take(sender, message, self._standby_meter)
+            is_taken = self._take(sender, message, self._unloaded_meter)
             if not is_taken and isinstance(sender, Caller) and isinstance(message, m.WantStatus):
                 self.reply(sender, status)
 

@@ -44,11 +44,11 @@ class Succession:
         self.approval: Approval | None = None
         self.predecessor: PeerSet | None = None
         self.signpost: HandedOver | None = None
-        self._approved: PeerSet | None = None
-        self._successor: PeerSet | None = None
-        self._heir: Manifest | None = None  # the successor, even if we do not know where it is
+        self._approved: PeerSet | None = None  # by our organisation, to be the successor
+        self._handed_to: Manifest | None = None  # the successor, once it has taken over
+        self._successor: PeerSet | None = None  # the same, once its addresses are known too
         self._signposts = Signposts(self.manifest)
-        self._told: PeerSet | None = None  # by our fellows' signposts
+        self._told: PeerSet | None = None  # the successor, as the other peers' signposts name it
 
     def look(self) -> None:
         """Raises `InputError` if a file is spoilt, and `OSError` if one cannot be written."""
@@ -59,7 +59,7 @@ class Succession:
         self.predecessor = read_peer_set(self._deployment.predecessor_file)
 
     def on_signpost(self, peer: int, signpost: HandedOver) -> None:
-        """So a peer that approved nothing, or that missed the last period, follows too."""
+        """This is how a peer that approved nothing, or missed the last period, learns of it."""
         if not (self._successor or self._told):
             self._told = self._signposts.on_signpost(peer, signpost)
 
@@ -73,9 +73,9 @@ class Succession:
         return {p.link_key: b"" for p in before} | {p.link_key: p.link_key for p in after}
 
     def fault(self) -> Fault | None:
-        if self._heir is None:
+        if self._handed_to is None:
             return None
-        text = f"has handed the board over, with period {self._heir.first_period - 1}."
+        text = f"has handed the board over, with period {self._handed_to.first_period - 1}."
         if self._successor is None:
             text += " It cannot tell clients where to go: run `bb-mq handover approve` for that."
         elif self.is_retired:
@@ -97,14 +97,14 @@ class Succession:
             self._approved, self.approval = found[0], Approval(found[0].manifest, found[1])
         stored = read_peer_set(self._local.successor_file)
         if known := stored or self._told:
-            self._heir = known.manifest
+            self._handed_to = known.manifest
         # The only peer that has our last period may have retired, and then sends no heartbeats.
-        self._heir = self._heir or self._signposts.successor()
-        if self._heir is None:
+        self._handed_to = self._handed_to or self._signposts.successor()
+        if self._handed_to is None:
             with suppress(*UNREADABLE):
-                self._heir = read_successor(self.manifest, self._own_board)
-        if self._heir and self._approved and self._approved.manifest == self._heir:
-            known = PeerSet(self._heir, self._approved.addresses)
+                self._handed_to = read_successor(self.manifest, self._own_board)
+        if self._handed_to and self._approved and self._approved.manifest == self._handed_to:
+            known = PeerSet(self._handed_to, self._approved.addresses)
         if known is None:
             return
         if known != self._successor:

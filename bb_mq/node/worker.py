@@ -38,7 +38,7 @@ _log = logging.getLogger(__name__)
 
 
 class _Stopping(Exception):
-    """Ends a wait."""
+    """Raised to leave a wait, since the worker must stop serving."""
 
 
 class Worker:
@@ -50,7 +50,7 @@ class Worker:
         board_id = self._manifest.board_id
         self._store = Store(Connection(local.store), local.bodies, board_id, local.name)
         self._store_log = Program("store", local).log(deployment)
-        # Bind the ports before taking over the store. A second worker that is started by mistake
+        # Bind the ports before acquiring the store. A second worker that is started by mistake
         # then fails here, and does not lock the first one out.
         self._shell = Shell(deployment, local, self._keys)
         self._rolls = open_rolls(self._manifest, [local])
@@ -123,7 +123,7 @@ class Worker:
 
     def _load(self, board: BoardWatch) -> Peer:
         local, self._shell.peer = self._local, None
-        stored, has_permit = self._store.take_over(), local.new_store_permit.exists()
+        stored, has_permit = self._store.acquire(), local.new_store_permit.exists()
         was_used = self._store.is_replacement or local.recover_request.exists()
         try:
             peer = Peer(
@@ -179,7 +179,7 @@ class Worker:
         round_trips_seconds = shell.network.round_trips_seconds()
         peer.context.timing = timing_for(round_trips_seconds, self._manifest.threshold)
         if local.recover_request.exists():
-            self._store.forget_predecessor()
+            self._store.forget_lost_store()
             peer.recover()
             self._carry_out(peer.turn(time.monotonic(), time.time()))
             local.recover_request.unlink(missing_ok=True)
@@ -229,7 +229,7 @@ class Worker:
     def _stay_retired(self) -> None:
         """Only serve the board's files, and tell clients where it has gone."""
         self._shell.peer = None
-        self._shell.stand_by(Fault(states.HANDED_OVER, "has retired."), _CHORES_SECONDS)
+        self._shell.wait_unloaded(Fault(states.HANDED_OVER, "has retired."), _CHORES_SECONDS)
 
     def _await_store(self, reason: StoreLost, seconds: float) -> None:
         if isinstance(reason, DiskFull):
@@ -265,4 +265,4 @@ class Worker:
         if now < self._away_since + _BRIEF_OUTAGE_SECONDS:
             time.sleep(seconds)
         else:
-            self._shell.stand_by(fault, seconds)
+            self._shell.wait_unloaded(fault, seconds)

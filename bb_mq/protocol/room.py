@@ -56,7 +56,7 @@ def fetch_ratio(manifest: Manifest) -> float:
 
 
 class Usage:
-    """Of one period."""
+    """The room that one period's batches take."""
 
     def __init__(
         self, outbox: Outbox, period: int, stored: Mapping[bytes, bytes], held: Iterable[Listing]

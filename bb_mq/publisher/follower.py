@@ -33,7 +33,7 @@ class Follower:
     def __init__(self, deployment: Deployment, local: LocalPeer, board: OwnBoard) -> None:
         self._deployment, self._local, self._board = deployment, local, board
         self._keys = local.keys()
-        self._is_inheriting = deployment.manifest.succeeds is not None
+        self._awaits_takeover = deployment.manifest.succeeds is not None
         self._sets: list[PeerSet] = []
         self._switchboards: list[Switchboard] = []
         self._open = ExitStack()
@@ -64,22 +64,22 @@ class Follower:
             self._times_at = now + (_TIMES_SECONDS if level else _TIMES_AFTER_SECONDS)
             if level:  # This also brings a successor's rolls, for which a relay may be waiting.
                 self._copy(level, writer.size, on_step)
-            self._is_inheriting &= not self._has_taken_over()
+            self._awaits_takeover &= not self._has_taken_over()
 
     def _has_taken_over(self) -> bool:
         writer, ours = self._board.writer, self._deployment.manifest
         return len(writer.manifest.of_period(writer.period + 1).chain) > ours.handovers
 
     def _wanted(self) -> list[PeerSet]:
-        """A new peer also asks its fellows, since it may start after the old peers have gone."""
+        """The sets to copy from. A new peer also asks its own, since the old may have gone."""
         deployment = self._deployment
         try:
             if successor := read_peer_set(self._local.successor_file):
                 return [successor]
-            if not self._is_inheriting:
+            if not self._awaits_takeover:
                 return []
-            fellows = PeerSet(deployment.manifest, deployment.latest_addresses())
-            return [*filter(None, [read_peer_set(deployment.predecessor_file)]), fellows]
+            ours = PeerSet(deployment.manifest, deployment.latest_addresses())
+            return [*filter(None, [read_peer_set(deployment.predecessor_file)]), ours]
         except InputError:  # which the worker reports
             return self._sets
 

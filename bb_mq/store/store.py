@@ -75,7 +75,7 @@ def _bodies(period: int, name: bytes) -> bytes:
 
 
 class Store:
-    """The peer worker writes, after `take_over`. The publisher only reads, and sweeps."""
+    """The peer worker writes, after `acquire`. The publisher only reads, and sweeps."""
 
     def __init__(self, connection: Connection, folder: Path, board_id: bytes, peer: str) -> None:
         self.connection, self.folder = connection, BodyFolder(folder)
@@ -111,7 +111,7 @@ class Store:
                 f"the store belongs to {identity.get('peer')}; each peer needs its own. {_IF_OURS}"
             )
 
-    def take_over(self) -> Tables:
+    def acquire(self) -> Tables:
         """Make this connection the only one that can write, and load all the tables.
 
         The fence is a key that each writer WATCHes. Changing it makes every earlier writer's next
@@ -120,7 +120,7 @@ class Store:
         """
         run = self.connection.run
         self.check_identity()
-        generation, worker = self._holder(run(["GET", _FENCE])[0])
+        generation, worker = self._parse_fence(run(["GET", _FENCE])[0])
         if self._generation and generation >= self._generation and worker != self._worker:
             raise Fenced
         self._generation = self._generation or generation + 1
@@ -142,7 +142,7 @@ class Store:
         return {number: self._load(number) for number in sorted(self._numbers, reverse=True)}
 
     def commit(self, writes: Writes) -> None:
-        """All or nothing."""
+        """Store all of the writes, or none."""
         commands: list[Command] = []
         for number in writes.drops:
             commands += [["UNLINK", key_of(number)], ["SREM", TABLES, number]]
@@ -165,7 +165,7 @@ class Store:
         if time.monotonic() >= self._committed_at + _IDLE_SECONDS:
             self._transact([], {})
 
-    def forget_predecessor(self) -> None:
+    def forget_lost_store(self) -> None:
         """The peer recovers, so commits are counted from this store on."""
         if self.is_replacement:
             self._mark.start(0)
@@ -173,7 +173,7 @@ class Store:
             self.is_replacement = False
 
     def wipe(self) -> None:
-        """Empty a store whose `take_over` has found it damaged."""
+        """Empty a store whose `acquire` has found it damaged."""
         ours = set(self.connection.scan("MATCH", b"bb-mq:*")) - {_IDENTITY, _FENCE}
         self._transact([["UNLINK", TABLES, *ours, *strays(self.connection)]], {})
 
@@ -357,12 +357,12 @@ class Store:
     def _check_fence(self, found: bytes | None) -> None:
         if found != self._fence:
             self.connection.close()
-            if found is None or self._holder(found)[1] == self._worker:
+            if found is None or self._parse_fence(found)[1] == self._worker:
                 raise StoreLost("the store has lost this worker's fence")
             raise Fenced
 
     @staticmethod
-    def _holder(fence: bytes | None) -> tuple[int, str]:
+    def _parse_fence(fence: bytes | None) -> tuple[int, str]:
         try:
             generation, worker, _ = (fence or b"").decode().split()
             return int(generation), worker

@@ -42,7 +42,7 @@ class Usage(NamedTuple):
         )
 
     def trouble(self, needed_bytes: int = 0) -> str | None:
-        """The cause, and what to do."""
+        """Why nothing can be written here, if that is so, and what to do."""
         disk = f"the disk of {self.folder}"
         if self.is_read_only:
             return f"{disk} is read-only. Check it for errors, and mount it for writing."

@@ -43,7 +43,7 @@ class Health:
         keys = any_keys(deployment)
         if deployment.peers:
             return cls.of(own_peers(deployment), keys, timeout_seconds)
-        health = cls.of(deployment.holders(), keys, timeout_seconds)
+        health = cls.of(deployment.peers_with_board(), keys, timeout_seconds)
         while health.successor:
             deployment.note_successor(health.successor)
             health = cls.of(health.successor, keys, timeout_seconds)

@@ -49,7 +49,7 @@ def close(monkeypatch):
         monkeypatch.setattr(control, "_newest", lambda _, done: done[0].published)
         monkeypatch.setattr(control, "_SWITCHOVER_SECONDS", 0)
         deployment = SimpleNamespace(
-            holders=lambda: (cheap_board(4, 3)[0], ()),
+            peers_with_board=lambda: (cheap_board(4, 3)[0], ()),
             note_successor=lambda _: None,
             operators_to_end=1,
             operator_keys=lambda: keys_of("operator"),

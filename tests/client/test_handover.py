@@ -95,7 +95,7 @@ def peers(chain, monkeypatch):
 def start(peers, keys=KEYS, successor=None, operators_to_end=1, **options):
     said = []
     deployment = SimpleNamespace(
-        holders=lambda: PeerSet(peers.chain.present, []),
+        peers_with_board=lambda: PeerSet(peers.chain.present, []),
         note_successor=lambda _: None,
         operator_keys=lambda: keys,
         operators_to_end=operators_to_end,

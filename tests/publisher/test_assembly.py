@@ -33,7 +33,7 @@ def store(request, monkeypatch):
         folder = server.folder / "bodies"
         store = Store(Connection(server.settings), folder, DEALER.manifest.board_id, "peer1")
         store.connection.open(lambda _: None)
-        store.take_over()
+        store.acquire()
         yield store
 
 

@@ -9,7 +9,7 @@ import orjson
 
 from bb_mq.formats.directory import Listed
 from bb_mq.formats.keys import Keys
-from bb_mq.formats.manifest import Manifest, Member, Succession
+from bb_mq.formats.manifest import Lineage, Manifest, Member
 from bb_mq.formats.rules import DEFAULT_RULES
 from bb_mq.formats.tags import tag
 
@@ -96,7 +96,7 @@ _BY_FIELDS = {}
 
 
 def succeeding(previous, manifest):
-    manifest = replace(manifest, succeeds=Succession(previous.board_id, previous.election_id))
+    manifest = replace(manifest, succeeds=Lineage(previous.board_id, previous.election_id))
     for each in (previous, manifest):
         _BY_FIELDS[orjson.dumps(each.fields())] = replace(each, previous=None, takeover=None)
     return manifest.after(previous)

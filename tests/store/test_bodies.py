@@ -237,7 +237,7 @@ def test_the_migration_survives_a_kill_at_any_write(server, monkeypatch, stored)
         try:
             with monkeypatch.context() as patch:
                 kill_at(patch, store, number, stored)
-                assert store.take_over() == old
+                assert store.acquire() == old
                 move_all(store, patch)
             break
         except Killed:
@@ -248,7 +248,7 @@ def test_the_migration_survives_a_kill_at_any_write(server, monkeypatch, stored)
         assert found != identity or not keys  # the first release refuses what it cannot read
         if store.fields(0, [b"job"]) != [None]:  # a publisher that sees the job can do it
             assert {name: store.bodies(2, name) for name in data} == data
-        assert store.take_over() == old
+        assert store.acquire() == old
         with monkeypatch.context() as patch:
             move_all(store, patch)
         assert {name: store.bodies(2, name) for name in data} == data

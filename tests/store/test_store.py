@@ -29,7 +29,7 @@ def new_store(settings, board=bytes(32), peer="peer1"):
 
 def load(store):
     store.connection.open(lambda _: None)
-    return store.take_over()
+    return store.acquire()
 
 
 def holding_first(settings):

@@ -50,7 +50,7 @@ def store(new_store):
 
 def load(store):
     store.connection.open(lambda error: pytest.fail(f"waits after: {error}"))
-    return store.take_over()
+    return store.acquire()
 
 
 def test_what_is_committed_is_loaded_and_what_is_dropped_is_not(store, new_store):
@@ -143,7 +143,7 @@ def test_an_empty_store_does_not_make_the_peer_forget_how_far_it_was(store, redi
         load_from(older)
     assert load_from(real) == SECOND.puts and not store.is_replacement
     load_from({})
-    store.forget_predecessor()
+    store.forget_lost_store()
     store.commit(FIRST)
     assert load(store) == FIRST.puts and not store.is_replacement
 

@@ -10,7 +10,7 @@ from bb_mq.protocol.period.tallies import Tallies
 
 
 class Quarantine:
-    """For one period."""
+    """Each period has its own."""
 
     def __init__(self, threshold: int) -> None:
         self._threshold = threshold

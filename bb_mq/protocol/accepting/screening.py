@@ -54,7 +54,7 @@ class Screening:
 
     @property
     def is_done(self) -> bool:
-        """With all but the validators."""
+        """Whether every check is made, except those of the validators."""
         return self._next == len(self.batch.entries)
 
     def advance(self) -> float:
