@@ -17,7 +17,7 @@ BUILD = Build(1, bytes(32), False)
 @pytest.mark.parametrize("job", [Copy(5), BUILD], ids=["a new job", "mended bodies"])
 def test_a_copy_is_given_up_once_it_is_needless(tmp_path, monkeypatch, job):
     deployment, store, asked = create(tmp_path / "fleet"), Mock(), []
-    store.fields.side_effect = lambda *_: [encode(job if len(asked) < 3 else BUILD)]
+    store.fields.side_effect = lambda *_: [encode(job if len(asked) < 3 else BUILD), None]
     store.folder.damaged.side_effect = lambda: [1] if len(asked) < 3 else []
 
     def stall(_, peers, question, *__):
