@@ -102,8 +102,12 @@ class Board:
         """
         if not hosts or not all(isinstance(host, str | os.PathLike) for host in hosts):
             raise InputError("after the manifest, give each of the board's folders or URLs")
-        if max_age is not None and not 0 < max_age < inf:
+        if not isinstance(manifest, Manifest | str | os.PathLike):
+            raise InputError(f"expected a Manifest or its path, not {type(manifest).__name__}")
+        if max_age is not None and not (isinstance(max_age, int | float) and 0 < max_age < inf):
             raise InputError("max_age must be a positive number of seconds")
+        if not isinstance(proxy, str | None):
+            raise InputError(f"proxy must be a URL in a str, not {type(proxy).__name__}")
         trusted = manifest if isinstance(manifest, Manifest) else Manifest.load(manifest)
         sources = [
             open_source(name, proxy=proxy, follow_redirects=follow_redirects)
@@ -121,7 +125,7 @@ class Board:
             return self._status(watcher.newest())
 
     def lookup(self, key: str) -> Lookup:
-        """Everything under the key, which is trimmed and put in NFC, proven complete."""
+        """Everything under exactly this key, once trimmed and put in NFC, proven complete."""
         if not isinstance(key, str):
             raise InputError(f"a key must be a str, not {type(key).__name__}")
         if fault := item.key_fault(item.normalise_key(key)):
@@ -138,7 +142,7 @@ class Board:
         Raises `Invalid` if the receipt is forged or its promise is broken, and `Unavailable` after
         `timeout` seconds. The hosts are asked at least once, and no asking is cut short.
         """
-        if timeout is not None and not timeout >= 0:
+        if timeout is not None and not (isinstance(timeout, int | float) and timeout >= 0):
             raise InputError("timeout must be a number of seconds, or None")
         deadline = time.monotonic() + (inf if timeout is None else timeout)
         receipt = Receipt.parse(str(receipt))
@@ -170,6 +174,8 @@ class Board:
         None if its kind had no roll in its period. The hosts are asked only if that period has not
         been seen yet. `audit` checks that the author is on the roll.
         """
+        if not isinstance(body, bytes | bytearray | memoryview):
+            raise InputError(f"a body must be bytes, not {type(body).__name__}")
         if sha256(body).digest() != (digest := _digest_of(entry)):
             raise Invalid(f"that is not the body of {entry}")
         if type(entry.period) is not int or not 1 <= entry.period <= self._period:
@@ -193,6 +199,7 @@ class Board:
         span = None if periods is None else _as_range(periods)
         with self._reading() as watcher:
             board = watcher.newest()
+            board.check_not_superseded()
             if self._max_age:
                 self._status(board)
         if span:
@@ -251,7 +258,8 @@ class Board:
             self._manifest, self._period = watcher.manifest, len(watcher.periods)
 
     def _status(self, board: reader.Board) -> Status:
-        """Raises `Unavailable` past `max_age`, unless the board is final and cannot change."""
+        """Raises `Unavailable` if the board is known to be stale, or is older than `max_age`."""
+        board.check_not_superseded()
         dates = dates_of(board)
         dates.check_age(board.period, board.final, self._max_age, time.time(), "max_age")
         handovers = handovers_of(board.manifest, board)
@@ -268,7 +276,7 @@ class Board:
                 raise Invalid(verdict.reason)
             if verdict.status is ReceiptStatus.UNCHECKED:
                 raise Unavailable(f"the board, at period {board.period}, does not know its signers")
-            if verdict.status is ReceiptStatus.PENDING:
+            if verdict.status in (ReceiptStatus.PENDING, ReceiptStatus.UNREAD):
                 raise Unavailable(verdict.reason)
             if verdict.status is ReceiptStatus.PUBLISHED and (
                 found := find(board, watcher.periods, key, [kind], bytes.fromhex(digest))

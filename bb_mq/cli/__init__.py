@@ -101,10 +101,14 @@ def _plain_failures() -> Iterator[None]:
     except Error as error:
         _fail(str(error), error.exit_status)
     except OSError as error:
-        where = f"{error.filename}: " if error.filename else ""
-        _fail(f"{where}{error.strerror or error}", InputError.exit_status)
+        _fail(plain_text(error), InputError.exit_status)
     except KeyboardInterrupt:
         _fail("interrupted", _INTERRUPTED)
+
+
+def plain_text(error: OSError) -> str:
+    where = f"{error.filename}: " if error.filename else ""
+    return f"{where}{error.strerror or error}"
 
 
 def _fail(message: str | None, status: int) -> NoReturn:

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,10 +12,12 @@ from bb_mq.board.proving.counting import counted_rows, vote_kinds
 from bb_mq.board.reading.export import Row, as_csv, as_jsonl, rows
 from bb_mq.board.reading.handovers import handovers_of
 from bb_mq.board.reading.reader import Board
+from bb_mq.board.reading.times import dates_of
 from bb_mq.cli.progress import progress_bar
 from bb_mq.cli.reading import (
     board_sources,
     counted,
+    max_age_option,
     period_phrase,
     reading_options,
     show_handovers,
@@ -57,11 +60,13 @@ def _parse_periods(_ctx: click.Context, _: click.Parameter, text: str | None) ->
     callback=_parse_periods,
     help="Only what was published in these periods. The whole board still decides what counts.",
 )
+@max_age_option
 @reading_options()
 def export(
     form: str,
     only_counted: bool,
     periods: range | None,
+    max_age_seconds: float | None,
     folder: Path,
     manifest_file: Path | None,
     boards: tuple[str, ...],
@@ -76,7 +81,11 @@ def export(
       bb-mq export --manifest manifest.json --board copy > items.jsonl
     """
     manifest = trusted_manifest(folder, manifest_file)
+    now = time.time()
     board = Board.newest(manifest, board_sources(folder, boards), warn)
+    board.check_not_superseded()
+    if max_age_seconds:
+        dates_of(board).check_age(board.period, board.final, max_age_seconds, now, "--max-age")
     if only_counted:
         vote_kinds(board)
     if periods:

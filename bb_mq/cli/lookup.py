@@ -8,12 +8,11 @@ import click
 import orjson
 
 from bb_mq.board.proving.counting import standings
-from bb_mq.board.proving.pasted import may_hold_receipt, readings, receipt_in
-from bb_mq.board.proving.proof import MAX_PROOF_BYTES, Answer, KeyProof, prove
-from bb_mq.board.proving.verdicts import verify_receipt
+from bb_mq.board.proving.proof import MAX_PROOF_BYTES, KeyProof
 from bb_mq.board.reading.handovers import handovers_of
 from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.times import Dates, dates_of, times_of
+from bb_mq.cli.pasted import check_pasted, look_up_pasted
 from bb_mq.cli.reading import (
     board_sources,
     max_age_option,
@@ -24,9 +23,7 @@ from bb_mq.cli.reading import (
     trusted_manifest,
     warn,
 )
-from bb_mq.errors import ChainNeeded, InputError, Invalid
-from bb_mq.formats.chain import later_of
-from bb_mq.formats.manifest import Manifest
+from bb_mq.errors import InputError, Invalid
 from bb_mq.formats.times import rfc_3339
 
 
@@ -62,18 +59,18 @@ def lookup(
           --board https://one.example --board https://two.example
     """
     manifest = trusted_manifest(folder, manifest_file)
-    keys = [] if may_hold_receipt(key) else readings(key)
+    check_pasted(key)
     if proof_file and proof_file.is_file() and not _may_be_replaced(proof_file):
         raise InputError(f"{proof_file} holds something else than a proof, and is left as it is")
     now = time.time()
     board = Board.newest(manifest, board_sources(folder, boards), warn)
+    board.check_not_superseded()
     dates = dates_of(board)
     dates.check_age(board.period, board.final, max_age_seconds, now, "--max-age")
-    manifest, handovers = later_of(manifest, board.manifest), handovers_of(board.manifest, board)
-    keys = keys or _keys(manifest, board, key)
-    proof, answer = _first_found(manifest, board, keys)
-    if answer.key != keys[0]:
-        warn(f"nothing is under the key {keys[0]!r}, so this shows {answer.key!r}")
+    handovers = handovers_of(board.manifest, board)
+    proof, answer, receipt = look_up_pasted(manifest, board, key)
+    if receipt:
+        warn("that is a receipt, so this looks up its key; `bb-mq verify` checks the receipt")
     if proof_file:
         proof_file.write_bytes(proof.encode())
     marks = standings(board, answer.key, answer.items)
@@ -89,34 +86,6 @@ def lookup(
         show_answer(board.manifest, answer, marks, published_by)
         show_handovers(handovers)
         show_dates(dates, board.period, board.final)
-
-
-def _keys(manifest: Manifest, board: Board, pasted: str) -> list[str]:
-    # A voter may paste a receipt as the key. "Nothing under this key" would then suggest, wrongly,
-    # that the vote is lost.
-    try:
-        if receipt := receipt_in(pasted, lambda each: verify_receipt(each, manifest, board)):
-            warn("that is a receipt, so this looks up its key; `bb-mq verify` checks the receipt")
-            return [receipt.key]
-    except ChainNeeded:
-        raise ChainNeeded(
-            f"that is a receipt from peers whom the board, at period {board.period}, does not know "
-            "of: ask another host, or look up its key"
-        ) from None
-    except Invalid as error:
-        warn(f"that looks like a receipt, but is taken as a key, since {error}")
-    return readings(pasted)
-
-
-def _first_found(manifest: Manifest, board: Board, keys: list[str]) -> tuple[KeyProof, Answer]:
-    """For the first key that has items, or else for the first."""
-    tried = []
-    for key in keys:
-        proof = prove(board, key)
-        if (answer := proof.verify(manifest)).items:
-            return proof, answer
-        tried.append((proof, answer))
-    return tried[0]
 
 
 def _published_by(board: Board, dates: Dates, numbers: set[int]) -> dict[int, int | None]:

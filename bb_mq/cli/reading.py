@@ -17,6 +17,7 @@ from bb_mq.board.reading.handovers import Handover, handovers_of
 from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.sources import FolderSource, Source, open_source
 from bb_mq.board.reading.times import Dates, date
+from bb_mq.cli import plain_text
 from bb_mq.cli.options import check_seconds, folder_option
 from bb_mq.errors import Error, InputError
 from bb_mq.formats.chain import later_of
@@ -145,7 +146,7 @@ def json_report(is_wanted: bool) -> Iterator[dict[str, Any]]:
     try:
         yield fields
     except BaseException as error:
-        failure = str(error) or "interrupted"
+        failure = plain_text(error) if isinstance(error, OSError) else str(error) or "interrupted"
         raise
     finally:
         if is_wanted:

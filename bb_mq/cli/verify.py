@@ -3,19 +3,20 @@
 import marshal
 import tempfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 
 import click
 
-from bb_mq.board.layout import successor_path
+from bb_mq.board.layout import MANIFEST, successor_path
 from bb_mq.board.proving.proof import KeyProof, prove
 from bb_mq.board.proving.saved import Claim, read_claims
 from bb_mq.board.proving.verdicts import ReceiptStatus, Verdict, against_board, judge
 from bb_mq.board.reading.handovers import handovers_of
-from bb_mq.board.reading.reader import Board
+from bb_mq.board.reading.reader import Board, NotPublished
+from bb_mq.board.reading.sources import Source
 from bb_mq.cli.reading import (
     board_sources,
     counted,
@@ -31,9 +32,12 @@ from bb_mq.errors import ChainNeeded, Error, InputError, Invalid, Unavailable
 from bb_mq.formats.chain import later_of
 from bb_mq.formats.item import Entry
 from bb_mq.formats.manifest import Manifest
+from bb_mq.limits import MAX_MANIFEST_BYTES, MIB
 
 _LISTED_RECEIPTS = 10  # up to this many are listed one by one; with more, only the failures are
 _SHOWN_CHARACTERS = 100  # of a line that is no receipt
+_RECEIPTS_IN_MEMORY_BYTES, _LENGTH_BYTES = MIB, 8
+_UNSETTLED = (ReceiptStatus.UNREAD, ReceiptStatus.PENDING)
 _FAILED = (ReceiptStatus.INVALID, ReceiptStatus.MISSING)
 _NO_RECEIPT = (ReceiptStatus.REFUSED, ReceiptStatus.UNKNOWN)
 
@@ -53,8 +57,9 @@ def verify(
 
     \b
     Exit status: 0 all valid (with --board: all published); 1 one is invalid, or
-    missing from the board; 3 one's period is not published yet, or it is from
-    after a handover that neither the manifest, a proof nor the board shows.
+    missing from the board; 3 one's period is not published yet, the board cannot
+    be read, or one is from after a handover that neither the manifest, a proof
+    nor the board shows.
 
     \b
     Example:
@@ -63,14 +68,7 @@ def verify(
     """
     with json_report(as_json) as report, click.open_file(file, "rb") as stream:
         manifest = trusted_manifest(folder, manifest_file)
-        board: Board | Unavailable | None = None
-        if boards:
-            try:
-                board = Board.newest(manifest, board_sources(folder, boards), warn)
-            except Unavailable as error:
-                # Go on without the board: invalid receipts can still be found, and the rest are
-                # pending.
-                board = error
+        board = _open_board(manifest, board_sources(folder, boards)) if boards else None
         run = _Run(manifest, board, as_json)
         name = "the input" if file == "-" else file
         verdicts = run.judge_all(read_claims(cast(BinaryIO, stream), name, run.note_other_line))
@@ -81,6 +79,25 @@ def verify(
         else:
             run.show_totals()
         run.conclude()
+
+
+def _open_board(manifest: Manifest, sources: Sequence[Source]) -> Board | Unavailable:
+    """Or else the reason why not: without a board, invalid receipts can still be found."""
+    try:
+        return Board.newest(manifest, sources, warn)
+    except NotPublished as error:
+        # A wrong address has no checkpoint either, and a handover proves that there is one.
+        if len(manifest.chain) == 1 and any(map(_has_manifest, sources)):
+            return error
+        return Unavailable(f"there is no checkpoint at {', '.join(s.name for s in sources)}")
+    except Unavailable as error:
+        return error
+
+
+def _has_manifest(source: Source) -> bool:
+    with suppress(Error):
+        return bool(source.read(MANIFEST, MAX_MANIFEST_BYTES))
+    return False
 
 
 class _Run:
@@ -98,15 +115,13 @@ class _Run:
         self._answers: list[dict[str, Any]] = []
         self._counts: Counter[ReceiptStatus] = Counter()
         self._listed: list[Verdict] = []
-        self._waiting_for = ""
+        self._waiting_for: dict[ReceiptStatus, str] = {}
         self._proofs = 0
         self._proof_errors: list[Error] = []
 
     def judge_all(self, claims: Iterable[Claim]) -> Iterator[Verdict]:
-        """A proof anywhere in the file may bring the chain, so receipts that need one come last."""
-        newest: tuple[int, Claim] | None = None  # the valid receipt with the latest period
-        with ExitStack() as stack:
-            put_off, count = None, 0
+        """A proof anywhere in the file may show a handover, so the receipts wait for the last."""
+        with tempfile.SpooledTemporaryFile(_RECEIPTS_IN_MEMORY_BYTES) as waiting:
             for line, claim in claims:
                 if isinstance(claim, dict) and "receipt" not in claim and "checkpoint" in claim:
                     self._proofs += 1
@@ -114,26 +129,16 @@ class _Run:
                         self._check_proof(claim)
                     except (Invalid, Unavailable) as error:
                         self._proof_errors.append(error)
-                    continue
-                verdict = self._judge(line, claim)
-                if verdict.status is ReceiptStatus.UNCHECKED and not isinstance(claim, Invalid):
-                    put_off = put_off or stack.enter_context(tempfile.TemporaryFile())
-                    marshal.dump((line, claim), put_off)
-                    count += 1
-                    continue
-                if verdict.entry and (not newest or verdict.period > newest[0]):
-                    newest = verdict.period, (line, claim)
-                yield verdict
-            if put_off:
-                put_off.seek(0)
-                yield from (self._judge(*marshal.load(put_off)) for _ in range(count))
-        # Retired keys pass for the present ones until a proof shows their handover.
-        if newest and not (again := self._judge(*newest[1])).entry:
-            reason = f"line {again.line}: a later proof shows that {again.reason}"
-            self._proof_errors.append(Invalid(reason))
-
-    def _judge(self, line: int, claim: str | dict[str, Any] | Invalid) -> Verdict:
-        return judge(self._manifest, line, claim, self._opened)
+                else:
+                    saved = str(claim) if isinstance(claim, Invalid) else claim
+                    record = marshal.dumps((line, isinstance(claim, Invalid), saved))
+                    waiting.write(len(record).to_bytes(_LENGTH_BYTES) + record)
+            waiting.seek(0)
+            while length := int.from_bytes(waiting.read(_LENGTH_BYTES)):
+                line, is_fault, saved = marshal.loads(waiting.read(length))
+                yield judge(
+                    self._manifest, line, Invalid(saved) if is_fault else saved, self._opened
+                )
 
     def note_other_line(self, line: int, text: str) -> None:
         self._other_lines.append(line)
@@ -148,8 +153,8 @@ class _Run:
             _show(verdict)
         elif verdict.entry and len(self._listed) <= _LISTED_RECEIPTS:
             self._listed.append(verdict)
-        if verdict.status is ReceiptStatus.PENDING:
-            self._waiting_for = verdict.reason
+        if verdict.status in _UNSETTLED:
+            self._waiting_for[verdict.status] = verdict.reason
 
     @property
     def _without(self) -> int:
@@ -187,9 +192,8 @@ class _Run:
         errors = list(self._proof_errors)
         if any(counts[status] for status in _FAILED):
             errors.append(Invalid(f"verification failed: {self._totals(_FAILED)}"))
-        if counts[ReceiptStatus.PENDING]:
-            waiting = self._totals([ReceiptStatus.PENDING])
-            errors.append(Unavailable(f"{waiting}, so try again later: {self._waiting_for}"))
+        for status, reason in self._waiting_for.items():
+            errors.append(Unavailable(f"{self._totals([status])}, so try again later: {reason}"))
         if counts[ReceiptStatus.UNCHECKED]:
             errors.append(self._chain_needed())
         if counts.total() == without and not self._proofs:

@@ -7,6 +7,7 @@ from hashlib import sha256
 
 import pytest
 
+from bb_mq.formats.item import Entry
 from tests.board.build import publish, vote
 
 BINARY = bytes(range(256)) * 40
@@ -33,7 +34,24 @@ def test_an_absent_item_may_come_until_the_election_has_ended(election, run, cop
     assert "nothing under" in run("get", "absent", boards=[copy], expect=3).stderr
     assert "no such item" in run("get", "M", "--kind", "audit", boards=[copy], expect=3).stderr
     publish(election.dealer, copy, [], final=True)
-    assert "ended the election" in run("get", "absent", boards=[copy], expect=1).stderr
+    assert "ended the election" in run("get", "absent", boards=[copy], expect=2).stderr
+
+
+def test_a_pasted_key_is_forgiven_and_a_receipt_stands_for_its_item(election, run):
+    def get(text, expect=0):
+        return run("get", text, boards=[election.board], expect=expect)
+
+    def receipt(item, period):
+        return election.dealer.receipts(period, [Entry.of(item).encode()])[0]
+
+    for text in ("L-011\u200b67", "L - 01167", "L\u201101167"):
+        done = get(text)
+        assert done.stdout_bytes == vote("L-01167").body and "this shows 'L-01167'" in done.stderr
+    cancel = receipt(vote("K-00017", kind="cancel"), 3)
+    assert get(f"https://board.example/#{cancel}").stdout == "cancel of K-00017"
+    other = vote("N", b"not the published one")
+    assert "no such item" in get(receipt(other, 5), expect=3).stderr
+    assert "missing from the board" in get(receipt(other, 4), expect=1).stderr
 
 
 def test_a_false_body_is_not_written(election, run, copy):

@@ -317,6 +317,11 @@ def test_wrong_arguments_are_named(election, board, tmp_path):
         ("period", lambda: board.published_by(range(1, 3))),
         ("period", lambda: board.items(periods=(1, 2))),
         ("period", lambda: board.items(periods=range(1, 4, 2))),
+        ("timeout", lambda: board.wait_for("bbr1.", timeout="1")),
+        ("max_age", lambda: Board.open(election.manifest, election.board, max_age="1")),
+        ("proxy", lambda: Board.open(election.manifest, election.board, proxy=1)),
+        ("Manifest or its path", lambda: Board.open(None, election.board)),
+        ("must be bytes", lambda: board.signed(entry_of(vote("A"), 1), "text")),
         ("which vote counts", lambda: no_votes.items(counted=True)),
         ("closed", lambda: (board.close(), board.status())),
     ]

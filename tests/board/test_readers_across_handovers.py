@@ -4,6 +4,7 @@ import csv
 import json
 import shutil
 from base64 import b64decode
+from functools import partial
 
 import pytest
 
@@ -105,7 +106,8 @@ def test_offline_a_later_receipt_needs_the_chain_which_a_proof_brings(chain, rea
     retired = lines(chain.receipt(chain.first, 3, chain.by_ann))
     for before, after in (("", proof), (proof, "")):
         assert SEVEN in verify(before + old + new + after, 0).stdout
-        assert "peers that had period 3" in verify(before + retired + old + after, 1).output
+        told = verify(before + retired + old + after, 1).stdout
+        assert "peers that had period 3" in told and "2 receipts: 1 valid, 1 invalid." in told
 
 
 def test_a_wrapped_line_with_a_later_receipt_is_put_together(chain, read):
@@ -208,6 +210,38 @@ def test_retired_keys_can_neither_end_nor_freshen_an_earlier_board(chain, read, 
     read("lookup", "A", "--max-age", 60, boards=[stale])
     done = read("lookup", "A", "--max-age", 60, boards=[stale], trusted=2, expect=3)
     assert "every host is stale" in done.stderr
+
+
+def test_a_log_that_ends_before_a_known_handover_is_no_answer(chain, read, tmp_path):
+    publish(chain.first, made_up := tmp_path / "made up", [vote("F")])
+    commands = [("audit",), ("export",), ("export", "--counted"), ("export", "--period", 1)]
+    for host, trusted, known in ((made_up, 2, 2), (chain.at[1], 3, 2), (chain.at[3], 4, 4)):
+        cause = f"a handover proves that period {known} is published"
+        for command in (*commands, ("lookup", "D"), ("get", "D")):
+            done = read(*command, boards=[host], trusted=trusted, expect=3)
+            assert cause in done.stderr and not done.stdout
+        board = Board.open(chain.files[trusted], host)
+        for call in (board.status, board.items, board.audit, partial(board.lookup, "D")):
+            with pytest.raises(Unavailable, match=cause):
+                call()
+    assert "1 item" in read("lookup", "D", boards=[chain.at[1], chain.board], trusted=4).stdout
+
+
+def test_such_a_log_can_still_be_copied_and_show_what_is_old(chain, read, tmp_path):
+    stale = {"boards": [chain.at[1]], "trusted": 4}
+    old = chain.receipt(chain.first, 1, chain.unsigned[1])
+    read("lookup", "D", "--proof", tmp_path / "proof", boards=[chain.at[1]])
+    assert "1 item" in read("verify", tmp_path / "proof", **stale).stdout
+    assert "1 published" in read("verify", "-", input=lines(old), **stale).stdout
+    assert "up to period 1" in read("mirror", "--to", tmp_path / "copy", **stale).stdout
+    board = Board.open(chain.files[4], chain.at[1])
+    assert board.body(board.wait_for(old, timeout=0)) == chain.unsigned[1].body
+
+    later = chain.receipt(chain.second, 3, chain.by_ann)
+    report = json.loads(read("verify", "-", "--json", input=lines(later), expect=3, **stale).stdout)
+    assert (report["unread"], report["pending"]) == (1, 0)
+    with pytest.raises(Unavailable, match="stale"):
+        board.wait_for(later, timeout=0)
 
 
 def test_who_has_seen_a_handover_takes_no_longer_log_from_the_old_keys(chain, read, tmp_path):

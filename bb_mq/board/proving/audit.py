@@ -99,6 +99,7 @@ def audit(
         for period in periods:
             auditor.check_period(period)
         kinds = auditor.check_across_periods()
+    board.check_not_superseded()  # last, since a proven fault is the graver finding
     published_by = dict(_check_times(manifest, source, periods, warn))
     return Findings(source.name, checkpoint, periods, kinds, dates, published_by, handovers)
 

@@ -11,14 +11,22 @@ from bb_mq.formats.receipt import Receipt
 _RECEIPT = re.compile(r"bbr[1-9][0-9]{0,3}\.[A-Za-z0-9_-]*")
 # Soft hyphens, zero-width marks and direction marks.
 _INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
+_SPACES = re.compile(f"[{WHITE_SPACE}]+")
+# The hyphens, dashes and minus signs that typesetting makes of "-".
+_DASH = re.compile("[\u2010-\u2015\u2212\ufe58\ufe63\uff0d]")
 _LINE_BREAK = re.compile("[\n\r\t]")
 
 
 def readings(text: str) -> list[str]:
-    """The keys to try, in order. A key may itself hold spaces, so the first is as typed."""
+    """The keys to try, in order. A key may itself hold such characters, so the first is as typed.
+
+    The page's `question.js` must give the same.
+    """
     pieces = (piece.strip(WHITE_SPACE) for piece in _LINE_BREAK.split(_INVISIBLE.sub("", text)))
     lines = list(filter(None, pieces))
-    keys = map(normalise_key, [text, "".join(lines), " ".join(lines), _squeezed(text)])
+    joins = ["".join(lines), " ".join(lines)]
+    spacings = [text, *joins, *(_SPACES.sub(" ", each) for each in joins), _squeezed(text)]
+    keys = (normalise_key(key) for each in spacings for key in (each, _DASH.sub("-", each)))
     if found := [key for key in dict.fromkeys(keys) if not key_fault(key)]:
         return found
     raise InputError(key_fault(normalise_key(text)))
@@ -44,4 +52,4 @@ def _verified(text: str, verify: Callable[[Receipt], None]) -> Receipt:
 
 
 def _squeezed(text: str) -> str:
-    return _INVISIBLE.sub("", text).translate(dict.fromkeys(map(ord, WHITE_SPACE)))
+    return _SPACES.sub("", _INVISIBLE.sub("", text))

@@ -89,7 +89,8 @@ def read_claims(
     if not opening or not _is_ours(opening[-1][1]):
         raise InputError(
             f"{name} holds no receipt: expected the output of `bb-mq post`, "
-            "receipts that start with bbr1. or bbr2., or a proof from `bb-mq lookup`"
+            "receipts that start with bbr1. or bbr2., or a proof that "
+            "`bb-mq lookup --proof FILE` saved (what `lookup` prints is no proof)"
         )
     for number, claim in chain(opening, found):
         if isinstance(claim, _Remark):

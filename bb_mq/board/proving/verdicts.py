@@ -10,7 +10,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from bb_mq.board.layout import WIDTH
-from bb_mq.board.reading.reader import Board, Period
+from bb_mq.board.reading.reader import Board, NotPublished, Period
 from bb_mq.errors import ChainNeeded, Invalid, Unavailable
 from bb_mq.formats.item import Entry
 from bb_mq.formats.manifest import Manifest
@@ -25,6 +25,7 @@ class ReceiptStatus(Enum):
     VALID = "valid"  # signed by the peers, and not compared with a board
     PUBLISHED = "published"
     PENDING = "not published yet"
+    UNREAD = "valid, but the board could not be read"
     MISSING = "missing from the board"  # the peers broke their promise
     INVALID = "invalid"
     UNCHECKED = "not checked"  # it names a later manifest than any at hand
@@ -94,7 +95,7 @@ def judge(
 def against_board(board: Board | Unavailable, verdicts: Iterable[Verdict]) -> Iterator[Verdict]:
     """The same verdicts in the same order, with each valid one published, pending or missing.
 
-    If the board cannot be read, or `board` is the reason why not, they are pending.
+    If the board cannot be read that far, or `board` is the reason why not, they are unread.
     """
     remaining = iter(verdicts)
     periods: list[Period] = []
@@ -112,8 +113,10 @@ def against_board(board: Board | Unavailable, verdicts: Iterable[Verdict]) -> It
 
 def _settle(verdict: Verdict, board: Board | Unavailable, found_in: int | None) -> Verdict:
     line, _, entry, promised, _ = verdict
-    if isinstance(board, Unavailable):
+    if isinstance(board, NotPublished):
         status, reason = ReceiptStatus.PENDING, str(board)
+    elif isinstance(board, Unavailable):
+        status, reason = ReceiptStatus.UNREAD, str(board)
     elif found_in and found_in <= promised:  # earlier, if the item had been posted before
         status, reason = ReceiptStatus.PUBLISHED, ""
     elif found_in:
@@ -122,6 +125,8 @@ def _settle(verdict: Verdict, board: Board | Unavailable, found_in: int | None) 
         status, reason = ReceiptStatus.MISSING, "that period is published without it"
     elif board.final:
         status, reason = ReceiptStatus.MISSING, f"the election ended with period {board.period}"
+    elif promised < board.manifest.first_period:  # a handover proves that it is published
+        status, reason = ReceiptStatus.UNREAD, f"every host is stale, at period {board.period}"
     else:
         status, reason = ReceiptStatus.PENDING, f"the board is at period {board.period}"
     return Verdict(line, status, entry, promised, reason)

@@ -100,6 +100,18 @@ class Board:
         """Whether the manifest itself proves that a later period has been published."""
         return self.manifest.first_period > self.period + 1
 
+    def check_not_superseded(self) -> None:
+        """For a reader who wants all that is published. Copying, and old receipts, need less.
+
+        Nothing ties a log that ends before a handover to that handover. So retired keys may even
+        have made it up.
+        """
+        if self.is_superseded:
+            raise Unavailable(
+                f"the hosts end at period {self.period}, but a handover proves that period "
+                f"{self.manifest.first_period - 1} is published: ask another host"
+            )
+
     def check_published(self, period: int) -> None:
         """Raises `Unavailable` if that period may still come, and `InputError` if it never will."""
         if period > self.period:

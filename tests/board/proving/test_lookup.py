@@ -99,18 +99,26 @@ def test_a_dropped_partial_tile_is_read_from_the_full_one(run, election, copy):
 
 
 def test_a_pasted_key_is_forgiven_but_tried_as_typed_first(run, election, copy):
-    publish(election.dealer, copy, [vote("two words"), vote("K- 00001")])
+    keys = ["two words", "K- 00001", "B 20", "B20", "C\u00a020", "C 20", "D\u20111", "D-1", "E 1-2"]
+    publish(election.dealer, copy, list(map(vote, keys)))
     (receipt,) = election.dealer.receipts(1, [Entry.of(vote("K-00002")).encode()])
     for pasted, key in {
         "\u200eK-\u00ad000\u200b17\ufeff": "K-00017",
         "K-00 \r\n 017": "K-00017",
         "K-0 00 17": "K-00017",
         "two\nwords": "two words",
-        "K- 00001": "K- 00001",
+        "B\u00a020": "B 20",
+        "B  20": "B 20",
+        "K\u201100017": "K-00017",
+        "E\u202f1\u20132": "E 1-2",
+        **{key: key for key in keys},
         f"https://vote.example/#{str(receipt)[:40]}\n{str(receipt)[40:]}": "K-00002",
         json.dumps({"receipt": str(receipt)}): "K-00002",
     }.items():
         done = run("lookup", pasted, "--json", boards=[copy])
         assert json.loads(done.stdout)["key"] == key and kinds(done)
+        assert ("so this shows" in done.stderr) == (pasted != key and "bbr" not in pasted)
+    told = run("lookup", "K-\n00017\u200b", boards=[copy]).stderr
+    assert r"nothing is under the key 'K-\n00017\u200b', so this shows 'K-00017'" in told
     assert "Nothing under the key 'no such'" in run("lookup", "no such", boards=[copy]).stdout
     assert "cut short" in run("lookup", str(receipt)[:-5], boards=[copy]).stderr

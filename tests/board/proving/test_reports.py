@@ -35,7 +35,7 @@ def test_lookup_and_audit_give_dates(run, timed):
         assert "still the newest at 1970-01-05 00:00:00 UTC" in text
 
 
-@pytest.mark.parametrize("command", [["lookup", "A"], ["audit"]], ids=["lookup", "audit"])
+@pytest.mark.parametrize("command", [["lookup", "A"], ["audit"], ["export"]], ids=lambda c: c[0])
 def test_max_age_needs_a_recent_word_or_an_ended_election(run, timed, tmp_path, command):
     def check(*boards, expect):
         return run(*command, "--max-age", 3600, boards=boards, expect=expect)
@@ -109,3 +109,10 @@ def test_export_takes_some_periods(run, timed):
     publish(DEALER, timed, [], final=True)
     for wrong in ("5", "0", "3-2", "1-", "x"):
         keys(wrong, expect=2)
+
+
+def test_a_wrong_file_for_verify_is_named_plainly(run, election, tmp_path):
+    report = json.loads(run("verify", tmp_path / "absent", "--json", expect=2).stdout)
+    assert report["error"] == f"{tmp_path / 'absent'}: No such file or directory"
+    answer = run("lookup", "M", "--json", boards=[election.board]).stdout
+    assert "--proof" in run("verify", "-", input=answer, expect=2).stderr

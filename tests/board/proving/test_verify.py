@@ -123,14 +123,18 @@ def test_nothing_is_pending_once_the_election_has_ended(verify, copy):
 
 
 def test_invalid_outranks_not_yet_available(verify, election, tmp_path, dead_url):
-    for board in (election.board, tmp_path, dead_url):
+    (unstarted := tmp_path / "unstarted").mkdir()
+    (unstarted / "manifest.json").write_bytes(election.manifest.encode())
+    pending, unread = "not published yet", "valid, but the board could not be read"
+    boards = {election.board: pending, unstarted: pending, tmp_path: unread, dead_url: unread}
+    for board, verdict in boards.items():
         waiting = lines(5, vote("later"))
         verify(waiting, boards=[board], expect=3)
         done = verify([*waiting, GOOD[0] | {"kind": "audit"}], boards=[board], expect=1)
-        assert "2 receipts: 1 not published yet, 1 invalid." in done.stdout
+        assert f"2 receipts: 1 {verdict}, 1 invalid." in done.stdout
 
 
-def test_a_host_that_goes_down_midway_leaves_receipts_pending(election):
+def test_a_host_that_goes_down_midway_leaves_receipts_unread(election):
     class Flaky(FolderSource):
         def read(self, path, limit_bytes):
             if path == "tile/entries/000":
@@ -139,7 +143,7 @@ def test_a_host_that_goes_down_midway_leaves_receipts_pending(election):
 
     board = Board.open(election.manifest, Flaky(election.board))
     (verdict,) = against_board(board, [judge(election.manifest, 1, GOOD[0]["receipt"])])
-    assert verdict.status is ReceiptStatus.PENDING and "is down" in verdict.reason
+    assert verdict.status is ReceiptStatus.UNREAD and "is down" in verdict.reason
 
 
 def test_lines_without_a_receipt_never_count_as_verified(verify):
