@@ -145,8 +145,7 @@ class Replacement:
     def move(self, peer: LocalPeer, handovers: int) -> None:
         """Put the new peer's folder in the old one's place. Neither may be running."""
         new = self.folder / peer.folder.relative_to(self.home)
-        with suppress(OSError), erasing(peer.key_file):
-            pass  # a peer that was not running has not erased its own secrets
+        _erase(peer.key_file)
         for path in peer.evidence.glob("*.json"):
             prefix = "" if path.name.startswith(_KEPT_EVIDENCE) else f"{_KEPT_EVIDENCE}{handovers}-"
             path.rename(new / peer.evidence.name / f"{prefix}{path.name}")
@@ -225,3 +224,9 @@ def _share_board(old: Path, new: Path) -> None:
         for folder, _, _ in os.walk(new):
             sync_folder(Path(folder), drain=False)
         write_durably(new / layout.CHECKPOINT, note)
+
+
+def _erase(key_file: Path) -> None:
+    """An old peer that was not running has not erased its own signing secrets."""
+    with suppress(OSError), erasing(key_file):
+        pass
