@@ -3,6 +3,7 @@
 import re
 import shlex
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from bb_mq.cli.progress import say
 from bb_mq.cli.rules import given_rules, show_warnings
 from bb_mq.cli.succession import addresses_option, load_peer_set, require_other_ports
 from bb_mq.deployment.create import create_organisation
+from bb_mq.deployment.peer_sets import SUCCESSOR, read_peer_set
 from bb_mq.errors import InputError
 from bb_mq.formats.admission import Pin
 from bb_mq.formats.directory import Address, PeerSet
@@ -260,6 +262,15 @@ def _predecessor(
         raise InputError(
             f"{manifest} does not show that its peers have taken over the board. If they have, "
             "copy it again from one of their folders"
+        )
+    has_successor = any(manifest.parent.glob(f"peers/*/{SUCCESSOR}"))
+    with suppress(InputError):
+        noted = read_peer_set(manifest.with_name(SUCCESSOR))
+        has_successor |= noted is not None and noted.manifest.handovers > present.manifest.handovers
+    if has_successor:
+        raise InputError(
+            f"the peers of {manifest} have handed the board over already. Name the manifest.json "
+            "in the folder of a peer that has it now"
         )
     require_other_ports([own], present)
     return present

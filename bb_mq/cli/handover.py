@@ -99,6 +99,8 @@ def approve(
     if manifest is None:
         raise click.UsageError("name the successor's MANIFEST, or give --withdraw")
     present, given = deployment.manifest, load_peer_set(manifest, addresses)
+    if given.manifest == present:
+        raise InputError(f"{manifest} is this folder's own. Approve it in a present peer's folder")
     try:
         successor = PeerSet(checked_successor(given.manifest, present), given.addresses)
     except InputError as error:

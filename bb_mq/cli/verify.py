@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, cast
 
 import click
 
-from bb_mq.board.layout import MANIFEST, successor_path
+from bb_mq.board.layout import MANIFEST
 from bb_mq.board.proving.proof import KeyProof, prove
 from bb_mq.board.proving.saved import Claim, read_claims
 from bb_mq.board.proving.verdicts import ReceiptStatus, Verdict, against_board, judge
@@ -212,8 +212,7 @@ class _Run:
         else:
             advice = (
                 "Add --board; or put a proof from `bb-mq lookup --proof` in the same file; or give "
-                f"--manifest the board's {successor_path(self._manifest.chain[-1].board_id)}, "
-                "from a source that you trust"
+                "--manifest the latest manifest, from a source that you trust"
             )
         receipts = counted(self._counts[ReceiptStatus.UNCHECKED], "receipt")
         return ChainNeeded(

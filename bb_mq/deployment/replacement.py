@@ -77,7 +77,7 @@ class Replacement:
             raise InputError(f"the peers of {self.home} have not taken over the board yet")
         ours = present.manifest.rules
         if (rules.kinds, rules.key_pattern) != (ours.kinds, ours.key_pattern):
-            raise InputError("the new rules must keep the board's [kinds] and key_pattern")
+            raise InputError(f"the new rules must keep these of the board's:\n{ours.fixed_part()}")
         if os.path.lexists(self.folder) and not self.has_begun:
             raise InputError(f"{self.folder} is in the way: replace-peer makes the new peers there")
         for name, peer in Settings.load(self.home / SETTINGS, present.manifest).peers.items():

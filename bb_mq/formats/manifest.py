@@ -213,7 +213,10 @@ class Manifest:
     def after(self, previous: "Manifest") -> "Manifest":
         """This one as the successor that `previous` has yet to hand over to."""
         if self.succeeds != (previous.board_id, previous.election_id):
-            raise InputError("it does not succeed the manifest before it")
+            named = self.succeeds.previous.hex()[:16] if self.succeeds else "none"
+            raise InputError(
+                f"it does not succeed the manifest {previous.board_id.hex()[:16]}, but {named}"
+            )
         if not previous.has_taken_over:
             raise InputError("it succeeds a manifest that has not taken over the board itself")
         if (self.origin, self.rules.kinds, self.rules.key_pattern) != (

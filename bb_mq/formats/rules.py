@@ -1,5 +1,6 @@
 """The kinds of item that a board takes, which of them clash, and what each must satisfy."""
 
+import json
 import re
 import warnings
 from collections.abc import Collection, Iterator, Mapping
@@ -116,6 +117,16 @@ class Rules:
             f"matches, when that takes more than {MAX_PATTERN_STEPS} steps. Try real keys with "
             "`bb-mq post --dry-run`. For a new board, prefer a simpler pattern."
         )
+
+    def fixed_part(self) -> str:
+        """What no handover can change, as a rules file has it."""
+        lines = (
+            [f"key_pattern = {json.dumps(self.key_pattern, ensure_ascii=False)}"]
+            if self.key_pattern
+            else []
+        )
+        kinds = (f"{kind} = {json.dumps(sorted(others))}" for kind, others in self.kinds.items())
+        return "\n".join([*lines, "[kinds]", *kinds])
 
     def describe_admission(self) -> Iterator[str]:
         """A line for each admission rule."""

@@ -135,7 +135,7 @@ class Fitness:
                 self._local.keys()
             except InputError as error:
                 if not is_out_of_descriptors(error):
-                    text = f"could not start again: {error}. Restore that file from the backup."
+                    text = f"could not start again: {error}. {states.LOST_KEY_ADVICE}"
                     self._key_fault = Fault(states.FAILING, text)
         return [self._key_fault] if self._key_fault else []
 

@@ -21,6 +21,10 @@ STANDING_BY = "standing by"  # it copies the board, until that is handed to it
 HANDED_OVER = "handed over"
 
 LOST_STORE = EMPTY_STORE, ROLLED_BACK, DAMAGED_STORE  # which `bb-mq recover` is for
+LOST_KEY_ADVICE = (
+    "Restore that file from the backup. With none, replace the peer: `bb-mq replace-peer` on a "
+    "fleet made by init, or else a handover."
+)
 
 
 def recover_advice(name: str) -> str:

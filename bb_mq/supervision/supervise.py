@@ -192,7 +192,10 @@ def _check_files(deployment: Deployment, optional: Collection[str]) -> None:
             raise InputError(f"{SETTINGS}: 'web.poster_key' is wrong: {error}") from None
     for peer in deployment.peers:
         if peer.name not in optional:
-            peer.keys()
+            try:
+                peer.keys()
+            except InputError as error:
+                raise InputError(f"{error}. {states.LOST_KEY_ADVICE}") from None
         for name in ("ca_file", "cert_file", "key_file"):
             if (path := getattr(peer.store, name)) and not path.is_file():
                 raise InputError(f"{SETTINGS}: 'peers.{peer.name}.store_{name}': no file {path}")

@@ -98,7 +98,7 @@ def test_offline_a_later_receipt_needs_the_chain_which_a_proof_brings(chain, rea
     new = lines(chain.receipt(chain.second, 3, chain.by_ann))
     done = verify(old + new, 3)
     assert "1 valid, 1 not checked" in done.stdout and "Add --board" in done.stderr
-    assert layout.successor_path(chain.election.board_id) in done.stderr
+    assert "the latest manifest" in done.stderr
     verify(old + new, 0, trusted=1)
     read("receipt", new, "--url", "https://board.example", boards=[], expect=3)
     read("lookup", "A", "--proof", tmp_path / "proof")

@@ -13,7 +13,7 @@ from bb_mq.deployment.addresses import write_addresses
 from bb_mq.deployment.create import create_organisation
 from bb_mq.deployment.peer_sets import read_approval, read_peer_set
 from bb_mq.deployment.ports import free_ports
-from bb_mq.formats.directory import Address
+from bb_mq.formats.directory import Address, PeerSet
 from bb_mq.inputs.rules.reading import read_rules
 from tests.board.build import publish
 from tests.deployment.support import cli, edit_settings, set_for_peer
@@ -183,3 +183,9 @@ def test_after_the_handover_an_approval_only_changes_the_addresses(old):
     assert "another successor" in approve(old.dealer.successor(seed=5), expect=1)
     assert "too late" in cli("old", "handover", "approve", "--withdraw", expect=1).stderr
     assert approved(old)[0].addresses == addresses(21, 4)
+
+
+def test_a_manifest_that_has_been_succeeded_is_refused_at_the_start(old):
+    publish(old.dealer, old.at.peers[0].board, [], successor=(heir := old.dealer.successor()))
+    old.at.note_successor(PeerSet(heir.manifest, addresses(21, 4)))
+    assert "handed the board over already" in start(expect=2).stderr

@@ -158,3 +158,9 @@ def test_the_quick_check_keeps_every_bound_wherever_the_label_stands(where):
 @given(mutations(b"a1\0vote\nb22\0vote\n0\0vote"), st.sampled_from([DEFAULT_RULES, PATTERNED]))
 def test_the_quick_check_never_passes_what_the_full_one_refuses(labels, rules):
     assert not rules.all_plain(labels) or passes_one_by_one(rules, labels)
+
+
+def test_the_fixed_part_of_rules_reads_back_as_a_rules_file(tmp_path):
+    rules = Rules.build({"vote": ["vote", "audit"], "audit": []}, r'[A-Z]\d+"é')
+    (tmp_path / "rules.toml").write_text(rules.fixed_part(), "utf-8")
+    assert load_rules(tmp_path / "rules.toml") == rules
