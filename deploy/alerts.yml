@@ -18,8 +18,9 @@ groups:
         annotations:
           summary: "{{ $labels.peer }} has stopped or is stuck. Run bb-mq status."
 
+      # A peer that stands by, or has handed the board over, is not meant to sign.
       - alert: BbMqPeerNotSigning
-        expr: bb_mq_signing == 0 unless bb_mq_ended == 1
+        expr: bb_mq_signing == 0 unless bb_mq_ended == 1 unless bb_mq_off_duty == 1
         for: 2m
         labels: {severity: critical}
         annotations:
@@ -39,7 +40,9 @@ groups:
           summary: "A period ended 15 minutes ago, and {{ $labels.peer }} has not published it."
 
       - alert: BbMqPeerLost
-        expr: bb_mq_peers_heard < max_over_time(bb_mq_peers_heard[7d]) unless bb_mq_ended == 1
+        expr: >-
+          bb_mq_peers_heard < max_over_time(bb_mq_peers_heard[7d])
+          unless bb_mq_ended == 1 unless bb_mq_off_duty == 1
         for: 5m
         labels: {severity: warning}
         annotations:

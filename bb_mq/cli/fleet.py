@@ -31,7 +31,7 @@ def up(folder: Path, timeout: float) -> None:
     """
     deployment = Deployment.open(folder)
     _warn_of_rules(deployment)
-    Wording.load(deployment.web.presentation)  # to name a mistake before anything starts
+    _check_wording(deployment)  # to name a mistake before anything starts
     with _interrupted_by_sigterm():
         health = supervise.up(deployment, timeout)
     for peer in deployment.peers:
@@ -75,7 +75,7 @@ def restart(names: tuple[str, ...], folder: Path, timeout: float) -> None:
     deployment.require_peers()
     _warn_of_rules(deployment)
     if "web" in names:
-        Wording.load(deployment.web.presentation)  # so that a mistake leaves the old page up
+        _check_wording(deployment)  # so that a mistake leaves the old page up
     peers = [deployment.peer(n) for n in names if n != "web"] if names else deployment.peers
     if peers and not deployment.manifest.tolerated and deployment.has_board():
         click.echo("warning: every peer must sign, so posts wait while one restarts.", err=True)
@@ -90,6 +90,10 @@ def restart(names: tuple[str, ...], folder: Path, timeout: float) -> None:
 def _note_replacement(folder: Path) -> None:
     for note in Replacement(locate(folder)).notes():
         click.echo(note, err=True)
+
+
+def _check_wording(deployment: Deployment) -> None:
+    Wording.load(deployment.web.presentation).check_kinds(deployment.manifest.rules.kinds)
 
 
 def _warn_of_rules(deployment: Deployment) -> None:

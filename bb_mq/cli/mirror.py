@@ -87,7 +87,7 @@ def mirror(
         copy: Copy
         if "://" in target or target.lower().startswith("s3:"):  # a slip must not make a folder
             bucket = Bucket(target, writable=True, proxy=checked_proxy(route()["proxy"]))
-            writer = BucketWriter(manifest, bucket, Page(manifest).files)
+            writer = BucketWriter(manifest, bucket, lambda latest: Page(latest).files)
             copy, name = BucketCopy(manifest, sources, bucket, writer), bucket.name
         else:
             _check_holds_only_a_board(Path(target))

@@ -7,6 +7,7 @@ import logging
 import math
 import time
 from contextlib import suppress
+from functools import partial
 from typing import NoReturn
 
 from bb_mq.board.writing.mending import UNREADABLE
@@ -44,7 +45,8 @@ class Publisher:
         self._board = OwnBoard(deployment, local, self._pulse.beat)
         self._jobs = Jobs(manifest, local, self._store, self._board, self._pulse.beat)
         self._follower = Follower(deployment, local, self._board)
-        self._scrub = Scrub(manifest, local.board, self._board.suspects)
+        others = partial(self._board.other_peers, self._give_way)
+        self._scrub = Scrub(manifest, local.board, self._board.suspects, others)
         self._job: Job | None = None  # the last that was tried
         self._is_done = False
         self._failing_since: float | None = None

@@ -6,7 +6,6 @@ post or a close.
 
 import logging
 import time
-from collections.abc import Mapping
 from contextlib import suppress
 from math import inf
 from typing import NoReturn
@@ -17,7 +16,7 @@ from bb_mq.board import layout
 from bb_mq.board.reading.bucket import Bucket
 from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.sources import Missing
-from bb_mq.board.writing.upload import BucketWriter
+from bb_mq.board.writing.upload import BucketWriter, Pages
 from bb_mq.deployment import LocalPeer
 from bb_mq.errors import Error, InputError, Invalid
 from bb_mq.formats.manifest import Manifest
@@ -33,7 +32,7 @@ _log = logging.getLogger(__name__)
 class Uploader:
     """`status` reads its metrics, and takes the cause of a failure from the end of its log."""
 
-    def __init__(self, manifest: Manifest, local: LocalPeer, pages: Mapping[str, bytes]) -> None:
+    def __init__(self, manifest: Manifest, local: LocalPeer, pages: Pages) -> None:
         if not local.publish_to:
             raise InputError(f"{local.name} has no publish_to")
         self._manifest, self._local = manifest, local
@@ -70,9 +69,9 @@ class Uploader:
             return None
 
     def _upload(self, is_published: bool) -> None:
-        self._writer.prepare()
-        if is_published:
-            board = Board.open(self._manifest, self._source)
+        board = Board.open(self._manifest, self._source) if is_published else None
+        self._writer.prepare(board)
+        if board:
             for period in self._writer.copy(board):
                 if period != self._period:
                     self._reached(period)

@@ -1,6 +1,7 @@
 """The routes, in one table."""
 
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from starlette.applications import Starlette
@@ -30,9 +31,7 @@ def make_app(
     wording: Wording | None = None,
 ) -> ASGIApp:
     """Without `posting` the application is read-only."""
-    board, page = Files(copies), Page(copies.own, wording)
-    served = {"content-security-policy": page.served_policy}
-    download = {**served, "content-disposition": 'attachment; filename="check.html"'}
+    board, pages = Files(copies), _Pages(copies, wording)
     routes = [
         Route("/v1/items", _read_only, methods=["POST"]),
         Route("/v1/lookup", Lookups(copies).lookup),
@@ -40,8 +39,8 @@ def make_app(
         Route("/v1/schedule", Timetable(copies, schedule).next_close),
         Route("/healthz", Health(copies, count_signing).healthz),
         Route("/metrics", Metrics(metrics_files, copies, posting).metrics),
-        Route("/", _fixed(page.served, "text/html", served)),
-        Route("/check.html", _fixed(page.saved, "text/html", download)),
+        Route("/", pages.served),
+        Route("/check.html", pages.saved),
         Route("/openapi.json", _fixed(read_static("openapi.json").encode(), "application/json")),
         Route("/manifest.json", _fixed(copies.own.chain[0].encode(), "application/json")),
         Route("/checkpoint", board.checkpoint),
@@ -61,6 +60,30 @@ def make_app(
     return _posts_first(posting, app) if posting else app
 
 
+class _Pages:
+    """The page pins the latest manifest, so that all hosts' copies agree after a handover."""
+
+    def __init__(self, copies: Copies, wording: Wording | None) -> None:
+        self._copies, self._wording = copies, wording
+        self._built = copies.manifest, Page(copies.manifest, wording)
+        self._headers = {**CHANGING, "content-security-policy": self._built[1].served_policy}
+
+    def served(self, _: Request) -> Response:
+        return Response(self._page().served, 200, self._headers, "text/html")
+
+    def saved(self, _: Request) -> Response:
+        headers = {**self._headers, "content-disposition": 'attachment; filename="check.html"'}
+        return Response(self._page().saved, 200, headers, "text/html")
+
+    def _page(self) -> Page:
+        with suppress(Problem):  # The page itself tells a voter that the board cannot be read.
+            self._copies.newest_first()
+        pinned, page = self._built
+        if (latest := self._copies.manifest) is not pinned:
+            self._built = latest, (page := Page(latest, self._wording))
+        return page
+
+
 def _posts_first(posting: Posting, others: ASGIApp) -> ASGIApp:
     """Send posts straight to `posting`, since Starlette's routing would slow every ballot."""
 
@@ -71,11 +94,9 @@ def _posts_first(posting: Posting, others: ASGIApp) -> ASGIApp:
     return app
 
 
-def _fixed(
-    content: bytes, media_type: str, headers: Mapping[str, str] | None = None
-) -> Callable[[Request], Awaitable[Response]]:
+def _fixed(content: bytes, media_type: str) -> Callable[[Request], Awaitable[Response]]:
     async def endpoint(_: Request) -> Response:
-        return Response(content, 200, {**CHANGING, **(headers or {})}, media_type)
+        return Response(content, 200, CHANGING, media_type)
 
     return endpoint
 

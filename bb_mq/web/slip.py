@@ -32,7 +32,6 @@ def slips(
         "election": as_html(words["election"], title=wording.title or manifest.origin),
         "key_label": as_html(words["key"]),
         "kind_label": as_html(words["slip.kind"]),
-        "period_label": as_html(words["slip.period"]),
         "scan": as_html(words["slip.scan"], url=url),
         "keep": as_html(words["slip.keep"]),
         "contact": as_html(words["contact"], contact=wording.contact) if wording.contact else "",
@@ -43,7 +42,6 @@ def slips(
             title=as_html(words.get(f"slip.title.{receipt.kind}", words["slip.title"])),
             key=escape(receipt.key),
             kind=escape(words.get(f"kind.{receipt.kind}", receipt.kind)),
-            period=receipt.period,
             qr=_qr_code(url, receipt, words["slip.code"]),
             receipt=receipt,
         )

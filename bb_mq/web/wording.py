@@ -1,7 +1,7 @@
 """The words of the page and of slips: a catalogue for each language, and an operator's changes."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from difflib import get_close_matches
 from html import escape
@@ -43,6 +43,16 @@ class Wording:
         catalogues = {tag: _merged(tag, own) for tag in settings.languages or known}
         return cls(settings.title, settings.contact, catalogues)
 
+    def check_kinds(self, kinds: Collection[str]) -> None:
+        """Raise `InputError` if an operator's message names a kind that is none of these."""
+        known = {*shipped_catalogue("en"), *(f"kind.{kind}" for kind in kinds)}
+        for tag, catalogue in self.catalogues.items():
+            if strays := catalogue.keys() - known:
+                raise InputError(
+                    f"web.messages: {min(strays)[:100]!r}, for {tag}, names no kind of this "
+                    f"board, which has {', '.join(sorted(kinds))}"
+                )
+
 
 def shipped_catalogue(tag: str) -> Catalogue:
     file = files(__package__) / "static" / "messages" / f"{tag}.json"
@@ -69,19 +79,23 @@ def _merged(tag: str, own: dict[str, Catalogue]) -> Catalogue:
 
 def _own_catalogues(folder: Path) -> Iterator[tuple[str, Catalogue]]:
     try:
-        paths = sorted(
-            path
-            for path in folder.iterdir()
-            if path.suffix.lower() == ".json" and not path.name.startswith(".")
-        )
+        paths = sorted(filter(_is_for_messages, folder.iterdir()))
     except OSError as error:
         raise InputError(f"web.messages: cannot read {folder}: {error.strerror}") from None
     if not paths:
         raise InputError(f"web.messages: {folder} has no file of messages, such as en.json")
     for path in paths:
-        if not LANGUAGE_TAG.fullmatch(path.stem):
+        if not LANGUAGE_TAG.fullmatch(path.stem) or path.suffix.lower() != ".json":
             raise InputError(f"{path} must be named for a language, as in cy.json or pt-BR.json")
         yield path.stem, _read_catalogue(path)
+
+
+def _is_for_messages(path: Path) -> bool:
+    """Also true of a slip such as en.jsn or en.json.txt, but not of notes or an editor's backup."""
+    if path.name.startswith(".") or path.name.endswith("~") or path.is_dir():
+        return False
+    language = path.name.partition(".")[0]
+    return path.suffix.lower() == ".json" or bool(LANGUAGE_TAG.fullmatch(language))
 
 
 def _read_catalogue(path: Path) -> Catalogue:

@@ -20,6 +20,7 @@ from bb_mq.deployment import Deployment
 from bb_mq.deployment.create import create
 from bb_mq.errors import InputError, Unavailable
 from bb_mq.supervision.supervise import down, up
+from bb_mq.web.page import Page
 from tests.board.build import files_of, publish, vote, votes
 from tests.cloud.seaweed import BUCKET, SECRET
 from tests.fleet import support
@@ -49,9 +50,18 @@ class Watched(Bucket):
 
 
 def upload(manifest, folder, bucket):
-    writer = BucketWriter(manifest, bucket, {})
+    writer = BucketWriter(manifest, bucket, lambda _: {})
     writer.prepare()
     return list(writer.copy(Board.open(manifest, FolderSource(folder))))
+
+
+def test_the_pages_are_replaced_after_a_handover(server, prefix, tmp_path):
+    first, bucket = Dealer(), Watched(f"s3://{BUCKET}/{prefix}")
+    writer, heir = BucketWriter(first.manifest, bucket, lambda m: Page(m).files), first.successor()
+    for successor in (None, heir):
+        publish(first, tmp_path, [], successor=successor)
+        writer.prepare(Board.open(first.manifest, FolderSource(tmp_path)))
+        assert bucket.read("check.html", 1 << 20) == Page((successor or first).manifest).saved
 
 
 def public_files(folder):
@@ -212,7 +222,7 @@ def test_what_is_not_this_board_is_left_alone(run, election, fork, server, prefi
 
 def test_of_two_boards_that_claim_a_prefix_at_once_one_is_refused(election, url):
     def claim(_):
-        BucketWriter(Dealer(seed=1).manifest, Watched(url), {}).prepare()
+        BucketWriter(Dealer(seed=1).manifest, Watched(url), lambda _: {}).prepare()
 
     with pytest.raises(InputError, match="holds another board"):
         upload(election.manifest, election.board, Watched(url, before=claim))

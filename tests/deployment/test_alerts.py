@@ -61,5 +61,7 @@ def test_faults_raise_alerts_and_the_end_of_the_election_raises_none(tmp_path):
     assert alerts(running, tmp_path, bb_mq_disk_used_ratio=0.5) == set()
     expected = {"PeerNotSigning", "DiskNearlyFull", "NoCheckpoint", "PeerDown"}
     assert alerts(running, tmp_path, **trouble) == expected
+    assert 'bb_mq_off_duty{peer="peer1"} 0' in running
+    assert alerts(running, tmp_path, **trouble, bb_mq_off_duty=1) == expected - {"PeerNotSigning"}
     assert alerts(ended, tmp_path, **trouble) == set()
     assert alerts(ended, tmp_path, bb_mq_damaged_files=1) == {"BoardDamaged"}

@@ -26,3 +26,10 @@ def test_a_published_period_has_its_times_and_the_next_close_is_announced(tmp_pa
         assert before <= datetime.fromisoformat(answer["newest_at"]).timestamp() <= time.time()
         due = datetime.fromisoformat(json.loads(get("v1/schedule"))["next_close"]).timestamp()
         assert due % 86400 == 0 and before < due <= time.time() + 86400 + 60
+
+        # A lost file of times comes back from the others. The scrub begins at each start.
+        fleet.run("close")
+        (lost := fleet.deployment.peers[0].board / "times/1").unlink()
+        fleet.supervisor("restart", "peer1-publisher")
+        wait_until(lost.exists)
+        assert Times.verify(fleet.manifest, lost.read_bytes()).published_by >= before

@@ -139,6 +139,9 @@ def test_pasting_does_no_harm(voter, host, election):
         (f"{WHITE_SPACE}Zoe\u0308{WHITE_SPACE}", "Zo\u00eb"),
         ("\ufeffK-003\u200b00\u200e", "K-00300"),
         ("K-003 00", "K-00300"),
+        ("K\u201100300", "K-00300"),
+        ("two\u00a0words", "two words"),
+        ("two  words", "two words"),
         ("two \r\n words", "two words"),
         (textwrap.fill("7" * 617), "7" * 617),
         (textwrap.fill(receipt, 40, initial_indent=" ", subsequent_indent="\r\t "), "K-00300"),
@@ -147,7 +150,9 @@ def test_pasting_does_no_harm(voter, host, election):
     ]:
         assert voter.ask(text).name == ("yourVote" if "bbr1" in text else "vote"), text
         assert voter.page.locator("#result .subject .key").text_content() == key
-    assert "Nothing is published under K-003 00" in voter.ask("K-003 00").text
+    for text in ("K-003 00", "K-003\n00", "K-00300\u200b", " K-00300", receipt):
+        is_exact = text.strip() in ("K-00300", receipt)
+        assert ("exactly as you entered it" in voter.ask(text).text) != is_exact, text
 
 
 def test_the_page_trims_the_same_characters_as_the_peers(voter, host):

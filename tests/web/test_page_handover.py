@@ -23,7 +23,7 @@ from bb_mq.formats.rules import Rules
 from bb_mq.web.page import Page
 from tests.board.build import chained, entry, publish, sign_anything, vote, votes, vouch
 from tests.support import Dealer
-from tests.web.serving import serving_boards, serving_files
+from tests.web.serving import fetch, serving_boards, serving_files
 
 NEW_YEAR = 1_704_110_400  # noon of 1 January 2024
 SEVEN = ", ".join(f"peer{n}" for n in range(1, 8))
@@ -111,6 +111,7 @@ def test_a_served_page_follows_the_board_and_its_proofs(voter, story):
         assert not any("tile/entries/000" in each for each in voter.requests)  # proofs sufficed
 
         # The proof alone shows the chain, if the board moves on in the middle of a question.
+        voter.open(story.saved(story.first.manifest), url)
         answering(voter, "**/checkpoint", (story.root / "after-1/checkpoint").read_bytes())
         answering(voter, "**/successors/*", None)
         assert "After period 4" in voter.ask("NEW").text
@@ -193,7 +194,10 @@ def test_retired_keys_count_for_nothing_once_the_handover_is_known(voter, story)
     head = Checkpoint.verify(first.manifest, (stale / "checkpoint").read_bytes()).head
     vouch(first, stale, head, int(time.time()))
     voter.page.fill("#hosts", story.hosts("stale"))
-    assert voter.ask("NEW").name == "absentOld"
+    for text in ("NEW", "K-00017", receipt(first, "OLD", 2), receipt(first, "DROPPED", 1)):
+        assert voter.ask(text).name == "outdated"
+    verdict = voter.ask(receipt(first, "K-00017", 1))
+    assert verdict.name == "yourVote" and "more has been published" in verdict.text
 
     voter.open(story.saved(first.manifest), story.hosts("onward", "after-2"))
     verdict = voter.ask("FAKE")
@@ -271,6 +275,17 @@ def test_the_page_counts_across_handovers_as_the_export_does(voter, story):
     for item in plain + earlier + later:
         name = voter.ask(str(third.receipts(3, [Entry.of(item).encode()])[0])).name
         assert name == ("replaces" if item.body in counted else "replaced"), item
+
+
+def test_running_hosts_give_the_same_page_once_they_have_seen_a_handover(story, tmp_path):
+    for own in (story.first.manifest, story.pending):
+        folder = shutil.copytree(story.root / "after-1", tmp_path / own.board_id.hex())
+        with serving_boards(own, folder) as url:
+            assert fetch(url, "/check.html").body == Page(own).saved
+            for period, dealer in ((2, story.second), (5, story.third)):
+                shutil.copytree(story.root / f"after-{period}", folder, dirs_exist_ok=True)
+                assert fetch(url, "/check.html").body == Page(dealer.manifest).saved
+                assert fetch(url, "/").body == Page(dealer.manifest).served
 
 
 def test_copies_differ_only_in_which_manifest_they_pin(story):

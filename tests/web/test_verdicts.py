@@ -98,6 +98,11 @@ class Sites:
         site.heir = site.dealer.successor()
         publish(site.dealer, site.folder, [vote("EARLY")], at=NOON, successor=site.heir)
         site.write_page()
+        site = self.shorter = Site(root, url, "shorter", {"vote": ["vote"]}).publish([])
+        heir, whole = site.dealer.successor(), shutil.copytree(site.folder, root / "whole")
+        publish(site.dealer, whole, [vote("EARLY")], successor=heir)
+        site.manifest = heir.manifest
+        site.write_page()
 
 
 @pytest.fixture(scope="module")
@@ -159,6 +164,7 @@ def cases(sites):
     yield "outOfTurn", handed.url, None, handed.receipt(vote("NEXT"), 2)
     stranger = handed.heir.successor().receipts(2, [Entry.of(vote("NEXT")).encode()])[0]
     yield "unconfirmed", handed.url, None, str(stranger)
+    yield "outdated", sites.shorter.url, None, "EARLY"
     yield "noHost", saved, "", "NEXT"
     yield "genuine", saved, "", pending
     yield "unpublished", saved, empty, "NEXT"
@@ -277,6 +283,24 @@ def test_a_final_board_is_never_old(voter, sites):
     voter.open(sites.loose.copy("timeless", ["time", "times"]))
     text = voter.ask("TWO").text
     assert "answer is final" in text and "out of date" not in text
+
+
+def test_nobody_is_told_to_wait_for_an_election_that_has_ended(voter, sites):
+    ended = Site(sites.once.folder.parent, sites.once.url[:-6], "ended", {"vote": ["vote"]})
+    for site in (sites.once, ended.publish([vote("K-00017")], final=True)):
+        voter.open(site.url)
+        verdict = voter.ask(site.receipt(vote("K-00017")))
+        assert verdict.name == "yourVote" and "Keep your receipt" in verdict.text
+        assert ("still open" in verdict.text) == (site is sites.once)
+
+
+def test_a_saved_page_takes_an_address_as_people_copy_it(voter, sites):
+    url = sites.once.url
+    for address in (f"{url}check.html", f"{url}index.html?lang=fr#x", url.removeprefix("http://")):
+        voter.open(url + "check.html", address)
+        assert voter.ask("K-00017").name == "vote", address
+    voter.page.fill("#hosts", url + "typo")
+    assert "address, and try again" in voter.ask("K-00017").text
 
 
 def test_the_next_publication_is_given_if_the_host_has_a_schedule(voter, sites):

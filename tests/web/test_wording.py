@@ -12,6 +12,7 @@ from bb_mq.cli import main
 from bb_mq.deployment import Deployment
 from bb_mq.deployment.create import create
 from bb_mq.deployment.presentation import Presentation
+from bb_mq.errors import InputError
 from bb_mq.formats.item import Entry
 from bb_mq.web.page import Page
 from bb_mq.web.wording import PLACEHOLDER, SHIPPED, Wording, shipped_catalogue
@@ -160,6 +161,7 @@ def test_copies_with_other_settings_differ_in_two_lines(election):
         ("", {"en": {"heading": " "}}, "not empty"),
         ("", {"en": {"time.old": "{when}"}}, "placeholder {when}; it may have {date}"),
         ("", {"ar": {"language.direction": "left"}}, '"ltr" or "rtl"'),
+        ("", {"en": {"kind.votes": "x"}}, "'kind.votes', for en, names no kind of this board"),
         ("", {"cy": {"check": "Gwirio"}}, "needs 'language.name'"),
     ],
 )
@@ -167,3 +169,15 @@ def test_a_mistake_is_named_before_the_page_is_restarted(configure, settings, fi
     folder = configure(settings, **files)
     done = CliRunner().invoke(main, ["restart", "web", "--dir", str(folder)])
     assert done.exit_code == 2 and cause in done.stderr, done.stderr
+
+
+def test_a_misnamed_file_of_messages_is_not_passed_over(tmp_path):
+    for name in ("en.json", "en.json~", "README.md"):
+        (tmp_path / name).write_text('{"kind.ballot": "Paper"}')
+    settings = Presentation(messages=tmp_path)
+    Wording.load(settings).check_kinds(["ballot"])
+    for name in ("en.jsn", "fr.json.txt", "de"):
+        (tmp_path / name).write_text("{}")
+        with pytest.raises(InputError, match=f"{name} must be named"):
+            Wording.load(settings)
+        (tmp_path / name).unlink()

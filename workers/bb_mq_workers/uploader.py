@@ -16,8 +16,8 @@ def main(deployment: Deployment, local: LocalPeer) -> None:
     # An upload may be cut off at any point, and a request that hangs must not delay the stop.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     os.nice(_NICENESS)
-    page = Page(deployment.manifest, Wording.load(deployment.web.presentation))
-    Uploader(deployment.manifest, local, page.files).run()
+    wording = Wording.load(deployment.web.presentation)
+    Uploader(deployment.manifest, local, lambda latest: Page(latest, wording).files).run()
 
 
 if __name__ == "__main__":

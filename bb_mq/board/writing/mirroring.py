@@ -89,7 +89,7 @@ class BucketCopy:
                 self._has_looked = True
         board = Board.newest(self._manifest, self._sources, warn)
         self._manifest = later_of(self._manifest, board.manifest)
-        self._writer.prepare()
+        self._writer.prepare(board)
         periods = self._writer.copy(board, progress)
         yield (before := next(periods))
         if before > board.period:

@@ -32,6 +32,7 @@ from bb_mq.board.writing.mending import UNREADABLE, Outcome
 from bb_mq.board.writing.pinned import placed
 from bb_mq.errors import InputError, Invalid, Unavailable
 from bb_mq.formats.admission import Pin
+from bb_mq.formats.chain import later_of
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.files import decode_text
 from bb_mq.formats.item import PeriodEnd
@@ -40,23 +41,27 @@ from bb_mq.limits import MAX_MANIFEST_BYTES, MAX_NOTE_BYTES
 
 _FILES_AT_ONCE = 16
 _CHECKPOINT_ATTEMPTS = 20
+Pages = Callable[[Manifest], Mapping[str, bytes]]  # the files to put beside the board, by name
 _Content = bytes | IO[bytes]
 _File = tuple[str, Callable[[], _Content]]  # its path, and how to get it if the bucket lacks it
 
 
 class BucketWriter:
-    """`pages` are files to put beside the board, by name. Every method is safe to repeat."""
+    """Every method is safe to repeat."""
 
-    def __init__(self, manifest: Manifest, bucket: Bucket, pages: Mapping[str, bytes]) -> None:
+    def __init__(self, manifest: Manifest, bucket: Bucket, pages: Pages) -> None:
         self._manifest, self._bucket, self._pages = manifest, bucket, pages
         self._has_pages = False
 
-    def prepare(self) -> None:
-        """Claim the prefix for this board, or check that it is this board's, and add the pages."""
-        is_new = self._claim()
-        if is_new or not self._has_pages:
-            self._has_pages = False
-            for name, page in self._pages.items():
+    def prepare(self, board: Board | None = None) -> None:
+        """Claim the prefix for this board, or check that it is this board's, and add the pages.
+
+        They are replaced when `board` shows a further handover.
+        """
+        latest = later_of(self._manifest, board.manifest) if board else self._manifest
+        if self._claim() or latest is not self._manifest or not self._has_pages:
+            self._manifest, self._has_pages = latest, False
+            for name, page in self._pages(latest).items():
                 self._put(name, page)
             self._has_pages = True
 

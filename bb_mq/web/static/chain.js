@@ -32,6 +32,11 @@ export class Chain {
     return this.handovers.find(({ from }) => from === manifest);
   }
 
+  /** Whether a handover proves that more is published than this checkpoint has. */
+  supersedes(checkpoint) {
+    return this.handovers.some(({ size }) => size > checkpoint.size);
+  }
+
   with(handover) {
     return new Chain(this.manifests[0], [...this.handovers, handover]);
   }

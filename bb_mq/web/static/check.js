@@ -4,7 +4,7 @@ import { replacedVotes } from "./counting.js";
 import { fingerprintOf } from "./fingerprint.js";
 import { Inquiry } from "./inquiry.js";
 import { parseQuestion } from "./question.js";
-import { worthOf } from "./receipt.js";
+import { isReceipted, worthOf } from "./receipt.js";
 import { datedHandovers, isRecent, newestAt, nextClose, publishedBy } from "./times.js";
 import {
   REJECTED,
@@ -13,6 +13,7 @@ import {
   judge,
   judgeFailures,
   noHost,
+  outdated,
   unconfirmed,
 } from "./verdict.js";
 
@@ -24,7 +25,7 @@ const MAX_SHOWN_ITEMS = 200;
  * that is enough to verify a receipt, before any host is asked.
  */
 export async function check(pinned, hosts, text, onGenuine) {
-  const { keys, receipt, fault } = parseQuestion(text);
+  const { keys, typed, receipt, fault } = parseQuestion(text);
   const worthBy = (chain) => receipt && worthOf(chain, receipt);
   let worth = await worthBy(pinned);
   if (worth in REJECTED) return { verdict: REJECTED[worth] };
@@ -52,13 +53,18 @@ export async function check(pinned, hosts, text, onGenuine) {
     const verdict = judgeFailures(inquiry.failures, receipt);
     return { ...basis, verdict, receipt, nextClose: await firstHint(inquiry.unpublished) };
   }
+  // Retired keys may have made up such a log, so it can show only what a receipt bears out.
+  const isOwn = (item) => isReceipted(item, receipt);
+  if (inquiry.chain.supersedes(found.checkpoint) && !found.items.some(isOwn)) {
+    return { ...basis, verdict: outdated(receipt), receipt };
+  }
   const [answer, next] = await Promise.all([
     complete(inquiry, found),
     found.latest.final ? null : firstHint(inquiry.hosts),
   ]);
   const { manifest } = answer.latest;
   const verdict = judge(manifest, answer, receipt);
-  return { ...basis, verdict, receipt, answer, manifest, typedKey: keys[0], nextClose: next };
+  return { ...basis, verdict, receipt, answer, manifest, typedKey: typed, nextClose: next };
 }
 
 /** Adds the dates, and which votes are replaced. */
@@ -72,13 +78,14 @@ async function complete(inquiry, answer) {
     newestAt(chain, hosts, checkpoint, latest),
     Promise.all([...new Set(shown.map((item) => item.period))].map(dateOf)),
   ]);
-  const known = [inquiry.sources[0].log.checkpoint, ...chain.handovers];
-  const isOvertaken = known.some(({ size }) => size > checkpoint.size);
+  const isSuperseded = chain.supersedes(checkpoint);
+  const isOvertaken = isSuperseded || inquiry.sources[0].log.checkpoint.size > checkpoint.size;
   return {
     ...answer,
     shown,
     replaced,
     confirmed,
+    isSuperseded,
     isCurrent: latest.final || (isRecent(confirmed) && !isOvertaken),
     dates: new Map(dates),
     fingerprint: await fingerprintOf(chain, checkpoint),

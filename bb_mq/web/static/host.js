@@ -6,13 +6,15 @@ import { Invalid, Missing, Unavailable } from "./errors.js";
 const PATIENCE_MILLISECONDS = 20_000;
 const SLOWEST_BYTES_A_MILLISECOND = 10; // a long answer earns more time as it arrives
 const CHANGING = /^(checkpoint$|time$|v1\/|successors\/)/;
+const THIS_MACHINE = /^(localhost|127(\.\d+){3}|\[::1\])([:/]|$)/i;
 
 export class Host {
-  /** `address` is the folder that holds `checkpoint`; https is assumed if it names no scheme. */
+  /** `address` is the folder that holds `checkpoint`, or a page in that folder. */
   constructor(address) {
-    const url = new URL(address.includes("://") ? address : `https://${address}`);
+    const scheme = THIS_MACHINE.test(address) ? "http" : "https";
+    const url = new URL(address.includes("://") ? address : `${scheme}://${address}`);
     if (!/^https?:$/.test(url.protocol)) throw new TypeError("not a web address");
-    this.url = url.origin + url.pathname.replace(/\/*$/, "/");
+    this.url = url.origin + url.pathname.replace(/\/[^/]*\.html?$/i, "").replace(/\/*$/, "/");
     this.name = this.url.replace(/^https?:\/\/|\/$/g, "");
   }
 

@@ -47,9 +47,7 @@ function subjectLines(language, { answer, receipt, typedKey }) {
   return [
     key && line("key", literal("key", key)),
     receipt && line("receipt.for", element("strong", "", kindName(language, receipt.kind))),
-    answer &&
-      key !== typedKey &&
-      element("p", "", language.say("respaced", { key: literal("key", typedKey) })),
+    answer && key !== typedKey && element("p", "", language.say("respaced")),
   ];
 }
 
@@ -57,7 +55,9 @@ function subjectLines(language, { answer, receipt, typedKey }) {
 function warnings({ answer, inquiry }) {
   if (!answer) return [];
   const found = [];
-  if (!answer.isCurrent) {
+  if (answer.isSuperseded) {
+    found.push(["text.outdated"]);
+  } else if (!answer.isCurrent) {
     found.push(answer.confirmed ? ["time.old", { date: answer.confirmed }] : ["time.unknown"]);
   }
   for (const { host, error } of inquiry.failures) {

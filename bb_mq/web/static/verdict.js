@@ -48,6 +48,9 @@ export const noHost = (receipt) =>
 export const forked = (receipt) =>
   verdict("forked", "bad", "report", "forked", receipt && "genuine");
 
+export const outdated = (receipt) =>
+  verdict("outdated", "notice", "another", "outdated", "saysNothing", receipt && "genuine");
+
 /** No host gave a verified answer. */
 export function judgeFailures(failures, receipt) {
   if (hasLie(failures)) {
@@ -87,6 +90,8 @@ function judgeAbsentReceipt(manifest, { items, latest, isCurrent }, receipt) {
     : verdict("pendingOld", "neutral", "wait", "genuine", others);
 }
 
+const keep = (latest) => (latest.final ? "keepEnded" : "keep");
+
 /** `own` is the item on the voter's receipt, if there is a receipt. */
 function judgeKey(manifest, answer, own) {
   const { items, latest, isCurrent } = answer;
@@ -96,7 +101,7 @@ function judgeKey(manifest, answer, own) {
 
   const takesVotes = manifest.kinds.some((kind) => isVote(manifest, kind));
   const ifMissing = latest.final ? "retypeOrReport" : "waitOrRetype";
-  if (own) return verdict("itemRecorded", "good", "keep", takesVotes && "noVote");
+  if (own) return verdict("itemRecorded", "good", keep(latest), takesVotes && "noVote");
   if (items.length > 0) {
     return takesVotes
       ? verdict("noVote", "neutral", ifMissing, !latest.final && "delay")
@@ -122,14 +127,14 @@ function judgeVoided(manifest, { items, latest }, votes) {
   return verdict("cancelled", "notice", next, effect);
 }
 
-function judgeVotes(manifest, { replaced }, votes, own) {
+function judgeVotes(manifest, { replaced, latest }, votes, own) {
   const rivalsOf = (vote) => votes.filter((other) => other !== vote && other.kind === vote.kind);
   const contested = own
     ? rivalsOf(own)
     : votes.filter((vote) => votes.find(({ kind }) => kind === vote.kind) !== vote);
   if (contested.length === 0) {
     return own
-      ? verdict("yourVote", "good", "keep")
+      ? verdict("yourVote", "good", keep(latest))
       : verdict("vote", "good", "useReceipt", "notCancelled");
   }
   if (!contested.every(({ kind }) => manifest.latestKinds.includes(kind))) {
@@ -140,5 +145,5 @@ function judgeVotes(manifest, { replaced }, votes, own) {
   if (!own) return verdict("revoted", "neutral", "useReceipt", "latestCounts");
   return replaced.has(own)
     ? verdict("replaced", "notice", "newestReceipt", "latestCounts")
-    : verdict("replaces", "good", "keep", "latestCounts");
+    : verdict("replaces", "good", keep(latest), "latestCounts");
 }

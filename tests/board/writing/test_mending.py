@@ -2,6 +2,7 @@
 
 import random
 import shutil
+from contextlib import nullcontext
 
 import pytest
 
@@ -67,3 +68,23 @@ def test_another_board_is_not_taken_for_damage(election, tmp_path):
     publish(Dealer(seed=1), tmp_path, [])
     with pytest.raises(InputError, match="holds another board"):
         mend(election, tmp_path, [], election.board)
+
+
+def test_absent_times_are_fetched_and_are_no_damage(tmp_path, monkeypatch):
+    dealer, theirs, asked = Dealer(), tmp_path / "theirs", []
+    for at in (1_800_000_000, None, 1_800_000_060):
+        publish(dealer, theirs, [], at=at)
+    ours, suspects = shutil.copytree(theirs, tmp_path / "ours"), Suspects(tmp_path / "suspects")
+    monkeypatch.setattr("bb_mq.publisher.scrub._DAY_SECONDS", 0)  # so each step is a pass
+
+    def others():
+        asked.append(True)
+        return nullcontext([FolderSource(theirs)])
+
+    scrub = Scrub(dealer.manifest, ours, suspects, others)
+    for lost in ("times/1", "times/3"):
+        (ours / lost).unlink()
+        for _ in range(3):
+            scrub.step(60)
+        assert files_of(ours) == files_of(theirs) and not suspects.paths()
+    assert len(asked) == 2  # and not in each pass, for the period that has none
