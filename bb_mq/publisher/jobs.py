@@ -11,7 +11,7 @@ import orjson
 
 from bb_mq.board.reading.sources import Missing
 from bb_mq.board.writing.body_files import WrongBody
-from bb_mq.board.writing.writer import Heir, staged
+from bb_mq.board.writing.writer import HandTo, staged
 from bb_mq.deployment import LocalPeer
 from bb_mq.errors import Error, InputError, Invalid, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint
@@ -100,16 +100,16 @@ class Jobs:
                 f"some bodies of period {job.period} are damaged, and no peer has sent them yet"
             )
         assembly = Assembly(self._store, writer, job)
-        heir = None
+        hand_to = None
         if terms := job.handover:
             rules, successor = (
                 self._manifest.rules,
                 Manifest.from_fields(orjson.loads(terms.manifest)),
             )
-            heir = Heir(successor, rules.mask_of(terms.only or rules.kinds))
+            hand_to = HandTo(successor, rules.mask_of(terms.only or rules.kinds))
         try:
             bodies = self._beating(assembly.bodies())
-            writer.stage(job.period, assembly.entries, bodies, job.final, heir)
+            writer.stage(job.period, assembly.entries, bodies, job.final, hand_to)
         except WrongBody:
             folder.mark_damaged(job.period)
             raise

@@ -14,7 +14,7 @@ from bb_mq.board.reading.pinned import own_pins, pinned_files, read_pinned
 from bb_mq.board.reading.reader import Board, NotPublished
 from bb_mq.board.reading.sources import Source
 from bb_mq.board.reading.successors import successor_files
-from bb_mq.board.writing.disk import evict
+from bb_mq.board.writing.disk import evict_file
 from bb_mq.board.writing.mending import UNREADABLE
 from bb_mq.board.writing.times import copy_times
 from bb_mq.errors import InputError
@@ -121,8 +121,7 @@ class Scrub:
             while len(self._suspects.paths()) >= _MAX_SUSPECTS:
                 yield False
         if is_body_file(path):  # leave the page cache to the index
-            with suppress(OSError), (self._folder / path).open("rb", buffering=0) as file:
-                evict(file.fileno())
+            evict_file(self._folder / path)
         yield True
 
     def _check_manifest(self) -> None:

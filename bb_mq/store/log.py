@@ -3,7 +3,7 @@
 from contextlib import suppress
 from pathlib import Path
 
-from bb_mq.board.writing.disk import evict
+from bb_mq.board.writing.disk import evict_file
 from bb_mq.store.connection import Connection
 
 
@@ -37,5 +37,4 @@ def uncache(folder: Path) -> None:
     """
     with suppress(OSError):  # the store may be replacing the files
         for path in folder.glob("*/*.aof"):
-            with path.open("rb", buffering=0) as file:
-                evict(file.fileno())
+            evict_file(path)

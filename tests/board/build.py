@@ -4,7 +4,7 @@ import os
 
 from bb_mq.board import layout
 from bb_mq.board.writing.times import keep_first_times, keep_newest_times
-from bb_mq.board.writing.writer import Heir, Writer
+from bb_mq.board.writing.writer import HandTo, Writer
 from bb_mq.crypto import merkle
 from bb_mq.formats.checkpoint import Head
 from bb_mq.formats.item import Entry, Item, PeriodEnd
@@ -21,8 +21,8 @@ def publish(dealer, folder, items, final=False, at=None, successor=None, open_ki
         entries = sorted(bodies)
         entries = [e for e, new in zip(entries, writer.unpublished(entries), strict=True) if new]
         rules, chunks = dealer.manifest.rules, [map(bodies.get, entries)]
-        heir = successor and Heir(successor.manifest, rules.mask_of(open_kinds or rules.kinds))
-        head = writer.stage(writer.period + 1, entries, chunks, final, heir)
+        hand_to = successor and HandTo(successor.manifest, rules.mask_of(open_kinds or rules.kinds))
+        head = writer.stage(writer.period + 1, entries, chunks, final, hand_to)
         checkpoint = dealer.checkpoint(head)
         writer.install(checkpoint)
         if successor:

@@ -14,7 +14,7 @@ from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.sources import FolderSource
 from bb_mq.board.reading.times import dates_of
 from bb_mq.board.writing.mending import Mender
-from bb_mq.board.writing.writer import Heir, Writer, staged
+from bb_mq.board.writing.writer import HandTo, Writer, staged
 from bb_mq.errors import ChainNeeded, Fork
 from bb_mq.formats.item import Handover, PeriodEnd
 from bb_mq.formats.rules import Rules
@@ -134,7 +134,7 @@ def test_a_copy_is_the_same_from_any_manifest_and_can_be_mended(chain, tmp_path,
 def test_an_install_that_was_cut_short_still_publishes_the_successor(tmp_path):
     successor = (dealer := Dealer()).successor().manifest
     with Writer(dealer.manifest, tmp_path) as writer:
-        head = writer.stage(1, [], [], False, Heir(successor, 1))
+        head = writer.stage(1, [], [], False, HandTo(successor, 1))
     (tmp_path / "checkpoints").mkdir()
     (tmp_path / "checkpoints/1").write_bytes(dealer.checkpoint(head).note)
     Writer(dealer.manifest, tmp_path).close()

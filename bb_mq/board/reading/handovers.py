@@ -28,10 +28,12 @@ class Handover:
 def handovers_of(manifest: Manifest, board: Board | None = None) -> tuple[Handover, ...]:
     """All that the manifest knows of, oldest first. The dates come from the board's hosts."""
     found = []
-    for heir in manifest.chain:
-        if takeover := heir.takeover:
-            period, names = takeover.end.period, tuple(peer.name for peer in heir.peers)
+    for successor in manifest.chain:
+        if takeover := successor.takeover:
+            period, names = takeover.end.period, tuple(peer.name for peer in successor.peers)
             times = times_of(board, period, takeover.head) if board else None
             date = in_utc(times.published_by) if times else None
-            found.append(Handover(period, date, names, heir.threshold, heir.board_id.hex()))
+            found.append(
+                Handover(period, date, names, successor.threshold, successor.board_id.hex())
+            )
     return tuple(found)

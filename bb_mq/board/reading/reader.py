@@ -225,14 +225,14 @@ def period_ends(
     index, expected = size - 1, None
     while index >= 0:
         end = _period_end(index, entry_at)
-        owner, heir = manifest.of_period(end.period), manifest.of_period(end.period + 1)
+        owner, next_owner = manifest.of_period(end.period), manifest.of_period(end.period + 1)
         if end.board_id != owner.board_id or owner is not manifest.of_size(index + 1):
             raise Invalid(f"entry {index} ends a period of another board")
-        if heir is owner and end.handover:
+        if next_owner is owner and end.handover:
             raise Invalid(
                 f"entry {index} hands the board over, and no successor takes it from there"
             )
-        takeover = None if heir is owner else heir.takeover
+        takeover = None if next_owner is owner else next_owner.takeover
         if takeover and (takeover.end, takeover.head.size) != (end, index + 1):
             raise Invalid(f"entry {index} is not the handover that the next manifest shows")
         if expected is not None and end.final:

@@ -149,6 +149,12 @@ def evict(descriptor: int) -> None:
         os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
+def evict_file(path: Path) -> None:
+    """It is only advice, so a file that is gone is no error."""
+    with suppress(OSError), path.open("rb", buffering=0) as file:
+        evict(file.fileno())
+
+
 def _close(files: list[_File]) -> None:
     while files:
         os.close(files.pop().descriptor)

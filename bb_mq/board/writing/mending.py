@@ -127,65 +127,56 @@ class Mender:
         return self._hosts.fetch(attempt), damage
 
     def _mend_pinned(self, path: str, pin: Pin) -> Outcome:
+        return self._mend(
+            path,
+            lambda: read_pinned(pin, self._own),
+            lambda disk: self._hosts.fetch(partial(write_pinned, disk, pin), is_long=True),
+        )
+
+    def _mend_successor(self, files: BoardFiles, path: str) -> Outcome:
+        """The board could not have been opened without what belongs in it."""
+        return self._mend(
+            path,
+            lambda: [files.check_successor(path, self._own)],
+            lambda disk: disk.write(path, successor_files(files.board.manifest)[path].encode()),
+        )
+
+    def _mend_times(self, files: BoardFiles, path: str) -> Outcome:
+        """If no host has them, the period goes without."""
+
+        def replace(disk: Disk) -> None:
+            if times := files.times(path):
+                disk.write(path, times.note)
+            else:
+                (self._folder / path).unlink(missing_ok=True)
+
+        return self._mend(path, lambda: [files.check_times(path, self._own)], replace)
+
+    def _mend_file(self, files: BoardFiles, path: str) -> Outcome:
+        def replace(disk: Disk) -> None:
+            if is_body_file(path):
+                count, bodies = files.bodies(path)
+                disk.write_parts(path, layout.encode_bodies(count, in_chunks(bodies)))
+            else:
+                disk.write(path, files.content(path))
+
+        return self._mend(
+            path, lambda: files.check(path, self._own) if files.covers(path) else (), replace
+        )
+
+    def _mend(
+        self, path: str, check: Callable[[], Iterable[object]], replace: Callable[[Disk], None]
+    ) -> Outcome:
+        """`check` gives the steps of checking our own file, and raises if that is damaged."""
         try:
-            for _ in read_pinned(pin, self._own):
+            for _ in check():
                 self._on_step()
             return Outcome(path)
         except UNREADABLE as error:
             damage = error
         try:
             with Disk(self._folder) as disk:
-                self._hosts.fetch(partial(write_pinned, disk, pin), is_long=True)
-        except (*UNREADABLE, OSError) as failure:
-            return Outcome(path, damage, failure)
-        return Outcome(path, damage)
-
-    def _mend_successor(self, files: BoardFiles, path: str) -> Outcome:
-        """The board could not have been opened without what belongs in it."""
-        try:
-            files.check_successor(path, self._own)
-            return Outcome(path)
-        except UNREADABLE as error:
-            damage = error
-        try:
-            with Disk(self._folder) as disk:
-                disk.write(path, successor_files(files.board.manifest)[path].encode())
-        except OSError as failure:
-            return Outcome(path, damage, failure)
-        return Outcome(path, damage)
-
-    def _mend_times(self, files: BoardFiles, path: str) -> Outcome:
-        """If no host has them, the period goes without."""
-        try:
-            files.check_times(path, self._own)
-            return Outcome(path)
-        except UNREADABLE as error:
-            damage = error
-        try:
-            if times := files.times(path):
-                with Disk(self._folder) as disk:
-                    disk.write(path, times.note)
-            else:
-                (self._folder / path).unlink(missing_ok=True)
-        except (*UNREADABLE, OSError) as failure:
-            return Outcome(path, damage, failure)
-        return Outcome(path, damage)
-
-    def _mend_file(self, files: BoardFiles, path: str) -> Outcome:
-        try:
-            if files.covers(path):
-                for _ in files.check(path, self._own):
-                    self._on_step()
-            return Outcome(path)
-        except UNREADABLE as error:
-            damage = error
-        try:
-            with Disk(self._folder) as disk:
-                if is_body_file(path):
-                    count, bodies = files.bodies(path)
-                    disk.write_parts(path, layout.encode_bodies(count, in_chunks(bodies)))
-                else:
-                    disk.write(path, files.content(path))
+                replace(disk)
         except (*UNREADABLE, OSError) as failure:
             return Outcome(path, damage, failure)
         return Outcome(path, damage)

@@ -75,7 +75,7 @@ class BucketWriter:
         yield last
         files = BoardFiles(board)
         for period in board.periods(after=last):
-            owner, heir = (board.manifest.of_period(period.number + each) for each in (0, 1))
+            owner, next_owner = (board.manifest.of_period(period.number + each) for each in (0, 1))
             if period.number == owner.first_period:
                 pins = pinned_files(owner).items()
                 self._put_all((path, partial(_pinned_file, board, pin)) for path, pin in pins)
@@ -83,8 +83,8 @@ class BucketWriter:
             checkpoint = board.checkpoint if is_newest else board.checkpoint_of(period)
             self._put_all(_files(files, period, progress))
             self._put(layout.checkpoint_path(period.number), checkpoint.note)
-            if heir is not owner:
-                self._put(layout.successor_path(owner.board_id), heir.encode())
+            if next_owner is not owner:
+                self._put(layout.successor_path(owner.board_id), next_owner.encode())
             self._advance(board, period, checkpoint)
             yield period.number
         self._copy_times(board, last)

@@ -43,7 +43,7 @@ VERSION = 1
 _STAGED = ".staged"
 
 
-class Heir(NamedTuple):
+class HandTo(NamedTuple):
     """To whom a period hands the board over, and with which kinds open."""
 
     manifest: Manifest
@@ -135,10 +135,10 @@ class Writer:
         entries: EntrySequence,
         chunks: Iterable[Iterable[bytes]],
         final: bool,
-        heir: Heir | None = None,
+        hand_to: HandTo | None = None,
     ) -> Head:
         """Write the next period: new, sorted, distinct entries, and their bodies in chunks."""
-        return self._stage(period, in_files(entries, chunks), final, heir)
+        return self._stage(period, in_files(entries, chunks), final, hand_to)
 
     def install(self, checkpoint: Checkpoint) -> None:
         """Publish the staged period."""
@@ -212,9 +212,9 @@ class Writer:
                 files = ((some, in_chunks(bodies)) for some, bodies in board.contents(period))
                 handover = PeriodEnd.parse(board.tree.entry(period.end)).handover
                 next_one = board.manifest.of_period(period.number + 1)
-                heir = Heir(next_one, handover.open_kinds) if handover else None
+                hand_to = HandTo(next_one, handover.open_kinds) if handover else None
                 self._stage(
-                    period.number, files, period.final, heir, lambda n: progress(n, board.size)
+                    period.number, files, period.final, hand_to, lambda n: progress(n, board.size)
                 )
             self.install(checkpoint)
         # A period's times come just after its checkpoint, so the last copy may have missed them.
@@ -231,7 +231,7 @@ class Writer:
         period: int,
         files: Iterable[BodyFile],
         final: bool,
-        heir: Heir | None,
+        hand_to: HandTo | None,
         progress: Callable[[int], None] = ignore,
     ) -> Head:
         board = self._installed()
@@ -251,13 +251,13 @@ class Writer:
                 log.append(entries)
                 progress(log.size)
             owner = self.manifest.of_period(period)
-            handover = Handover(heir.manifest.board_id, heir.open_kinds) if heir else None
+            handover = Handover(hand_to.manifest.board_id, hand_to.open_kinds) if hand_to else None
             log.append([PeriodEnd(period, first, owner.board_id, final, handover).encode()])
             head = log.finish()
             disk.commit()
             # A crash up to here leaves only files that no checkpoint covers.
             note = {"version": VERSION, "period": period, "size": head.size}
-            more = {"successor": heir.manifest.after(owner).encode().decode()} if heir else {}
+            more = {"successor": hand_to.manifest.after(owner).encode().decode()} if hand_to else {}
             disk.write(_STAGED, orjson.dumps(note | {"root": head.root.hex()} | more))
         return head
 
