@@ -20,7 +20,7 @@ install: .venv/installed
 
 test: .venv/installed-tools $(NPM_PACKAGES)
 	@$(COMPILE)
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile $(ARGS)
 
 lint: .venv/installed-tools
 	$(BIN)/ruff check .

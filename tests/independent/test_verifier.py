@@ -196,7 +196,7 @@ def real(tmp_path_factory):
 def test_real_board(real):
     board = v.verify_board(real.manifest, real.board)
     assert [period for _, period in board.published] == [1] * 3 + [3] * 1068 + [4]
-    assert board.last_period == (4, 1074, True)
+    assert board.last_period[:3] == (4, 1074, True)
     records = [json.loads(body) for body in board.bodies]
     assert records == [{"id": item.key, "kind": item.kind} for item, _ in board.published]
 

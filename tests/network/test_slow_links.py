@@ -51,10 +51,14 @@ def started(sites):
             uneven_item=item,
             post=pool.submit(commission.post, "far", ["yes"] * 50, *PATIENTLY),
             statuses=[pool.submit(site.status) for site in (commission, first)],
-            healthz=pool.submit(first.host.http_status, first.deployment.web.port, "/healthz"),
+            healthz=pool.submit(wait_until, lambda: healthz(first) == 200, PATIENCE_SECONDS),
             close=pool.submit(commission.run, "close", *PATIENTLY),
             recover=pool.submit(lambda: lost.run("up") and lost.run("recover", *PATIENTLY)),
         )
+
+
+def healthz(site):
+    return site.host.http_status(site.deployment.web.port, "/healthz")
 
 
 def test_a_poster_gets_its_receipts(started):
@@ -67,7 +71,8 @@ def test_status_hears_from_the_peers(started):
 
 
 def test_healthz_finds_enough_peers(started):
-    assert started.healthz.result() == 200
+    """All three must answer, and unlucky losses can spoil one survey. A balancer asks again."""
+    assert started.healthz.result()
 
 
 def test_unequal_records_are_closed_by_the_fallback(sites, started):

@@ -96,6 +96,10 @@ def test_an_install_of_the_newest_versions(source, extras, wheel, home):  # noqa
     check_install(source, extras, wheel, home, pinned=False)
 
 
+def test_a_pinned_install_with_the_extras(wheel, home):  # noqa: F811
+    check_install("git", True, wheel, home, pinned=True)
+
+
 @pytest.mark.parametrize("python", ["3.12", "3.13", "3.14"])
 def test_the_tools_have_wheels_for_later_pythons(python, tmp_path):
     wheels = download(Target("Linux", "x86_64", python), tmp_path, "constraints-dev.txt")

@@ -75,13 +75,12 @@ def test_no_archive_holds_what_a_checkout_gathers(tmp_path):
     assert [name for name in names + zipfile.ZipFile(wheel).namelist() if "stray" in name] == []
 
 
-@pytest.mark.parametrize(("source", "extras"), [("wheel", False), ("git", True)])
-def test_a_pinned_install_runs_the_demo_and_a_fleet(source, extras, wheel, home):
-    check_install(source, extras, wheel, home, pinned=True)
+def test_a_pinned_install_runs_the_demo_and_a_fleet(wheel, home):
+    check_install("wheel", False, wheel, home, pinned=True)
 
 
 def check_install(source, extras, wheel, home, pinned):
-    """`make platforms` also calls this, for all four combinations and with no pins."""
+    """`make platforms` also calls this, for both sources, with and without the extras."""
     if source == "git" and not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")
     folder, python = home

@@ -57,4 +57,4 @@ def test_the_page_finds_each_code(board, voter):  # noqa: F811
     with serving_boards(fleet.deployment.manifest, fleet.deployment.peers[0].board) as url:
         voter.open(url)
         for code, kind in kinds.items():
-            assert voter.ask(code).title == {"vote": "Recorded", "audit": "Audited"}[kind], code
+            assert voter.ask(code).name == {"vote": "vote", "audit": "audited"}[kind], code
