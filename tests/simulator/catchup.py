@@ -86,7 +86,7 @@ class Catchup:
             world.reached[f"source: {trick}"] += bool(trick)
         self.rng.shuffle(sources)
         self._run(host.succession.manifest, sources, wanted_size)
-        self._judge(honest, len(sources) - len(honest))
+        self._judge(honest, len(sources) - len(honest), wanted_size)
         self.depends_on_liars = bool(sources) and not self.has_honest_source()
 
     def has_honest_source(self):
@@ -112,7 +112,7 @@ class Catchup:
         whole = (each.source for each in offers if each.source.board.period <= period)
         self.best = next((s for s in whole if s.board.period > self._own.period), None)
 
-    def _judge(self, honest, liars):
+    def _judge(self, honest, liars, wanted_size):
         """Liars may neither keep from us what an honest source has, nor make it take long."""
         newest = max((source.board.period for source in honest), default=0)
         if newest <= self._own.period:
@@ -122,7 +122,9 @@ class Catchup:
         chunks = (newest - self._own.period) * (SHORT_FILES + LONG_FILE_CHUNKS)
         chunks += sum(1 + len(source.successors) for source in honest)
         allowed = 3 * chunks * self.round_trip_seconds + liars * SECONDS_PER_LIAR
-        if self._newest == newest and self.now > allowed:
+        # While only a liar has what we want, we wait for it ever longer, as the bounds say.
+        is_offered = any(s.checkpoint and s.checkpoint.head.size >= wanted_size for s in honest)
+        if is_offered and self._newest == newest and self.now > allowed:
             raise Violation(PROGRESS, f"a copy took {self.now:.1f} s, and {allowed:.1f} s would do")
 
 

@@ -85,6 +85,8 @@ class Relays:
         world.run_until(lambda: not world.poster.unfinished, "the posts' outcomes")
         if not world.manifest.rules.admit:
             return  # so flawed rivals get through too
+        if world.poster.world is not world:  # it must know of `after` to hold an item back
+            world.post(make("pod", KEYS[-1]), timeout_seconds=90)
         labels = Counter(entry[:-32] for entry in self._sound.keys() | world.inherited)
         items = [
             each

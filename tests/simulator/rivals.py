@@ -4,6 +4,7 @@ from bb_mq.errors import Refused
 from bb_mq.formats.receipt import Receipt
 from tests.simulator.oracle import SPLITS_END, Violation
 from tests.simulator.posters import item
+from tests.simulator.validators import CRASHING, HANGING
 
 KEY = "rivalled"
 _PERIODS, _PERIOD_SECONDS = 3, 12
@@ -26,9 +27,11 @@ class Rivals:
             self._try(device)
 
     def demand_an_end(self, hosts):
-        """The peers can talk again."""
+        """The peers can talk again. One whose validator has failed may sit out a period more."""
         world = self._world
-        for period in range(1, _PERIODS + 1):
+        has_failed = any(world.reached[f"validator: {state}"] for state in (CRASHING, HANGING))
+        periods = _PERIODS + has_failed
+        for period in range(1, periods + 1):
             ends_at = world.now + _PERIOD_SECONDS
             world.run_until(lambda ends_at=ends_at: self._has_ended() or world.now >= ends_at)
             if self._has_ended():
@@ -39,7 +42,7 @@ class Rivals:
         # With more than 3f + 1 peers, each side of a split can have 2f + 1 refusals.
         ends = [{Receipt, Refused}] + [{Refused}] * (world.n > 3 * world.f + 1)
         if set(map(type, outcomes)) not in ends:
-            raise Violation(SPLITS_END, f"after {_PERIODS} periods the devices have {outcomes}")
+            raise Violation(SPLITS_END, f"after {periods} periods the devices have {outcomes}")
 
     def _try(self, device):
         rival = item("vote", KEY, str(device.index))
