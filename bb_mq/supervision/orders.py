@@ -1,14 +1,12 @@
 """Operators' orders in words, for the peers' logs and for `bb-mq status`."""
 
-from datetime import UTC, datetime
-
 from bb_mq.formats.manifest import Manifest
+from bb_mq.formats.times import MAX_TIME, in_utc
 from bb_mq.protocol.poster.reports import Reports
 from bb_mq.protocol.wire.messages import HandoverOrder, Order
 from bb_mq.supervision.logs import printable
 
 _MAX_TEXT_CHARACTERS = 200
-_LAST_MS = 253_402_300_799_000  # the end of the year 9999
 
 
 def describe(order: Order | HandoverOrder, author: str) -> str:
@@ -25,7 +23,7 @@ def describe(order: Order | HandoverOrder, author: str) -> str:
 
 def fields_of(order: Order | HandoverOrder, author: str) -> dict[str, object]:
     """`issued_at` is by the operator's own clock."""
-    issued = datetime.fromtimestamp(min(order.issued_ms, _LAST_MS) / 1000, UTC)
+    issued = in_utc(min(order.issued_ms, MAX_TIME * 1000) / 1000)
     what: dict[str, object] = (
         {"successor": order.successor.hex()}
         if isinstance(order, HandoverOrder)
