@@ -12,7 +12,6 @@ SIGNATURE_BYTES = 64
 
 class SigningKey:
     def __init__(self, seed: bytes) -> None:
-        self.seed = seed
         self.public, self._secret = bindings.crypto_sign_seed_keypair(seed)
 
     def sign(self, message: bytes) -> bytes:
