@@ -21,15 +21,14 @@ from bb_mq.board.reading.handovers import Handover, handovers_of
 from bb_mq.board.reading.hosts import Hosts, Progress, Warn, errors_about, ignore
 from bb_mq.board.reading.reader import Board, NotPublished, Period, gather_offers, read_checkpoint
 from bb_mq.board.reading.sources import Missing, Source
-from bb_mq.board.reading.successors import read_signed, successor_files
+from bb_mq.board.reading.successors import read_manifest, read_signed, successor_files
 from bb_mq.board.reading.times import Dates, dates_of, read_times
-from bb_mq.errors import InputError, Invalid, Unavailable
+from bb_mq.errors import Invalid, Unavailable
 from bb_mq.formats.checkpoint import Checkpoint
-from bb_mq.formats.files import decode_text
 from bb_mq.formats.item import Entry
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.rules import TOO_COSTLY
-from bb_mq.limits import MAX_AUDIT_PATTERN_STEPS, MAX_MANIFEST_BYTES, MAX_NOTE_BYTES
+from bb_mq.limits import MAX_AUDIT_PATTERN_STEPS, MAX_NOTE_BYTES
 
 _INDEX_BYTES = 8
 _KIND_END = -33  # in an item entry: the NUL before the body's hash
@@ -166,12 +165,7 @@ def _check_not_held_back(
 def _check_manifest(manifest: Manifest, source: Source) -> None:
     """The host's copy is trusted for nothing, but it must not mislead the next visitor."""
     with errors_about(source, layout.MANIFEST):
-        data = source.read(layout.MANIFEST, MAX_MANIFEST_BYTES)
-        try:
-            served = Manifest.parse(decode_text(data, "it"), "it")
-        except InputError as error:
-            raise Invalid(str(error)) from None
-        if served.board_id != manifest.election_id:
+        if read_manifest(source, layout.MANIFEST).board_id != manifest.election_id:
             which = "the election's first manifest" if manifest.succeeds else "the manifest"
             raise Invalid(f"is not {which} that you trust")
 

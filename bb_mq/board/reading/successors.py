@@ -19,14 +19,20 @@ def successor_files(manifest: Manifest) -> dict[str, Manifest]:
     return {layout.successor_path(m.previous.board_id): m for m in manifest.chain if m.previous}
 
 
+def read_manifest(source: Source, path: str) -> Manifest:
+    """A host's file, not yet trusted. An unsound one is the host's fault, and so is `Invalid`."""
+    data = source.read(path, MAX_MANIFEST_BYTES)
+    try:
+        return Manifest.parse(decode_text(data, "it"), "it")
+    except InputError as error:
+        raise Invalid(str(error)) from None
+
+
 def read_successor(manifest: Manifest, source: Source) -> Manifest:
     """The one that took over from the last of `manifest`'s chain."""
     last = manifest.chain[-1]
     with errors_about(source, path := layout.successor_path(last.board_id)):
-        try:
-            shown = Manifest.parse(decode_text(source.read(path, MAX_MANIFEST_BYTES), "it"), "it")
-        except InputError as error:
-            raise Invalid(str(error)) from None
+        shown = read_manifest(source, path)
         if not shown.has_taken_over or len(shown.chain) != len(manifest.chain) + 1:
             raise Invalid("is not the next manifest, with the proof that it has taken over")
         return later_of(manifest, shown)
