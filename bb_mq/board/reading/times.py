@@ -77,11 +77,15 @@ def newest_times(board: Board) -> Times | None:
     return max(found, key=lambda times: times.newest_at, default=None)
 
 
-def find_times(manifest: Manifest, source: Source, path: str, head: Head) -> Times | None:
-    try:
-        return read_times(manifest, source, path, head)
-    except (Invalid, Missing, Unavailable):
+def fresher_times(board: Board, copy: Source) -> Times | None:
+    """`newest_times`, unless the file `time` in `copy` is sound and at least as fresh."""
+    if not (times := newest_times(board)):
         return None
+    try:
+        held = read_times(board.manifest, copy, layout.TIME, times.head)
+    except (Invalid, Missing, Unavailable):
+        return times
+    return times if held.newest_at < times.newest_at else None
 
 
 def read_times(manifest: Manifest, source: Source, path: str, head: Head) -> Times:

@@ -9,7 +9,7 @@ from pathlib import Path
 from bb_mq.board import layout
 from bb_mq.board.reading.reader import Board
 from bb_mq.board.reading.sources import FolderSource
-from bb_mq.board.reading.times import find_times, newest_times, times_of
+from bb_mq.board.reading.times import fresher_times, times_of
 from bb_mq.formats.files import write_durably
 from bb_mq.formats.times import Times
 
@@ -31,7 +31,5 @@ def copy_times(board: Board, folder: Path, from_period: int) -> None:
         is_held = (folder / layout.times_path(period.number)).exists()
         if not is_held and (times := times_of(board, period.number, period.head)):
             keep_first_times(folder, period.number, times)
-    if times := newest_times(board):
-        held = find_times(board.manifest, FolderSource(folder), layout.TIME, times.head)
-        if not held or held.newest_at < times.newest_at:
-            keep_newest_times(folder, times)
+    if times := fresher_times(board, FolderSource(folder)):
+        keep_newest_times(folder, times)

@@ -26,7 +26,7 @@ from bb_mq.board.reading.pinned import pinned_files, read_pinned
 from bb_mq.board.reading.reader import Board, Period
 from bb_mq.board.reading.sources import Missing
 from bb_mq.board.reading.successors import read_signed, successor_files
-from bb_mq.board.reading.times import find_times, newest_times, times_of
+from bb_mq.board.reading.times import fresher_times, times_of
 from bb_mq.board.writing.body_files import in_chunks
 from bb_mq.board.writing.mending import UNREADABLE, Outcome
 from bb_mq.board.writing.pinned import placed
@@ -114,13 +114,9 @@ class BucketWriter:
         """Of two writers either may win: the worst is that `time` is a minute older."""
         for period in board.periods(after=max(0, from_period - 1)):
             if times := times_of(board, period.number, period.head):
-                self._put_all(
-                    iter([(layout.times_path(period.number), partial(bytes, times.note))])
-                )
-        if times := newest_times(board):
-            held = find_times(board.manifest, self._bucket, layout.TIME, times.head)
-            if not held or held.newest_at < times.newest_at:
-                self._put(layout.TIME, times.note)
+                self._put_all([(layout.times_path(period.number), partial(bytes, times.note))])
+        if times := fresher_times(board, self._bucket):
+            self._put(layout.TIME, times.note)
 
     def _claim(self) -> bool:
         """Whether the prefix was unused."""
@@ -176,7 +172,7 @@ class BucketWriter:
             f"{self._bucket.name}/{layout.CHECKPOINT}: the store refuses each conditional write"
         )
 
-    def _put_all(self, files: Iterator[_File]) -> None:
+    def _put_all(self, files: Iterable[_File]) -> None:
         """Returns once the bucket has them all.
 
         An interrupted run leaves the first of them, and so we ask until one is missing.
