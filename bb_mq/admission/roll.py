@@ -59,7 +59,7 @@ class _Index(msgspec.Struct, array_like=True):
 
 
 class Roll:
-    """The first of `copies` that is sound. `on_damage` is told of each that is not.
+    """A roll, read from the first sound one of `copies`. `on_damage` is told of each unsound one.
 
     `cache` is a folder for the index.
     """

@@ -201,11 +201,11 @@ class Board:
             board = watcher.newest()
             board.check_not_superseded()
             if self._max_age:
-                self._status(board)
+                self._status(board)  # raises if the board is too old
         if span:
             board.check_published(span[-1])
         if counted:  # The whole board decides what counts.
-            vote_kinds(board)
+            vote_kinds(board)  # raises now, not at the first item, if no rule says what counts
             return _entries_of(row for row in counted_rows(board) if not span or row[1] in span)
         return _entries_of(rows(board, only=span))
 

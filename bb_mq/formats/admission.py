@@ -19,7 +19,7 @@ _Word = Annotated[str, Meta(pattern=r"\A[A-Za-z0-9][A-Za-z0-9._-]{0,63}\Z")]
 
 
 class Mistake(InputError):
-    """In the rules. `where` names the setting, as in ("admit", "vote", "after")."""
+    """A mistake in the rules. `where` names the setting, as in ("admit", "vote", "after")."""
 
     def __init__(self, message: str, *where: str) -> None:
         super().__init__(message)

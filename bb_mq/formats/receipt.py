@@ -23,7 +23,7 @@ _URL_SAFE = bytes.maketrans(b"+/", b"-_")
 
 
 def signature_of(receipt: "Receipt") -> bytes:
-    """The receipts of one batch share it."""
+    """The threshold signature, which all the receipts of one batch share."""
     return receipt._batch.signature
 
 

@@ -1,4 +1,4 @@
-"""Type tags. All that is signed or hashed starts with one, so no type can pose as another."""
+"""Type tags. One starts each of our own signed messages, so no type can pose as another."""
 
 from functools import cache
 

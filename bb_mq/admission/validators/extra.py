@@ -1,4 +1,4 @@
-"""The libraries that only the validators that ship need."""
+"""Checking for a library of the extra `bb-mq[validators]`, which the built-in validators need."""
 
 from importlib import import_module
 

@@ -115,7 +115,7 @@ class Index:
         return words
 
     def _digests(self, names: Sequence[bytes]) -> list[bytes]:
-        """They depend on a secret, so a poster cannot aim for collisions."""
+        """Hashed with the index's secret, so a poster cannot aim for collisions."""
         return hash_rows([self.contents.secret] * len(names), names)
 
     def _filed_under(self, names: Sequence[bytes], flip: int = 0) -> set[bytes]:

@@ -21,12 +21,16 @@ from bb_mq.formats.manifest import Manifest
 
 VOTE = "vote"
 VOIDING_KINDS = frozenset({"cancel", "audit"})
-# A ranking is: its author's public key; its era; and its counter, its hash and its index.
+# A vote's ranking joins its author's public key, its era (see `_ranking`) and its rank. The rank
+# is its counter, its body's hash and its index in the log, so the highest rank is the latest vote.
 _ERA, _RANK, _INDEX_BYTES = slice(-50, -48), slice(-48, None), 8
 
 
 class Standing(NamedTuple):
-    """Of a vote that may be cast again. One from before its kind had a roll has no counter."""
+    """A vote's counter, and whether it is the vote that counts under its key.
+
+    One from before its kind had a roll has no counter.
+    """
 
     counter: int | None
     counts: bool

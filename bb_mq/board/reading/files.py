@@ -73,7 +73,7 @@ class BoardFiles:
         return b"".join(self.board.tree.tile(level, number)[:width])
 
     def bodies(self, path: str) -> tuple[int, Iterator[bytes]]:
-        """How many a body file has; and they, verified, from whichever hosts have them."""
+        """A body file's count of bodies, and the verified bodies from whichever hosts have them."""
         start, entries = self._entries(path)
         return len(entries), self.board.hosts.stream(partial(read_bodies, path, start, entries))
 
@@ -91,7 +91,7 @@ class BoardFiles:
         return iter(())
 
     def check_times(self, path: str, source: Source) -> bool:
-        """Whether `source` has this file of times, as it need not. Raises if it is damaged."""
+        """Whether `source` has this file of times, which is optional. Raises if it is damaged."""
         if (number := times_period(path)) > self.board.period:
             return False
         head = self._period(number).head
@@ -117,7 +117,7 @@ class BoardFiles:
         return times_of(self.board, period.number, period.head)
 
     def _entries(self, path: str) -> tuple[int, list[bytes]]:
-        """Those of a body file, after the index of the first."""
+        """The index of a body file's first entry, and all of its entries."""
         period_number, number = map(int, path.split("/")[1:])
         period = self._period(period_number)
         start = period.first + number * BODIES_PER_FILE

@@ -150,7 +150,8 @@ def combine_errors(errors: Sequence[Error]) -> Error:
 class errors_about:
     """A context that starts each error's text with the source and the file that it is about.
 
-    A failed check proves nothing if what came may be a login page or a part of the file.
+    A failed check proves nothing if what came may be a login page or a part of the file. So
+    `Invalid` then becomes `Withheld`.
     """
 
     def __init__(self, source: Source, path: str) -> None:

@@ -65,7 +65,7 @@ class Board:
         if last.handover and last.board_id == manifest.chain[-1].board_id:
             manifest = hosts.fetch(partial(read_successor, manifest))
         self.manifest = manifest.chain[-1]
-        next(period_ends(self.manifest, self.size, self.tree.entry))
+        next(period_ends(self.manifest, self.size, self.tree.entry))  # checks the last period entry
         self.period, self.final = last.period, last.final
 
     @classmethod

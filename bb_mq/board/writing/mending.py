@@ -134,7 +134,7 @@ class Mender:
         )
 
     def _mend_successor(self, files: BoardFiles, path: str) -> Outcome:
-        """The board could not have been opened without what belongs in it."""
+        """No host is asked: the open board's chain has the manifest that belongs in the file."""
         return self._mend(
             path,
             lambda: [files.check_successor(path, self._own)],
@@ -142,7 +142,7 @@ class Mender:
         )
 
     def _mend_times(self, files: BoardFiles, path: str) -> Outcome:
-        """If no host has them, the period goes without."""
+        """If no host has sound times for the period, the damaged file is removed."""
 
         def replace(disk: Disk) -> None:
             if times := files.times(path):

@@ -29,7 +29,10 @@ _DAY_SECONDS = 86_400.0  # the longest such pause
 
 
 class Copy(Protocol):
-    """It remembers each handover that it or a source has shown, so retired keys count no more."""
+    """A mirror's copy of the board, in a folder or a bucket.
+
+    It remembers each handover that it or a source has shown, so retired keys count no more.
+    """
 
     least_pause_seconds: float  # between two readings of all its files
 

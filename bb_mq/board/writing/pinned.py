@@ -15,7 +15,7 @@ def write_pinned(disk: Disk, pin: Pin, source: Source, path: str | None = None) 
 
 
 def placed(chunks: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
-    """Each after its offset."""
+    """Pair each of a file's chunks with its offset."""
     offset = 0
     for chunk in chunks:
         yield offset, chunk

@@ -66,7 +66,7 @@ def _open(index_folder: Path, board: Board) -> Index | None:
 def absent(entries: EntrySequence, tree: Tree, known: int = 0) -> NDArray[np.bool_]:
     """For each entry, whether its leaf hash is none of the tree's.
 
-    The first `known` of those need not be looked at.
+    The caller has dealt with the tree's first `known` leaves, so they may be skipped.
     """
     result = np.ones(len(entries), np.bool_)
     if not entries or known == tree.head.size:

@@ -175,7 +175,8 @@ class BucketWriter:
     def _put_all(self, files: Iterable[_File]) -> None:
         """Returns once the bucket has them all.
 
-        An interrupted run leaves the first of them, and so we ask until one is missing.
+        An interrupted run has uploaded the first of them. So files that the bucket has are skipped
+        until one is missing, and the rest go up without asking.
         """
         under_way: deque[Future[None]] = deque()
         resuming = True

@@ -94,7 +94,7 @@ class Writer:
         """`source` is what to read `folder` through."""
         self._index_folder = index_folder
         self._manifest = manifest
-        self.seen = manifest  # the latest that a source has shown, though its copying failed
+        self.seen = manifest  # the latest that a source has shown, even if the copy then failed
         self._folder = folder
         self._source = source or FolderSource(folder)
         self._board: Board | None = None
@@ -197,7 +197,7 @@ class Writer:
             if own.size == newest.head.size:
                 copy_times(Board(own.manifest, newest, hosts), self._folder, own.period)
                 with suppress(Invalid, Missing, Unavailable):
-                    # A relay needs a successor's rolls before its first period, when they are due.
+                    # A relay needs a successor's rolls while its first period is still open.
                     self._copy_pinned(own.manifest.of_period(own.period + 1), hosts)
             return
         board = Board(self.manifest, newest, hosts)

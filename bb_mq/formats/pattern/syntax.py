@@ -93,7 +93,7 @@ def parse(text: str) -> Tree:
 
 
 def _convert(parsed: Any, flags: int) -> Tree:
-    """Like every walk of the tree, this takes one frame a level, as compiling for `re` did."""
+    """One stack frame for each level, like `re`'s compiler, so what that accepts fits here too."""
     nodes: list[Node] = []
     for code, value in parsed:
         match code.name:
