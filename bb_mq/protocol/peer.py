@@ -124,7 +124,7 @@ class Peer:
         self.context.store_full = full
 
     def set_budget(self, body_bytes: int, free_memory_bytes: int) -> None:
-        """What we think that our batches take in memory is a guess, but what is free is known."""
+        """The budget for memory is what our batches hold, by estimate, plus what is still free."""
         held_bytes = sum(
             each.period.batches.usage.total.memory_bytes for each in self._live.values()
         )

@@ -66,7 +66,7 @@ def refuse(position: int, cause: str, held: bool, rival: Held | None = None) -> 
 
 
 def turn_down(position: int, objection: Objection) -> Refusal:
-    """For what the item itself holds. Every honest peer finds the same, so none has endorsed it."""
+    """Refuse an item that breaks an admission rule. No honest peer can have endorsed it."""
     return Refusal(position, objection.cause, False, objection.detail.encode())
 
 

@@ -84,7 +84,10 @@ class Usage:
         self._outbox.put_later(self._period, _POSTER + poster, _AMOUNTS.pack(*astuple(own)))
 
     def is_half_of(self, budget: Room, ratio: float) -> bool:
-        """If so, it is time to close: the next period can fill the rest while this is published."""
+        """Whether this period takes half of any budget, with its reserve for fetching.
+
+        If so, it is time to close: the next period can fill the rest while this is published.
+        """
         needed = self.total.plus(self.total.reserve(ratio))
         return any(
             2 * used >= most for used, most in zip(astuple(needed), astuple(budget), strict=True)
@@ -92,6 +95,7 @@ class Usage:
 
 
 def has_had_share(own: Room, total: Room, budget: Room, ratio: float) -> bool:
+    """Whether a poster holds too much of anything, compared with what is still free of it."""
     needed = total.plus(own.reserve(ratio))
     for mine, used, most in zip(astuple(own), astuple(needed), astuple(budget), strict=True):
         if mine > 0 and mine >= MAX_POSTER_ROOM_RATIO * (most - used):

@@ -1,1 +1,1 @@
-"""A peer's own Redis or Valkey server."""
+"""A peer's own Redis or Valkey server, and the files of open bodies beside it."""

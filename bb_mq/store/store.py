@@ -4,6 +4,7 @@ bb-mq:identity             the format's version, the board and the peer
 bb-mq:fence                the one worker that may write
 bb-mq:commits              how many there have been, to compare with `mark.py`
 bb-mq:replaced             there if it has taken a lost store's place, until the peer recovers
+bb-mq:probe                there for a moment, to test that the store takes a large write again
 bb-mq:tables               the numbers of the tables
 bb-mq:state:N:N            a hash: period N's state, or with N = 0 what outlives the periods
 bb-mq:bodies:N:NAME        the bodies of one batch, until they move out to period N's file
@@ -79,8 +80,8 @@ class Store:
 
     def __init__(self, connection: Connection, folder: Path, board_id: bytes, peer: str) -> None:
         self.connection, self.folder = connection, BodyFolder(folder)
-        self.failed_bytes = 0  # of a commit that the store did not survive, until it takes as much
-        self.is_replacement = False  # for a store that the peer had used
+        self.failed_bytes = 0  # of a commit that got no answer. `acquire` then tests that size
+        self.is_replacement = False  # whether this store has taken the place of a lost one
         self._mark = CommitMark(folder.with_name("commits"))
         self._committed_at = 0.0
         self._identity = {"version": VERSION, "board": board_id.hex(), "peer": peer}

@@ -32,6 +32,7 @@ class RolledBack(StoreDamaged):
 
 
 def key_of(table: int) -> bytes:
+    """The number is there twice, so that one changed byte cannot give another table's key."""
     return b"bb-mq:state:%d:%d" % (table, table)
 
 

@@ -56,7 +56,10 @@ class Intake:
         )
 
     def waiting(self, poster: bytes) -> tuple[Room, Room]:
-        """The room that the waiting posts will take, but for their listings: its own, and all."""
+        """The room that this poster's waiting posts will take, and that all posters' will.
+
+        The memory for their listings is not counted.
+        """
         own = Room(self._bytes.get(poster, 0), 0, len(self._queues.get(poster, ())))
         return own, Room(self._total_bytes, 0, len(self.names))
 

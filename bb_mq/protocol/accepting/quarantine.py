@@ -17,7 +17,7 @@ class Quarantine:
         self._recent: dict[bytes, list[bytes]] = {}  # by poster: batches that may lack t endorsers
 
     def add(self, poster: bytes, name: bytes, tallies: Tallies) -> bool:
-        """Note a batch that we are about to endorse. False if its poster has too many of those."""
+        """Note a batch that we will endorse. False if too many of its poster's lack t endorsers."""
         recent = self._recent.setdefault(poster, [])
         if len(recent) >= MAX_UNDER_ENDORSED_BATCHES:
             recent[:] = [each for each in recent if len(tallies.endorsers(each)) < self._threshold]

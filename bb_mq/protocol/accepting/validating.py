@@ -45,7 +45,7 @@ class _Parked:
     open: dict[bytes, int]  # the entries without a result, and their positions
     progress_at: float
     size_bytes: int
-    certified: int = 0  # the mask of the items that have left `open` for that reason
+    certified: int = 0  # the mask of the items that are certified, and so need no result
 
     def settle(self, entry: bytes, result: Result, now: float) -> None:
         position, findings = self.open.pop(entry), self.screening.findings
@@ -134,8 +134,8 @@ class Validating:
     def _is_stalled(self, parked: _Parked) -> bool:
         """Whether it should go on without its open items.
 
-        Not while they only wait their turn at workers that are getting on. Otherwise a busy peer
-        would store a large batch anew for each few verdicts.
+        Not while they are only queued, and the workers keep returning results for other items.
+        Otherwise a busy peer would store a large batch anew for each few verdicts.
         """
         since = parked.progress_at
         if not parked.open.keys() <= self._running.keys():

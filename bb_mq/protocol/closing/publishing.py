@@ -93,7 +93,8 @@ class Publishing:
         return self._job is not None or self._ahead is not None
 
     def on_staged(self, period: int, head: Head) -> None:
-        if period == self.period + 1 and not self.handed_over:  # or it is a copy of the successor's
+        # After a handover, a staged period is a copy of the successor's, and not ours to sign.
+        if period == self.period + 1 and not self.handed_over:
             self._staged = head
 
     def on_published(

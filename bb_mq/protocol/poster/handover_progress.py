@@ -112,7 +112,7 @@ class HandoverProgress:
         )
 
     def _missing_peers(self) -> str:
-        """As the peer sees it that is the last of the t to be satisfied."""
+        """It takes t peers, so go by the one that has heard from the t-th most new peers."""
         ranked = sorted(self._approving.items(), key=lambda pair: pair[1].copied.count(None))
         peer, report = ranked[self._present.threshold - 1]
         names = [each.name for each in self._successor.peers] if self._successor else []

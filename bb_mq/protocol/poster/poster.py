@@ -43,7 +43,7 @@ class _Pending:
     retry_at: float
     pause_seconds: float = _FIRST_RETRY_SECONDS
     split_at: float = inf
-    deferrals: int = 0  # how many attempts at these items have ended in one
+    deferrals: int = 0  # how many earlier attempts at these items have ended with them deferred
     posted: set[int] = field(default_factory=set)  # peers sent the bodies since the last retry
     asked_all: bool = False
 
@@ -203,8 +203,9 @@ class Poster:
     def _on_news(self, peer: int, pending: _Pending, reply: m.BatchReply, now: float) -> None:
         attempt = pending.attempt
         self._busy.pop(peer, None)
-        # Such a peer may yet settle what the others have not. But one without validators is busy
-        # for ever, so it does not hold up an item that the others could take in a new attempt.
+        # A peer that is busy, or lacks the batch, may yet settle a split, so we wait for it. But
+        # one without validators is busy for ever, so it must not hold up an item that the others
+        # could take in a new attempt.
         is_there = isinstance(reply, m.Busy | m.Missing) and peer not in attempt.answers
         if is_there and not attempt.needs_new_attempt():
             pending.split_at = inf
