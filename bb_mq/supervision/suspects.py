@@ -51,8 +51,7 @@ class WatchedFolder(FolderSource):
         self._recent.append(path)
         return super().stream(path, time_left)
 
-    def suspect_recent(self) -> set[str]:
+    def suspect_recent(self) -> None:
         """After a failed check: name the files that were read last."""
-        for path in (recent := set(self._recent.copy())):
+        for path in set(self._recent.copy()):
             self.suspects.add(path)
-        return recent

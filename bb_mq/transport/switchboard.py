@@ -61,10 +61,9 @@ class Switchboard:
             link.close()
         self._context.term()
 
-    def round_trip_seconds(self, peer: int | None = None) -> float:
-        """Roughly, to this peer or else to the farthest, as far as the questions so far show."""
-        links = self._links if peer is None else [self._links[peer]]
-        return max(link.round_trip_seconds for link in links)
+    def round_trip_seconds(self) -> float:
+        """A rough measure to the farthest peer, from the questions asked so far."""
+        return max(link.round_trip_seconds for link in self._links)
 
     def tell(self, message: Fields) -> None:
         for link in self._links:
