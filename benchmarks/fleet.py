@@ -50,7 +50,7 @@ _KINDS = frozenset({"vote"})
 
 
 class Fleet:
-    """The release's fleet too is closed and checked by the present code."""
+    """Whichever `version` runs the fleet, the present code closes and checks it."""
 
     def __init__(self, version: Version, deployment: Deployment, poster_keys: list[Path]) -> None:
         self.version = version

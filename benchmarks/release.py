@@ -1,4 +1,7 @@
-"""Installing the release from the repository's history. Nothing here imports bb-mq."""
+"""Installing 1.0.0 from the repository's history. The benchmarks call it "the release".
+
+Nothing here imports bb-mq.
+"""
 
 import fcntl
 import os

@@ -65,8 +65,8 @@ class BoardWatch:
         self._manifest, self._local = manifest, local
         self._source = WatchedFolder(local.board, Suspects(local.suspects))
         self.fault: Fault | None = None
-        self.differing_period = 0  # the last that we built, if the board has it otherwise
-        self.is_handed_over = False  # by us, with the board's last period
+        self.differing_period = 0  # the last period that we signed, if it was published differently
+        self.is_handed_over = False  # the board's last period handed it to our successor
         self._size = 0  # of the board that the protocol knows of
         self._note = b""
         self._reading: tuple[Board, Steps] | None = None

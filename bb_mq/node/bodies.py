@@ -31,7 +31,10 @@ class Bodies:
         return tuple(each.with_bodies(bodies) for each, bodies in found if bodies is not None)
 
     def look_after(self, local: LocalPeer, sharers: int, used_bytes: int, most_bytes: int) -> None:
-        """Measure the room, and look for damage. The bytes are of the store's memory."""
+        """Set the peer's budgets, and look for damaged bodies.
+
+        `used_bytes` and `most_bytes` are the store's memory and its budget.
+        """
         try:
             folder, ratio = self._store.folder, self._peer.context.fetch_ratio
             budget_bytes = disk_budget_bytes(folder, local, sharers, used_bytes, ratio)

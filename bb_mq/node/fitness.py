@@ -28,8 +28,8 @@ _KEY_CHECK_SECONDS = 5.0
 _PUBLISHER_START_SECONDS = 30.0
 _PUBLISHER_RESTART_SECONDS = 3.0  # supervisord brings back one that has died in less
 _PUBLISHER_SILENCE_SECONDS = 60.0
-_PUBLISHER_LIVES = 4  # in a row that end before their work does
-_BUSY_SECONDS = 5.0  # of such answers, with no pause as long, before they are worth a warning
+_PUBLISHER_LIVES = 4  # so many publishers in a row that have not finished their job are a fault
+_BUSY_SECONDS = 5.0  # answering "busy" for so long, with no pause as long, earns a warning
 
 
 class Fault(NamedTuple):

@@ -14,7 +14,10 @@ class TimeFiles:
     """A write that fails loses only times. `fitness.py` reports a disk that is full or failing."""
 
     def __init__(self, folder: Path, first_period: int) -> None:
-        """A handover's period keeps the old peers' times, and `time` has the new peers'."""
+        """Periods before `first_period` keep the times that our predecessors gave them.
+
+        Once `is_handed_over` is set, the file `time` is left to our successors' times.
+        """
         self._folder, self._first_period = folder, first_period
         self.is_handed_over = False
         self._period = 0  # of the last times that we were given
@@ -22,7 +25,7 @@ class TimeFiles:
         self._complaint = ""
 
     def take(self, gathered: Iterable[tuple[int, Times]]) -> None:
-        """A period's first go to the disk at once. The others wait, as a liar could send many."""
+        """Write a period's first times at once. Later ones await `flush`: a liar may send many."""
         for period, times in gathered:
             self._unwritten = times
             if period != self._period:

@@ -25,7 +25,8 @@ from bb_mq.transport.switchboard import Switchboard
 _LOOK_SECONDS = 0.2
 _ASK_SECONDS = 0.05  # a later answer is read in the next round
 _LONE_OFFER_SECONDS = 2.0  # before trying a period that only faulty peers may have
-_TIMES_AFTER_SECONDS, _TIMES_SECONDS = 0.5, 30.0  # since a period was copied; and from then on
+_TIMES_AFTER_SECONDS = 0.5  # from copying a period to asking for its times, which come later
+_TIMES_SECONDS = 30.0  # between further requests for times
 _log = logging.getLogger(__name__)
 
 

@@ -102,10 +102,8 @@ class Jobs:
         assembly = Assembly(self._store, writer, job)
         hand_to = None
         if terms := job.handover:
-            rules, successor = (
-                self._manifest.rules,
-                Manifest.from_fields(orjson.loads(terms.manifest)),
-            )
+            rules = self._manifest.rules
+            successor = Manifest.from_fields(orjson.loads(terms.manifest))
             hand_to = HandTo(successor, rules.mask_of(terms.only or rules.kinds))
         try:
             bodies = self._beating(assembly.bodies())

@@ -31,7 +31,7 @@ _POLL_SECONDS = 0.05
 _IDLE_POLL_SECONDS = 0.25
 _ALERT_SECONDS = 5.0  # how long to poll quickly after a job, since an install follows each build
 _CHORES_SECONDS = _RETRY_SECONDS = 1.0
-_PATIENCE_SECONDS = 3.0  # with a job that fails for want of something that the others may send
+_PATIENCE_SECONDS = 3.0  # before reporting a failure of the store or a job that may pass by itself
 _SCRUB_SHARE = 0.1  # of the idle time
 _REWRITE_OPEN_FROM_BYTES = 256 * MIB  # of the store's log, without waiting for a publication
 _log = logging.getLogger(__name__)

@@ -35,7 +35,10 @@ _Others = Callable[[], AbstractContextManager[Sequence[Source]]]
 
 
 class Scrub:
-    """It names suspects, and asks the `others` for absent times. The first pass begins at once."""
+    """Names each file that fails its check as a suspect, which the publisher then mends.
+
+    The first pass begins at once. Each ends by asking the `others` for absent files of times.
+    """
 
     def __init__(
         self,

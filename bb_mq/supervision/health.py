@@ -75,12 +75,10 @@ class Health:
 
     @cached_property
     def _states(self) -> list[str]:
-        """Each peer's own word, but for two things that it may not know to be faults."""
+        """What each peer says, except that one which says "signing" may be busy or cut off."""
         found = list(map(_state_of, self.peers))
-        signing, needed = (
-            {i for i, s in enumerate(found) if s == states.SIGNING},
-            self.manifest.threshold,
-        )
+        signing = {i for i, state in enumerate(found) if state == states.SIGNING}
+        needed = self.manifest.threshold
         for index in signing if len(signing) >= needed else ():
             if (status := self.peers[index]) and len(signing & {index, *status.hears}) < needed:
                 found[index] = states.CUT_OFF

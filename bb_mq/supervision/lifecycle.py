@@ -1,4 +1,4 @@
-"""What the peer worker and the publisher do alike as processes."""
+"""What a peer's programs share: starting up, opening the store, and freeing memory."""
 
 import ctypes
 import logging

@@ -20,7 +20,7 @@ class Beat(msgspec.Struct, frozen=True):
 
     at: float = 0.0  # by the monotonic clock, which a host's processes share
     pid: int = 0
-    is_through: bool = False  # with all the work that it has found
+    is_through: bool = False  # the publisher has done all the work that it has found
     store_fault: str = ""
     job_fault: str = ""
     board_fault: str = ""

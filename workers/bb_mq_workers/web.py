@@ -46,10 +46,8 @@ async def serve(deployment: Deployment) -> None:
             )
             relay = None
             if settings.open_posting:
-                rolls, rate = (
-                    LocalRolls(manifest, deployment.peers),
-                    settings.author_posts_per_minute,
-                )
+                rolls = LocalRolls(manifest, deployment.peers)
+                rate = settings.author_posts_per_minute
                 relay = Relay(lambda: client.manifest, rolls.of, copies, rate)
             posting = Posting(client, manifest.rules, deployment.token_kinds, relay)
             count_signing = partial(_count_signing, deployment, Keys.load(key))

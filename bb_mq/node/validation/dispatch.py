@@ -1,7 +1,7 @@
 """The peer's side of validation: it hands the protocol's jobs to pools, and never waits for one.
 
 Every job comes back, as failed if no pool can run it. A result is a fact about an entry, whoever
-asked for it, so a `Peer` that was loaded again can be given the results of its predecessor's jobs.
+asked for it, so a `Peer` that was loaded again can be given the results of jobs from before that.
 """
 
 import time
@@ -27,7 +27,8 @@ from bb_mq.protocol.peer import Peer
 from bb_mq.supervision.suspects import Suspects
 from bb_mq.transport.link import READABLE, Context, Socket
 
-_MAX_WAITING_JOBS = 16  # whose own pools are full, while a pool that cannot run them has room
+# A job waits here if the pools that can run it are full. It was taken since another pool had room.
+_MAX_WAITING_JOBS = 16
 
 
 class Dispatch:

@@ -41,7 +41,7 @@ class Remote:
         self.report: Report | None = None
         self.is_denied = False
         self.sent: dict[bytes, Sent] = {}  # by entry, the oldest first
-        self.lost: list[Check] = []  # with a connection; the owner takes them away
+        self.lost: list[Check] = []  # jobs whose connection broke; the owner takes them away
         self._sent_bytes = 0
         self._job_seconds = _AHEAD_SECONDS
         self._asked_at: float | None = None  # the `Hello` that has no answer yet
