@@ -1,6 +1,5 @@
 """Whatever a poster or a faulty peer sends, a peer holds and does a bounded amount."""
 
-from hashlib import sha256
 from math import inf
 
 import pytest
@@ -13,13 +12,13 @@ from bb_mq.protocol.period.live import Live
 from bb_mq.protocol.period.tallies import Tally
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire import messages as m
-from tests.protocol.support import replies, started
+from tests.protocol.support import made_up, overheard, replies, started
 from tests.simulator.posters import item
 from tests.simulator.world import World
 
 
 def names(count):
-    return [sha256(number.to_bytes(4)).digest() for number in range(count)]
+    return [made_up(number) for number in range(count)]
 
 
 def test_a_flood_is_told_busy_at_once_and_shuts_out_no_other_poster(monkeypatch):
@@ -63,10 +62,8 @@ def test_a_liar_cannot_fill_a_store_with_endorsements_of_nothing(monkeypatch):
 
 
 def test_a_peer_that_asks_too_much_is_not_answered_until_later():
-    world, answers = started(liars=[3]), []
-    world.network.censor = lambda _source, _target, message: (
-        isinstance(message, m.Endorsements) and answers.append(message)
-    )
+    world = started(liars=[3])
+    answers = overheard(world, m.Endorsements)
     for _ in range(20_000):
         world.hosts[3].send([0], m.WantEndorsements(1, 0))
     world.run(1)

@@ -1,7 +1,6 @@
 """No sender makes a peer compute or store much, and none crowds out the others."""
 
 import cProfile
-from hashlib import sha256
 from math import inf
 
 import pytest
@@ -13,7 +12,7 @@ from bb_mq.protocol.accepting import clashes
 from bb_mq.protocol.wire import masks
 from bb_mq.protocol.wire import messages as m
 from bb_mq.protocol.wire.batch import key_hashes
-from tests.protocol.support import replies, said, started
+from tests.protocol.support import counted, made_up, overheard, replies, said, started
 from tests.simulator.posters import RawCaller, item
 from tests.simulator.signatures import cheap_board
 
@@ -22,25 +21,6 @@ WIDEST = masks.pack(masks.full(limits.MAX_BATCH_ITEMS))
 
 def stored_bytes(host):
     return sum(len(value) for table in host.store.tables.values() for value in table.values())
-
-
-def counted(monkeypatch, owner, name):
-    """The arguments of each call from now on."""
-    calls, real = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *given: calls.append(given) or real(*given))
-    return calls
-
-
-def overheard(world, kind):
-    heard = []
-    world.network.censor = lambda _source, _target, message: (
-        isinstance(message, kind) and heard.append(message)
-    )
-    return heard
-
-
-def made_up(number):
-    return sha256(number.to_bytes(4)).digest()
 
 
 def test_a_request_for_evidence_takes_bounded_steps_however_it_repeats_itself(monkeypatch):
@@ -201,7 +181,7 @@ def test_asking_again_about_a_refused_batch_is_charged_to_the_asker(by, monkeypa
     assert replies(booth, m.Verdict)
 
 
-def test_so_is_each_share_after_the_first(monkeypatch):
+def test_so_is_each_share_after_the_first():
     world = started()
     name = world.rogue.post(world.everyone, [item("vote", f"k{n}") for n in range(10)])
     world.run(1)

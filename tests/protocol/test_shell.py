@@ -4,7 +4,7 @@ from bb_mq import limits
 from bb_mq.protocol.closing.publishing import Build, Publishing
 from bb_mq.protocol.outbox import LASTING, Caller, Outbox
 from bb_mq.protocol.wire import messages as m
-from tests.protocol.support import said, started
+from tests.protocol.support import close_slowly, said, started
 from tests.simulator.posters import item
 from tests.simulator.world import World
 
@@ -76,9 +76,7 @@ def test_dropping_a_period_spares_the_next_ones_bodies_in_the_same_commit():
 
 def test_a_peer_that_has_given_its_publisher_a_job_says_so():
     world = started()
-    for host in world.hosts:
-        host.lag_seconds = 100
-    world.operator.order(world.everyone, 1)
+    close_slowly(world, 100)
     world.run_until(lambda: len(said(world, m.Commit)) == 4)
     world.run(0.5)
     assert all(host.peer.awaits_publisher for host in world.hosts)

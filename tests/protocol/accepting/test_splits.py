@@ -8,7 +8,7 @@ from bb_mq import Receipt, Refused, Unknown
 from bb_mq.protocol.poster.attempt import Attempt
 from bb_mq.protocol.poster.submitting import prepare
 from bb_mq.protocol.wire import messages as m
-from tests.protocol.support import items_on, replies, started
+from tests.protocol.support import close_slowly, items_on, replies, started
 from tests.simulator.posters import entry_of, item
 from tests.simulator.world import World
 
@@ -64,9 +64,7 @@ def test_two_devices_that_keep_retrying_end_with_a_receipt_and_a_refusal(
 def test_a_device_that_retries_alone_waits_only_for_the_publication(vote):
     world, _ = split()
     world.network.heal()
-    for host in world.hosts:
-        host.lag_seconds = 3
-    world.operator.order(world.everyone, 1)
+    close_slowly(world, 3)
     world.run(1)
     (outcome,) = world.post(vote)
     assert outcome.period == 2 and world.reached["deferred post repeated"]
@@ -75,9 +73,7 @@ def test_a_device_that_retries_alone_waits_only_for_the_publication(vote):
 def test_no_stray_lock_is_renewed_while_its_period_is_being_published():
     world, _ = split()
     world.network.heal()
-    for host in world.hosts:
-        host.lag_seconds = 20
-    world.operator.order(world.everyone, 1)
+    close_slowly(world, 20)
     world.run(1)
     name = world.rogue.post(world.everyone, [LOW], period=2)
     world.run(1)
@@ -101,9 +97,7 @@ def test_a_lower_rival_that_gave_up_holds_the_other_back_for_one_more_period():
 def test_a_deferred_item_costs_the_rest_of_its_batch_nothing():
     world, _ = split()
     world.network.heal()
-    for host in world.hosts:
-        host.lag_seconds = 20
-    world.operator.order(world.everyone, 1)
+    close_slowly(world, 20)
     world.run(1)
     submission = world.poster.submit([item("vote", "a"), HIGH, item("vote", "z")])
     world.run(3)
@@ -145,9 +139,7 @@ def test_a_receipted_item_is_receipted_again_despite_a_stray_lock_and_a_peer_dow
         world.network.send(3, [0] if "noise" in told else [], m.Evidence(1, ()))
         world.step()
     if sealed:
-        for host in world.hosts:
-            host.lag_seconds = 100
-        world.operator.order(world.everyone, 1)
+        close_slowly(world, 100)
         world.run(2)
     assert world.post(LOW)[0].period == 1 + sealed
     assert isinstance(world.post(HIGH)[0], Refused)
@@ -191,8 +183,6 @@ def test_every_published_item_is_accepted_again_once_its_kind_is_closed(restarte
 def test_a_receipted_item_of_a_closed_kind_waits_for_its_publication():
     world = started()
     world.post(LOW)
-    for host in world.hosts:
-        host.lag_seconds = 3
-    world.operator.order(world.everyone, 1, only=("cancel",))
+    close_slowly(world, 3, only=("cancel",))
     world.run(2)
     assert world.post(LOW)[0].period == 2

@@ -7,7 +7,7 @@ import pytest
 from bb_mq import Receipt, Refused
 from bb_mq.protocol.period.schedule import Schedule
 from bb_mq.protocol.wire import messages as m
-from tests.protocol.support import items_on, replies, said, started
+from tests.protocol.support import close_slowly, items_on, replies, said, started
 from tests.simulator.host import FAILED, FAILED_YET_STORED, Store
 from tests.simulator.posters import entry_of, item
 
@@ -45,9 +45,7 @@ def test_an_outage_across_many_boundaries_causes_one_close():
 
 def test_posting_goes_on_while_a_period_is_being_published():
     world = started()
-    for host in world.hosts:
-        host.lag_seconds = 100
-    world.operator.order(world.everyone, 1)
+    close_slowly(world, 100)
     world.run(3)
     (receipt,) = world.post(X)
     assert (receipt.period, world.oracle.checkpoints) == (2, {})
@@ -177,9 +175,7 @@ def test_the_final_period_holds_every_receipt_and_later_posts_are_refused():
 
 def test_posts_are_refused_from_the_final_decision_on_however_long_publishing_takes():
     world = started()
-    for host in world.hosts:
-        host.lag_seconds = 100
-    world.operator.order(world.everyone, 1, final=True)
+    close_slowly(world, 100, final=True)
     world.run(3)
     assert isinstance(world.post(X)[0], Refused) and not world.oracle.checkpoints
 

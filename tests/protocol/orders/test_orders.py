@@ -7,7 +7,7 @@ from bb_mq import Receipt, Refused, limits
 from bb_mq.formats.directory import Access
 from bb_mq.protocol.outbox import LASTING
 from bb_mq.protocol.wire import messages as m
-from bb_mq.protocol.wire.orders import first_page_digest, order_message
+from bb_mq.protocol.wire.orders import first_page_digest
 from tests.protocol.support import items_on, replies, said, started
 from tests.simulator.host import Host, Store
 from tests.simulator.orders import Orders
@@ -42,14 +42,6 @@ def report(host):
     return host.peer._orders.report()
 
 
-def signed_order(world, period, final=False, only=None, by=None):
-    keys = (by or world.operator).keys
-    order = m.Order(keys.sign_key, period, world.tick, final, only)
-    order = replace(order, signature=keys.sign(order_message(world.manifest, order)))
-    world.grounds.orders.add(order)
-    return order
-
-
 def show(liar, peers, order):
     """By each way that a peer has."""
     liar.beat(peers, orders=(order,))
@@ -74,7 +66,7 @@ def with_second_operator(world):
 @pytest.mark.parametrize("shown_to", [[0], [0, 1, 2]])
 def test_a_withheld_order_holds_for_its_period_and_the_next_and_then_lapses(what, closes, shown_to):
     world = switched(liars=[3])
-    order = signed_order(world, 1, **what)
+    order = world.operator.signed_order(1, **what)
     for _ in range(closes):
         world.close()
     show(world.hosts[3], shown_to, order)
@@ -90,7 +82,7 @@ def test_a_withheld_order_holds_for_its_period_and_the_next_and_then_lapses(what
 def test_an_order_that_one_peer_takes_at_the_last_moment_leaves_nobody_stopped(what):
     """The board needs all three honest peers, so a post shows that each one goes on."""
     world = switched(liars=[3])
-    order = signed_order(world, 1, **what)
+    order = world.operator.signed_order(1, **what)
     world.close()
     world.network.lose_statements(m.Commit, world.everyone)
     world.operator.order(world.everyone, 2)
@@ -242,9 +234,9 @@ def test_a_peer_that_marked_its_record_final_stays_paused_across_a_restart():
 def test_of_rival_orders_the_end_comes_first_and_then_the_later():
     world = switched()
     world.close()
-    first = signed_order(world, 2, only=CANCEL)
+    first = world.operator.signed_order(2, only=CANCEL)
     world.step()
-    second = signed_order(world, 2, only=("file",))
+    second = world.operator.signed_order(2, only=("file",))
     world.operator.send([0, 1], first)
     world.operator.send([2, 3], second)
     world.run(10)
@@ -259,7 +251,7 @@ def test_of_rival_orders_the_end_comes_first_and_then_the_later():
 def test_two_orders_of_the_same_millisecond_do_not_divide_the_peers():
     world = switched()
     for peers, only in (([0, 1], CANCEL), ([2, 3], ("file",))):
-        world.operator.send(peers, signed_order(world, 1, only=only))
+        world.operator.send(peers, world.operator.signed_order(1, only=only))
     world.run(10)
     assert {host.peer.status().only for host in world.hosts} == {("file",)}
 
@@ -325,7 +317,7 @@ def test_a_revoked_operators_order_no_longer_counts():
 @BOTH_ORDERS
 def test_until_every_peer_has_upgraded_one_order_of_any_age_holds(what):
     world = started(liars=[3], operators_to_end=2)
-    order = signed_order(world, 1, **what)
+    order = world.operator.signed_order(1, **what)
     for _ in range(4):
         world.close()
     assert report(world.hosts[0]).too_old == (3,)
@@ -381,7 +373,7 @@ def test_an_upgraded_store_keeps_its_period_and_its_closed_kinds():
     for _ in range(3):
         world.close()
     for host in world.hosts:
-        as_version_1(host, signed_order(world, 1, only=CANCEL), only=CANCEL)
+        as_version_1(host, world.operator.signed_order(1, only=CANCEL), only=CANCEL)
         host.crash(restart_seconds=1)
     world.run(3)
     assert world.open_period() == 4 and is_obeyed(world)
@@ -396,7 +388,9 @@ def test_a_peer_that_the_first_release_has_stopped_takes_the_others_with_it():
         world.close()
     for host in world.hosts:
         as_version_1(host)
-    as_version_1(world.hosts[0], final_order=signed_order(world, 1, final=True), stopped_in=4)
+    as_version_1(
+        world.hosts[0], final_order=world.operator.signed_order(1, final=True), stopped_in=4
+    )
     for host in world.hosts:
         host.crash(restart_seconds=1)
     world.run_until(lambda: all(host.publisher.board.final for host in world.hosts))

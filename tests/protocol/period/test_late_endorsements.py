@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from bb_mq.protocol.wire import messages as m
-from tests.protocol.support import started
+from tests.protocol.support import counted, started
 from tests.simulator.posters import item
 from tests.simulator.signatures import cheap_board
 
@@ -32,9 +32,7 @@ def forged(liar, body):
 
 def test_it_costs_no_check_and_is_not_asked_for_again_after_a_restart(monkeypatch):
     world, liar, name = certified()
-    checked, kind = [], type(cheap_board(4, 3)[0])
-    real = kind.signed_by
-    monkeypatch.setattr(kind, "signed_by", lambda *given: checked.append(given) or real(*given))
+    checked = counted(monkeypatch, type(cheap_board(4, 3)[0]), "signed_by")
     tell(world, liar.sign(liar.endorsement(name)))
     assert not checked
     world.hosts[0].restart()
