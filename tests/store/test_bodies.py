@@ -16,7 +16,7 @@ from bb_mq.protocol.wire.messages import RawBatch, encode
 from bb_mq.store import bodies, tables
 from bb_mq.store import store as store_module
 from bb_mq.store.store import Fenced
-from tests.store.test_store import FIRST, holding_first, load, new_store
+from tests.store.support import FIRST, holding_first, load, new_store
 from tests.support import Dealer, wait_until
 
 SMALL, LARGE = os.urandom(KIB), os.urandom(200 * KIB)

@@ -5,7 +5,6 @@ import resource
 import shutil
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 
@@ -13,30 +12,11 @@ from bb_mq.limits import MIB
 from bb_mq.protocol.outbox import Writes
 from bb_mq.store.connection import Connection, StoreLost
 from bb_mq.store.log import restore
-from bb_mq.store.store import Fenced, Store
+from bb_mq.store.store import Fenced
 from bb_mq.store.tables import RolledBack, set_fields
 from tests.store.servers import Relay
+from tests.store.support import FIRST, SECOND, holding_first, load, new_store
 from tests.support import wait_until
-
-FIRST = Writes(puts={0: {b"a": b"1"}})
-SECOND = Writes(puts={0: {b"a": b"second"}, 1: {b"b": b"2"}}, bodies=[(1, b"batch", b"bodies")])
-
-
-def new_store(settings, board=bytes(32), peer="peer1"):
-    folder = Path(settings.url.removeprefix("unix://")).with_name("bodies")
-    return Store(Connection(settings), folder, board, peer)
-
-
-def load(store):
-    store.connection.open(lambda _: None)
-    return store.acquire()
-
-
-def holding_first(settings):
-    store = new_store(settings)
-    assert load(store) == {}
-    store.commit(FIRST)
-    return store
 
 
 def test_commits_survive_a_kill(server):

@@ -12,9 +12,7 @@ from bb_mq.store.connection import Connection, StoreLost
 from bb_mq.store.settings import StoreSettings
 from bb_mq.store.store import Fenced, Store
 from bb_mq.store.tables import RolledBack, StoreDamaged, key_of
-
-FIRST = Writes(puts={0: {b"a": b"1"}})
-SECOND = Writes(puts={0: {b"a": b"second"}, 1: {b"b": b"2"}}, bodies=[(1, b"batch", b"bodies")])
+from tests.store.support import FIRST, SECOND
 
 
 @pytest.fixture
