@@ -9,34 +9,23 @@ from bb_mq.errors import Refused, Unavailable
 from bb_mq.formats.directory import PeerSet
 from bb_mq.protocol.poster.reports import Reports
 from bb_mq.protocol.wire import messages as m
+from tests.client.scripted import ScriptedPeers, signing
 from tests.simulator.signatures import cheap_board, keys_of
 
 
-class Peers:
+class Peers(ScriptedPeers):
     """Stands in for a switchboard. `respond` turns the last order into each peer's state."""
-
-    denied, successor = (), None
 
     def __init__(self, respond, too_old=(), operators_to_end=1, kinds=None):
         self.orders, self._respond = [], respond
         self._report = m.OrderReport((), operators_to_end, too_old, kinds or m.OpenKinds())
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        pass
-
-    def round_trip_seconds(self):
-        return 0
 
     def tell(self, order):
         self.orders += [order] * (order not in self.orders)
 
     def statuses(self, _seconds):
         published, final = self._respond(self.orders) if self.orders else (0, False)
-        fields = "signing", published + 1, published, None, final, False, None, 0, (), (), b""
-        return [m.Status(*fields)] * 4
+        return signing(published, final)
 
     def with_reports(self, statuses):
         return Reports(1, statuses, dict.fromkeys(range(4), self._report))

@@ -11,6 +11,7 @@ from bb_mq.formats.keys import Keys
 from bb_mq.protocol.poster.reports import Reports
 from bb_mq.protocol.wire import messages as m
 from tests.board.build import publish
+from tests.client.scripted import ScriptedPeers, signing
 from tests.support import Dealer
 
 KEYS = Keys.generate()
@@ -27,25 +28,14 @@ def chain(tmp_path_factory):
     return SimpleNamespace(present=first.manifest, next=awaited, heir=second.manifest, rival=rival)
 
 
-class Peers:
+class Peers(ScriptedPeers):
     """Stands in for the switchboard to four peers that obey. The new peers never answer."""
 
-    denied = ()
-
     def __init__(self, chain):
-        self.chain, self.successor, self.period, self.final = chain, None, 5, False
+        self.chain, self.period, self.final = chain, 5, False
         self.last_periods, self.copied = [20] * 4, None
         self.too_old, self.operators_to_end, self.lapses = (), 1, 0
         self.told, self.orders = [], {}
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        pass
-
-    def round_trip_seconds(self):
-        return 0
 
     def survey(self):
         return []
@@ -70,8 +60,7 @@ class Peers:
             for peer, last in enumerate(self.last_periods)
             if peer not in self.too_old
         }
-        periods = self.period, self.period - 1
-        return [m.Status("signing", *periods, None, self.final, False, None, 0, (), (), b"")] * 4
+        return signing(self.period - 1, self.final)
 
     def with_reports(self, statuses):
         report = m.OrderReport((), self.operators_to_end, self.too_old, m.OpenKinds())
