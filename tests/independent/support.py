@@ -2,12 +2,14 @@
 
 import json
 import re
-from base64 import b64encode
+from base64 import b64encode, urlsafe_b64encode
 from contextlib import contextmanager
 from unittest.mock import patch
 
 import pytest
+from click.testing import CliRunner
 
+from bb_mq.cli import main
 from bb_mq.crypto import bls
 from tests.independent import verifier as v
 from tests.independent.verifier.crypto import leaf, merkle_root, split
@@ -52,6 +54,20 @@ def changed(text, changes):
 
 def b64(data):
     return b64encode(data).decode()
+
+
+def b64url(data):
+    return urlsafe_b64encode(data).decode().rstrip("=")
+
+
+def receipt_text(version, fields):
+    return f"bbr{version}.{b64url(fields)}"
+
+
+def run_on(board, manifest_file, *words):
+    """One of bb-mq's commands for readers, in this process."""
+    where = ["--manifest", str(manifest_file), "--board", str(board)]
+    return CliRunner().invoke(main, [*words, *where], catch_exceptions=False)
 
 
 def proof_showing(indexes, log, note, key):

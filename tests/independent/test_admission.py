@@ -1,23 +1,30 @@
 """Version 2: the independent verifier and bb-mq must agree on each manifest and each board."""
 
 import json
-from base64 import b64decode, urlsafe_b64encode
+from base64 import b64decode
 from hashlib import sha256, sha512
 from unittest.mock import patch
 
 import pytest
-from click.testing import CliRunner
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from bb_mq import Author
-from bb_mq.cli import main
 from bb_mq.errors import InputError, Invalid
 from bb_mq.formats.admission import Admit, Pin, RollPin, ValidatorPin
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.rules import Rules
 from tests.board.build import publish, vote
 from tests.independent import verifier as v
-from tests.independent.support import changed, example, example_values, flip, refused, write
+from tests.independent.support import (
+    b64url,
+    changed,
+    example,
+    example_values,
+    flip,
+    refused,
+    run_on,
+    write,
+)
 from tests.independent.verifier import edwards
 from tests.independent.verifier.admission import read_roll
 from tests.independent.verifier.crypto import P256_ORDER, ed25519_signed, p256_signed
@@ -33,7 +40,7 @@ PARAMETERS = b"parameters"
 
 
 def author(scheme, raw):
-    return f"{scheme}:{urlsafe_b64encode(raw).decode().rstrip('=')}"
+    return f"{scheme}:{b64url(raw)}"
 
 
 def roll(*lines):
@@ -74,8 +81,7 @@ class Election:
         write(self.folder, self.pinned)
 
     def run(self, *words):
-        where = ["--manifest", str(self.folder / "manifest.json"), "--board", str(self.folder)]
-        return CliRunner().invoke(main, [*words, *where], catch_exceptions=False)
+        return run_on(self.folder, self.folder / "manifest.json", *words)
 
     def passes(self):
         audit = self.run("audit", "--skip-validators")

@@ -3,7 +3,6 @@
 import json
 import random
 import shutil
-from base64 import urlsafe_b64encode
 from dataclasses import replace
 from functools import cache
 from types import SimpleNamespace
@@ -30,6 +29,7 @@ from tests.independent.support import (
     flip,
     proof_showing,
     quick_pairings,
+    receipt_text,
     refused,
 )
 from tests.independent.verifier.board import read_entries
@@ -306,10 +306,6 @@ def judge_receipt(file, text):
 
 def receipt_of(dealer, period):
     return str(dealer.receipts(period, [entry(key) for key in "ABC"])[1])
-
-
-def receipt_text(version, fields):
-    return f"bbr{version}.{urlsafe_b64encode(fields).decode().rstrip('=')}"
 
 
 @pytest.mark.parametrize(

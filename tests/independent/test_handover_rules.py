@@ -5,15 +5,13 @@ import random
 from base64 import b64decode
 
 import pytest
-from click.testing import CliRunner
 
 from bb_mq import Author
-from bb_mq.cli import main
 from bb_mq.formats.admission import Admit, RollPin
 from bb_mq.formats.rules import Rules
 from tests.board.build import publish, vote
 from tests.independent import verifier as v
-from tests.independent.support import quick_pairings, refused, write
+from tests.independent.support import quick_pairings, refused, run_on, write
 from tests.independent.verifier.notation import digest
 from tests.support import Dealer
 
@@ -63,8 +61,7 @@ class Election:
 
     def run(self, file, *words):
         (path := self.folder / "trusted.json").write_bytes(file)
-        where = ["--manifest", str(path), "--board", str(self.board)]
-        return CliRunner().invoke(main, [*words, *where], catch_exceptions=False)
+        return run_on(self.board, path, *words)
 
     def passes(self):
         for file in self.files:

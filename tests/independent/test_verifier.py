@@ -1,7 +1,6 @@
 """The independent verifier against the page's example, a real fleet, and dishonest signers."""
 
 import ast
-import base64
 import json
 import re
 import shutil
@@ -27,6 +26,7 @@ from tests.independent.support import (
     example_values,
     flip,
     proof_showing,
+    receipt_text,
     refused,
     write,
 )
@@ -155,7 +155,7 @@ def test_board_id_follows_the_meaning_of_the_manifest(manifest):
 
 @pytest.fixture(scope="module")
 def real(tmp_path_factory):
-    """Period 1 has 3 items, period 2 none, period 3 has 300, and the final one a cancellation."""
+    """Period 1 has 3 items, period 2 none, period 3 has 1068, and the last a cancellation."""
     folder = tmp_path_factory.mktemp("independent")
     lines, proofs, started = [], {}, int(time.time())
     with running_fleet(folder) as fleet:
@@ -245,7 +245,7 @@ RECEIPT_CHANGES = {
 def test_altered_receipt(real, name):
     change, reason = RECEIPT_CHANGES[name]
     fields = from_base64url(json.loads(real.lines[100])["receipt"].removeprefix("bbr1."))
-    altered = "bbr1." + base64.urlsafe_b64encode(change(fields)).decode().rstrip("=")
+    altered = receipt_text(1, change(fields))
     with refused(reason):
         v.verify_receipt(real.manifest, altered)
 
