@@ -49,6 +49,15 @@ def dry_run(*args, expect=0, **options):
     return [json.loads(line) for line in result.stdout.splitlines()], result.stderr
 
 
+def dominion_sessions(path):
+    """Each key, kind and body of a Dominion JSON export, by the standard library alone."""
+    text = path.read_text()
+    end = text.index('"Sessions":[') + len('"Sessions":')
+    while text[end] != "]":
+        cvr, end = json.JSONDecoder().raw_decode(text, start := end + 1)
+        yield "{TabulatorId}/{BatchId}/{RecordId}".format(**cvr), "vote", text[start:end]
+
+
 def folder_of(path, files):
     for name, data in files.items():
         (path / name).parent.mkdir(parents=True, exist_ok=True)

@@ -15,7 +15,9 @@ from hashlib import sha256
 import pytest
 
 from bb_mq.formats.rules import Rules
+from tests.fleet.support import frozen
 from tests.fleets import running_fleet
+from tests.inputs.support import dominion_sessions
 from tests.support import DATA, load_rules, needs_data, wait_until
 
 RULES = Rules.build(
@@ -73,13 +75,8 @@ def expected_items(name):
     elif "audit" in name:
         yield path.name, "audit", path.read_bytes()
     elif "dominion" in name:
-        text = path.read_text()
-        end = text.index('"Sessions":[') + len('"Sessions":')
-        while text[end] != "]":
-            start = end + 1
-            cvr, end = json.JSONDecoder().raw_decode(text, start)
-            key = "{TabulatorId}/{BatchId}/{RecordId}".format(**cvr)
-            yield key, "vote", text[start:end].encode()
+        for key, kind, body in dominion_sessions(path):
+            yield key, kind, body.encode()
     elif "aec" in name:
         for row in list(csv.DictReader(path.read_text().splitlines()))[1:]:
             key = "{VoteCollectionPointId}/{BatchNo}/{PaperNo}".format(**row)
@@ -205,14 +202,8 @@ def test_the_named_poster_key_is_the_one_used(fleet, tmp_path):
 def test_without_a_quorum_every_record_is_unknown_until_a_retry(fleet, tmp_path):
     keys = ballots(tmp_path / "ballots", "waiting", 8000)
     command = ["post", tmp_path / "ballots", "--key-field", "id"]
-    stopped = [fleet.pid("peer1-peer"), fleet.pid("peer2-peer")]
-    try:
-        for pid in stopped:
-            os.kill(pid, signal.SIGSTOP)
+    with frozen(fleet, "peer1-peer", "peer2-peer"):
         done = fleet.run(*command, "--timeout", 0.5, expect=3)
-    finally:
-        for pid in stopped:
-            os.kill(pid, signal.SIGCONT)
     assert [(i["status"], i["key"]) for i in lines(done)] == [("unknown", key) for key in keys]
     assert "run the same command again" in done.stderr
     assert {line["status"] for line in lines(fleet.run(*command))} == {"receipted"}

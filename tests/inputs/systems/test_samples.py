@@ -11,7 +11,7 @@ import openpyxl
 import pytest
 
 from tests.inputs.exports import tracker
-from tests.inputs.support import dry_run
+from tests.inputs.support import dominion_sessions, dry_run
 from tests.support import DATA, needs_data
 
 
@@ -27,14 +27,6 @@ def dominion_csv(path):
     for row in rows[4:]:
         cells = [re.sub('^="(.*)"$', r"\1", cell) for cell in row]
         yield "/".join(cells[1:4]), "vote", as_body(names, cells)
-
-
-def dominion_json(path):
-    text = path.read_text()
-    end = text.index('"Sessions":[') + len('"Sessions":')
-    while text[end] != "]":
-        cvr, end = json.JSONDecoder().raw_decode(text, start := end + 1)
-        yield "{TabulatorId}/{BatchId}/{RecordId}".format(**cvr), "vote", text[start:end]
 
 
 def ess_workbook(path):
@@ -89,7 +81,7 @@ def vvote(path):
 
 SAMPLES = [
     ("cvr/dominion-denver-2016.csv", "dominion", dominion_csv, 10),
-    ("cvr/dominion-alaska-2024.json", "dominion", dominion_json, 43),
+    ("cvr/dominion-alaska-2024.json", "dominion", dominion_sessions, 43),
     ("cvr/ess-portland-2015.xlsx", "ess", ess_workbook, 99),
     ("cvr/hart", "hart", hart, 6),
     ("cvr/nist-example.xml", "nist", nist, 6),
