@@ -21,7 +21,7 @@ from bb_mq.transport import network as networks
 from bb_mq.transport.backlog import bytes_read
 from bb_mq.transport.link import Link, is_readable, send
 from bb_mq.transport.network import Network
-from tests.support import Dealer
+from tests.support import Dealer, wait_until
 
 DEALER = Dealer(peers=2)
 POSTER, STRANGER = Keys.generate(), Keys.generate()
@@ -305,9 +305,12 @@ def test_the_round_trip_is_the_time_that_an_echo_takes(pair):
     pair.networks[1].close()
     pair.networks[1] = sender = pair.start(1)
     assert sender.round_trips_seconds() == []
-    while not sender.round_trips_seconds():
+
+    def echoed():
         list(pair.networks[0].receive(0))
         time.sleep(0.05)  # the echo waits this long, at the least
         list(sender.receive(0))
         sender.maintain(pair.addresses)
-    assert 0.05 <= sender.round_trips_seconds()[0] <= limits.MAX_ROUND_TRIP_SECONDS
+        return sender.round_trips_seconds()
+
+    assert 0.05 <= wait_until(echoed)[0] <= limits.MAX_ROUND_TRIP_SECONDS
