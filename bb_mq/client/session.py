@@ -20,7 +20,6 @@ from bb_mq.client.shelf import DiskShelf
 from bb_mq.client.stream import Chunk, is_validated
 from bb_mq.crypto import bls
 from bb_mq.deployment import Deployment
-from bb_mq.deployment.peer_sets import write_peer_set
 from bb_mq.errors import InputError, NoReceipt, Unknown
 from bb_mq.formats.directory import PeerSet
 from bb_mq.formats.item import Item
@@ -155,14 +154,6 @@ class Session:
         self._wake()
         _log.info("the board has been handed over; posting to its new peers")
 
-    def _keep(self, successor: PeerSet) -> None:
-        """So that the next client from this folder does not need the old peers."""
-        path = self._options.deployment.successor_file
-        try:
-            write_peer_set(path, successor)
-        except OSError as error:
-            _log.warning("cannot note the board's new peers in %s: %s", path, error.strerror)
-
     def _abandon(self) -> None:
         closed = Unknown("the client was closed")
         for singles in self._singles:
@@ -188,7 +179,8 @@ class Session:
             for message in self._links[peer].messages():
                 if isinstance(message, HandedOver):
                     if successor := self._signposts.on_signpost(peer, message):
-                        self._keep(successor)
+                        if fault := self._options.deployment.note_successor(successor):
+                            _log.warning(fault)
                         self._follow(successor)
                         return
                 elif isinstance(message, Reply):

@@ -292,10 +292,16 @@ class Deployment:
         manifest = self.current().manifest
         return manifest.has_taken_over and manifest == self.manifest
 
-    def note_successor(self, successor: PeerSet) -> None:
-        """So that the next command does not need the old peers. The folder may be read-only."""
-        with suppress(OSError):
+    def note_successor(self, successor: PeerSet) -> str | None:
+        """Record where the board has gone, so that the next client does not need the old peers.
+
+        The folder may be read-only, so a failure is returned as text and not raised.
+        """
+        try:
             write_peer_set(self.successor_file, successor)
+        except OSError as error:
+            return f"cannot note the board's new peers in {self.successor_file}: {error.strerror}"
+        return None
 
     def access(self) -> Access:
         return self.access_file.snapshot().access
