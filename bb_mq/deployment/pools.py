@@ -8,7 +8,6 @@ import os
 import re
 import shlex
 import sys
-import tomllib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -40,11 +39,7 @@ class PoolSettings(NamedTuple):
     @classmethod
     def load(cls, folder: Path) -> "PoolSettings":
         path = folder / _SETTINGS
-        try:
-            values = tomllib.loads(read_text(path))
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise InputError(f"{path} is not TOML: {error}") from None
-        top = Table.versioned(values, path, VERSION, ("listen", "peer_key", "workers"))
+        top = Table.from_toml(read_text(path), path, VERSION, ("listen", "peer_key", "workers"))
         return cls(
             f"tcp://{Endpoint.read(top, 'listen')}",
             Keys.load(folder / _KEY),

@@ -1,7 +1,6 @@
 """`settings.toml`: how one folder runs its peers. `deploy/settings.toml` explains each setting."""
 
 import re
-import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -72,12 +71,8 @@ class Settings:
 
     @classmethod
     def load(cls, path: Path, manifest: Manifest) -> "Settings":
-        try:
-            values = tomllib.loads(read_text(path))
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise InputError(f"{path} is not TOML: {error}") from None
         names = ("period", "close_when_full", "operators_to_end", "throwaway", "web", "peers")
-        top = Table.versioned(values, path, VERSION, names)
+        top = Table.from_toml(read_text(path), path, VERSION, names)
         return cls(
             _schedule(top),
             top.get("throwaway", bool) or False,

@@ -1,5 +1,6 @@
 """Reading files that people edit, so that each mistake is reported by its name."""
 
+import tomllib
 from collections.abc import Collection
 from difflib import get_close_matches
 from typing import Any, TypeVar
@@ -48,6 +49,14 @@ class Table:
             return cls.versioned(orjson.loads(text), source, version, known)
         except orjson.JSONDecodeError as error:
             raise InputError(f"{source} is not JSON: {error}") from None
+
+    @classmethod
+    def from_toml(cls, text: str, source: object, version: int, known: Collection[str]) -> "Table":
+        try:
+            values = tomllib.loads(text)
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(f"{source} is not TOML: {error}") from None
+        return cls.versioned(values, source, version, known)
 
     def mistake(self, name: str, problem: object) -> InputError:
         return InputError(f"{self._source}: {(self._at + name)[:100]!r} {problem}")
