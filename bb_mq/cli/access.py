@@ -7,12 +7,12 @@ from pathlib import Path
 import click
 
 from bb_mq.cli.options import folder_option
+from bb_mq.cli.rules import parse_kinds
 from bb_mq.deployment import Deployment
 from bb_mq.deployment.access import Grant, Role, new_token, public_key, token_hash
 from bb_mq.deployment.create import save_key
 from bb_mq.errors import InputError
 from bb_mq.formats.directory import PeerSet
-from bb_mq.formats.item import normalise_kind
 from bb_mq.formats.keys import Keys
 from bb_mq.formats.manifest import check_name
 
@@ -77,7 +77,8 @@ def new_poster(name: str, kinds: str | None, to: Path | None, folder: Path) -> N
       bb-mq poster new booth-7 --kinds vote,audit --to booth-7
     """
     deployment = Deployment.open(folder)
-    _new_key("poster", deployment, name, _parse_kinds(deployment, kinds), to, kinds is not None)
+    allowed = parse_kinds(deployment.manifest.rules, kinds)
+    _new_key("poster", deployment, name, allowed, to, limited=kinds is not None)
 
 
 @operator.command("new")
@@ -106,7 +107,8 @@ def new_bearer(name: str, kinds: str | None, folder: Path) -> None:
       bb-mq token new kiosk-3 --kinds vote
     """
     deployment, bearer = _open_with_peers(folder), new_token()
-    _add("token", deployment, name, Grant(token_hash(bearer), _parse_kinds(deployment, kinds)))
+    allowed = parse_kinds(deployment.manifest.rules, kinds)
+    _add("token", deployment, name, Grant(token_hash(bearer), allowed))
     try:
         click.echo(bearer)
     except OSError:
@@ -132,7 +134,8 @@ def add_poster(name: str, public: str, kinds: str | None, folder: Path) -> None:
       bb-mq poster add booth-7 bbmq1-... --kinds vote,audit
     """
     deployment = _open_with_peers(folder)
-    _add("poster", deployment, name, Grant(public.strip(), _parse_kinds(deployment, kinds)))
+    allowed = parse_kinds(deployment.manifest.rules, kinds)
+    _add("poster", deployment, name, Grant(public.strip(), allowed))
 
 
 @operator.command("add")
@@ -190,7 +193,7 @@ def _limit_command(role: Role) -> click.Command:
     @folder_option
     def command(name: str, kinds: str, folder: Path) -> None:
         deployment = _open_with_peers(folder)
-        allowed = _parse_kinds(deployment, kinds)
+        allowed = parse_kinds(deployment.manifest.rules, kinds)
         with deployment.access_file.changing() as grants:
             grants.limit(role, name, allowed)
         _done(role, deployment, f"The {role} {name} may now post {', '.join(sorted(allowed))}.")
@@ -283,11 +286,3 @@ def _open_with_peers(folder: Path) -> Deployment:
     deployment = Deployment.open(folder)
     deployment.require_peers()
     return deployment
-
-
-def _parse_kinds(deployment: Deployment, text: str | None) -> frozenset[str]:
-    known = deployment.manifest.rules.kinds
-    kinds = frozenset(known if text is None else map(normalise_kind, text.split(",")))
-    if unknown := kinds - known.keys():
-        raise InputError(f"unknown kind {min(unknown)[:40]!r}: this board takes {', '.join(known)}")
-    return kinds

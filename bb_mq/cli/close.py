@@ -1,3 +1,5 @@
+"""`bb-mq close`."""
+
 from pathlib import Path
 
 import click
@@ -5,10 +7,9 @@ import click
 from bb_mq.board.fingerprint import fingerprint
 from bb_mq.cli.countdown import count_down
 from bb_mq.cli.options import folder_option, timeout_option
+from bb_mq.cli.rules import parse_kinds
 from bb_mq.client.control import DEFAULT_TIMEOUT_SECONDS, close_period
 from bb_mq.deployment import Deployment
-from bb_mq.errors import InputError
-from bb_mq.formats.item import normalise_kind
 
 
 @click.command()
@@ -37,11 +38,7 @@ def close(folder: Path, final: bool, then_only: str | None, then_all: bool, time
     manifest = deployment.manifest
     only: list[str] | None = [] if then_all else None
     if then_only is not None:
-        only = sorted(set(map(normalise_kind, then_only.split(","))))
-        for kind in only:
-            if kind not in manifest.rules.kinds:
-                known = ", ".join(manifest.rules.kinds)
-                raise InputError(f"unknown kind {kind[:40]!r}: this board takes {known}")
+        only = sorted(parse_kinds(manifest.rules, then_only))
     if final:
         deployment.operator_keys()  # a missing key should not take ten seconds to show
         count_down(f"This ends the election on {manifest.origin} for good.", "Ending it")
