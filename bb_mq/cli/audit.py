@@ -18,7 +18,6 @@ from bb_mq.board.reading.times import date
 from bb_mq.cli.progress import progress_bar
 from bb_mq.cli.reading import (
     board_sources,
-    counted,
     json_option,
     json_report,
     max_age_option,
@@ -33,6 +32,7 @@ from bb_mq.errors import Error, Invalid
 from bb_mq.formats.checkpoint import Checkpoint
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.times import rfc_3339
+from bb_mq.inputs.messages import counted
 
 
 @click.command()

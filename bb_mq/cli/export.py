@@ -16,7 +16,6 @@ from bb_mq.board.reading.times import dates_of
 from bb_mq.cli.progress import progress_bar
 from bb_mq.cli.reading import (
     board_sources,
-    counted,
     max_age_option,
     period_phrase,
     reading_options,
@@ -25,6 +24,7 @@ from bb_mq.cli.reading import (
     warn,
 )
 from bb_mq.errors import Error
+from bb_mq.inputs.messages import counted
 
 _FORMATS = {"jsonl": as_jsonl, "csv": as_csv}
 

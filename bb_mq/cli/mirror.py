@@ -18,7 +18,6 @@ from bb_mq.cli.options import check_seconds
 from bb_mq.cli.progress import progress_bar
 from bb_mq.cli.reading import (
     board_sources,
-    counted,
     json_option,
     json_report,
     period_phrase,
@@ -29,6 +28,7 @@ from bb_mq.cli.reading import (
     warn,
 )
 from bb_mq.errors import InputError
+from bb_mq.inputs.messages import counted
 from bb_mq.web.page import Page
 
 _INTERVAL_SECONDS = 10

@@ -22,6 +22,7 @@ from bb_mq.cli.options import check_seconds, folder_option
 from bb_mq.errors import Error, InputError
 from bb_mq.formats.chain import later_of
 from bb_mq.formats.manifest import Manifest
+from bb_mq.inputs.messages import counted
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 _ROUTE = "bb_mq.route"
@@ -176,10 +177,6 @@ def show_dates(dates: Dates, period: int, final: bool) -> None:
     if dates.published_by is not None and dates.newest_at is not None:
         newest = "" if final else f", and was still the newest at {date(dates.newest_at)}"
         click.echo(f"Period {period} was published by {date(dates.published_by)}{newest}.")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def period_phrase(period: int, final: bool) -> str:

@@ -12,13 +12,14 @@ import click
 from bb_mq.board.proving.saved import read_claims
 from bb_mq.board.proving.verdicts import verify_receipt
 from bb_mq.board.reading.reader import Board
-from bb_mq.cli.reading import chain_from, counted, reading_options, trusted_manifest, warn
+from bb_mq.cli.reading import chain_from, reading_options, trusted_manifest, warn
 from bb_mq.deployment import Deployment
 from bb_mq.deployment.layout import SETTINGS
 from bb_mq.errors import ChainNeeded, InputError, Invalid
 from bb_mq.formats.item import normalise_key
 from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.receipt import Receipt
+from bb_mq.inputs.messages import counted
 from bb_mq.web.slip import slips
 from bb_mq.web.wording import Wording
 

@@ -19,7 +19,6 @@ from bb_mq.board.reading.reader import Board, NotPublished
 from bb_mq.board.reading.sources import Source
 from bb_mq.cli.reading import (
     board_sources,
-    counted,
     json_option,
     json_report,
     reading_options,
@@ -32,6 +31,7 @@ from bb_mq.errors import ChainNeeded, Error, InputError, Invalid, Unavailable
 from bb_mq.formats.chain import later_of
 from bb_mq.formats.item import Entry
 from bb_mq.formats.manifest import Manifest
+from bb_mq.inputs.messages import counted
 from bb_mq.limits import MAX_MANIFEST_BYTES, MIB
 
 _LISTED_RECEIPTS = 10  # up to this many are listed one by one; with more, only the failures are
