@@ -37,7 +37,7 @@ class _Fields(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class MoreTerms(_Fields, frozen=True):
-    """Those that need a manifest of version 2."""
+    """The terms that need a manifest of version 2."""
 
     admit: dict[str, Admit]
     succeeds: tuple[_Id, _Id] | None

@@ -105,7 +105,7 @@ def audit(
 
 
 def _saved(manifest: Manifest, path: Path, sources: Sequence[Source]) -> Checkpoint:
-    """A successor may have signed it, and then it takes the board's chain to verify it."""
+    """The checkpoint in `path`. If later peers signed it, the board supplies their manifest."""
     try:
         return read_saved_checkpoint(manifest, path)
     except Invalid:

@@ -47,7 +47,7 @@ def evidence(
 
 
 def _named_in(text: str, manifest: Manifest) -> Manifest:
-    """The one of its chain that the file is about. `check_evidence` reports a file with none."""
+    """The manifest of the chain that the file names. If none, `check_evidence` says so."""
     by_id = {each.board_id.hex(): each for each in manifest.chain}
     with suppress(orjson.JSONDecodeError, KeyError, TypeError):
         return by_id[orjson.loads(text)["board"]]

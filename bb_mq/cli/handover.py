@@ -217,7 +217,7 @@ def _handed_to(deployment: Deployment) -> Manifest | None:
 
 
 def _open_period(deployment: Deployment) -> int:
-    """By the peers' word or, while they are down, by our own board."""
+    """The open period, as the peers report it or, while they are down, as our board shows."""
     reports = Health.ask(deployment).reports
     if reports and reports.has_ended():
         raise Refused("the election has ended, so there is nothing to hand over")

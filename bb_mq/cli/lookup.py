@@ -61,7 +61,7 @@ def lookup(
     manifest = trusted_manifest(folder, manifest_file)
     check_pasted(key)
     if proof_file and proof_file.is_file() and not _may_be_replaced(proof_file):
-        raise InputError(f"{proof_file} holds something else than a proof, and is left as it is")
+        raise InputError(f"{proof_file} holds something other than a proof, and is left as it is")
     now = time.time()
     board = Board.newest(manifest, board_sources(folder, boards), warn)
     board.check_not_superseded()

@@ -23,13 +23,16 @@ class Found(NamedTuple):
 
 
 def check_pasted(text: str) -> None:
-    """Raise `InputError` if it can be neither. This needs no host."""
+    """Raise `InputError` if it can be neither a key nor a receipt. This needs no host."""
     if not may_hold_receipt(text):
         readings(text)
 
 
 def look_up_pasted(manifest: Manifest, board: Board, text: str) -> Found:
-    """The first of its readings that has items, or else the first. Warns unless it is as typed."""
+    """Look up each key that `text` may stand for, until one has items. Else answer for the first.
+
+    Warns if the answer is for another key than the one that was typed.
+    """
     manifest = later_of(manifest, board.manifest)
     receipt, tried = _receipt(manifest, board, text), []
     for key in [receipt.key] if receipt else readings(text):

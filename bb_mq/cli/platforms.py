@@ -8,7 +8,8 @@ import click
 from bb_mq.crypto import bls, processor
 from bb_mq.errors import InputError
 
-_SIGNING_COMMANDS = ("bench", "ceremony", "demo", "init", "recover")  # `up` fails on a peer's key
+# `up` need not be listed: it fails by itself when it loads a peer's key.
+_SIGNING_COMMANDS = ("bench", "ceremony", "demo", "init", "recover")
 
 
 def load_here(name: str, only_reads: bool, load: Callable[[], click.Command]) -> click.Command:

@@ -159,7 +159,10 @@ def post(
 
 
 def _find_board(folder: Path, poster_key: Path | None, ask: bool) -> None:
-    """A client follows a handover by itself, but items are signed before it would hear of one."""
+    """Refuse a folder whose peers stand by. With `ask`, also ask the peers about handovers.
+
+    A client follows a handover by itself, but items are signed before it would hear of one.
+    """
     from bb_mq.client.control import find_board
     from bb_mq.deployment import Deployment
     from bb_mq.formats.keys import Keys
@@ -175,7 +178,7 @@ def _find_board(folder: Path, poster_key: Path | None, ask: bool) -> None:
 
 
 def _latest_manifest(folder: Path) -> Manifest:
-    """By the folder's files. A dry run needs no more of them than the manifest."""
+    """The newest that the folder's files name. For a dry run, manifest.json alone is enough."""
     from bb_mq.deployment import Deployment
 
     with suppress(InputError):

@@ -56,7 +56,7 @@ def replace_peer(name: str, folder: Path, rules: Path | None, timeout: float) ->
     """
     present = Deployment.open(folder)
     present.require_peers()
-    present.peer(name)
+    present.peer(name)  # a wrong name or a missing key should show before anything changes
     present.operator_keys()
     replacement = Replacement(present.folder)
     with ExitStack() as stack:
@@ -75,7 +75,7 @@ def replace_peer(name: str, folder: Path, rules: Path | None, timeout: float) ->
         say("Moving the new peers in, one at a time.")
         present.make_folders()
         with Supervisord(present.folder).exclusively():
-            if replacement.has_begun:  # or else `up` has done it
+            if replacement.has_begun:  # `up` may have finished the move meanwhile
                 move_in(replacement, timeout)
         health = supervise.up(Deployment.open(folder), timeout)
     say(
@@ -86,14 +86,17 @@ def replace_peer(name: str, folder: Path, rules: Path | None, timeout: float) ->
 
 
 def _drop_other_rules(replacement: Replacement, present: Deployment, rules: Rules) -> None:
-    """Once new peers are approved, the board may be theirs at any moment."""
+    """Discard new peers that an earlier run made with other rules, unless they are approved.
+
+    Once they are, the board may be theirs at any moment.
+    """
     earlier = Deployment.open(replacement.folder).manifest
     if earlier.rules == rules:
         return
     if earlier.has_taken_over or present.approval_file.exists():
         raise InputError(
             "an earlier replace-peer, with other rules, is not finished. Run it without --rules, "
-            "and then with"
+            "and then again with --rules"
         )
     _give_up(replacement, present)
 

@@ -88,7 +88,7 @@ def _peer(
     programs = programs_of(local) if local else []
     pids = {program.job: _pid(processes, program.name) for program in programs}
     upload = Upload.of(deployment, local) if local else None
-    loaded = answer if answer and answer.period else None  # or else it knows only its state
+    loaded = answer if answer and answer.period else None  # unloaded, it knows only its state
     fields = {name: getattr(loaded, name, None) for name in _REPORTED}
     if answer and answer.state == states.STANDING_BY:
         fields["published"] = answer.published

@@ -82,7 +82,7 @@ def verify(
 
 
 def _open_board(manifest: Manifest, sources: Sequence[Source]) -> Board | Unavailable:
-    """Or else the reason why not: without a board, invalid receipts can still be found."""
+    """The board, or why it cannot be read. Invalid receipts can be found without it."""
     try:
         return Board.newest(manifest, sources, warn)
     except NotPublished as error:
@@ -120,7 +120,7 @@ class _Run:
         self._proof_errors: list[Error] = []
 
     def judge_all(self, claims: Iterable[Claim]) -> Iterator[Verdict]:
-        """A proof anywhere in the file may show a handover, so the receipts wait for the last."""
+        """Check the proofs first, wherever they are in the file, as one may show a handover."""
         with tempfile.SpooledTemporaryFile(_RECEIPTS_IN_MEMORY_BYTES) as waiting:
             for line, claim in claims:
                 if isinstance(claim, dict) and "receipt" not in claim and "checkpoint" in claim:

@@ -111,7 +111,7 @@ def hand_over(
 
 
 class _Order:
-    """Its steps in turn. Any of them raises `Moved` as soon as the handover shows."""
+    """The steps of ordering a handover. Each raises `Moved` once the peers have handed over."""
 
     def __init__(
         self,
@@ -155,7 +155,7 @@ class _Order:
     def shrink_last_period(self, switchboard: Switchboard) -> None:
         """Posts wait while the last period is published and copied, so it should be small.
 
-        Each round takes less than the one before, in which its period filled up.
+        Each close should be quicker than the last, since its period filled only during that one.
         """
         for _ in range(_MAX_CLOSES):
             started, reports = time.monotonic(), self._reach(switchboard)

@@ -12,7 +12,7 @@ from bb_mq.formats.files import sync_file
 
 
 def append(path: Path, changes: Iterable[dict[str, object]]) -> None:
-    """It is synced before the list is saved, so no change is made without its line."""
+    """Call this before saving the list. It syncs, so no change is made without its line."""
     now = datetime.now(UTC).isoformat(timespec="milliseconds")
     when = {"time": now, "level": "info", "program": "access", **_author()}
     option = orjson.OPT_APPEND_NEWLINE

@@ -139,13 +139,14 @@ class LocalPeer:
 
     @property
     def pools(self) -> tuple[PoolAddress, ...]:
-        """Of validator workers. The one that runs beside it answers under the peer's own key."""
+        """Its pools of validator workers. A local pool answers under the peer's own key."""
         if not self._validates:
             return ()
         if not isinstance(pools := self._settings.validators, int):
             return pools
         path = str(socket_folder(self.run.parent) / f"validator-{self.index}.sock")
-        if not path.isprintable():  # ZeroMQ takes only Unicode; programs start in the deployment
+        if not path.isprintable():
+            # ZeroMQ takes only Unicode. Programs start in the deployment, so omit that part.
             path = os.path.relpath(path)
         return (PoolAddress(f"ipc://{path}", self._member.link_key),)
 
@@ -258,7 +259,7 @@ class Deployment:
         return read_addresses(self.folder / ADDRESSES, self.manifest)
 
     def latest_addresses(self) -> list[Address]:
-        """As they are now, or else as they were. The peer worker reports a file that is spoilt."""
+        """Read anew, or as they were at `open` if that fails. The peer worker reports why."""
         with suppress(InputError):
             return self.read_addresses()
         return self.addresses

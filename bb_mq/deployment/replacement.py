@@ -35,7 +35,7 @@ _KEPT_EVIDENCE, _OLD = "before-handover-", "old-"
 
 
 class Replacement:
-    """Of the peers that run from `home`. It need not have begun."""
+    """The replacement of the peers that run from `home`, whether or not it has begun."""
 
     def __init__(self, home: Path) -> None:
         self.home, self.folder = home, home / "next"
@@ -121,7 +121,8 @@ class Replacement:
             Settings.load(self.home / SETTINGS, new.manifest)  # they must suit the new rules
             _take_after(present, new)
             for old, peer in zip(present.peers, new.peers, strict=True):
-                if old.name != name:  # which copies the board, and so checks all of it
+                # The replaced peer fetches the board from the others, and so checks all of it.
+                if old.name != name:
                     _share_board(old.board, peer.board)
             write_durably(self._scrap / self._name_file.name, f"{name}\n".encode())
             self._scrap.rename(self.folder)
@@ -209,7 +210,7 @@ def _share_board(old: Path, new: Path) -> None:
     """Hard links save time and room, as a board's files are replaced and never changed.
 
     The checkpoint is read first and written last, so it covers only files that are there. If a link
-    fails, there is none, and the new peer copies the board.
+    fails, no checkpoint is written, and the new peer copies the board.
     """
     with suppress(OSError):
         note = (old / layout.CHECKPOINT).read_bytes()
