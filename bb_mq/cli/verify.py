@@ -19,7 +19,6 @@ from bb_mq.board.reading.reader import Board, NotPublished
 from bb_mq.board.reading.sources import Source
 from bb_mq.cli.reading import (
     board_sources,
-    counted,
     json_option,
     json_report,
     reading_options,
@@ -32,6 +31,7 @@ from bb_mq.errors import ChainNeeded, Error, InputError, Invalid, Unavailable
 from bb_mq.formats.chain import later_of
 from bb_mq.formats.item import Entry
 from bb_mq.formats.manifest import Manifest
+from bb_mq.inputs.messages import counted
 from bb_mq.limits import MAX_MANIFEST_BYTES, MIB
 
 _LISTED_RECEIPTS = 10  # up to this many are listed one by one; with more, only the failures are
@@ -82,7 +82,7 @@ def verify(
 
 
 def _open_board(manifest: Manifest, sources: Sequence[Source]) -> Board | Unavailable:
-    """Or else the reason why not: without a board, invalid receipts can still be found."""
+    """The board, or why it cannot be read. Invalid receipts can be found without it."""
     try:
         return Board.newest(manifest, sources, warn)
     except NotPublished as error:
@@ -120,7 +120,7 @@ class _Run:
         self._proof_errors: list[Error] = []
 
     def judge_all(self, claims: Iterable[Claim]) -> Iterator[Verdict]:
-        """A proof anywhere in the file may show a handover, so the receipts wait for the last."""
+        """Check the proofs first, wherever they are in the file, as one may show a handover."""
         with tempfile.SpooledTemporaryFile(_RECEIPTS_IN_MEMORY_BYTES) as waiting:
             for line, claim in claims:
                 if isinstance(claim, dict) and "receipt" not in claim and "checkpoint" in claim:

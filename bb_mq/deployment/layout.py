@@ -139,13 +139,14 @@ class LocalPeer:
 
     @property
     def pools(self) -> tuple[PoolAddress, ...]:
-        """Of validator workers. The one that runs beside it answers under the peer's own key."""
+        """Its pools of validator workers. A local pool answers under the peer's own key."""
         if not self._validates:
             return ()
         if not isinstance(pools := self._settings.validators, int):
             return pools
         path = str(socket_folder(self.run.parent) / f"validator-{self.index}.sock")
-        if not path.isprintable():  # ZeroMQ takes only Unicode; programs start in the deployment
+        if not path.isprintable():
+            # ZeroMQ takes only Unicode. Programs start in the deployment, so omit that part.
             path = os.path.relpath(path)
         return (PoolAddress(f"ipc://{path}", self._member.link_key),)
 
@@ -258,7 +259,7 @@ class Deployment:
         return read_addresses(self.folder / ADDRESSES, self.manifest)
 
     def latest_addresses(self) -> list[Address]:
-        """As they are now, or else as they were. The peer worker reports a file that is spoilt."""
+        """Read anew, or as they were at `open` if that fails. The peer worker reports why."""
         with suppress(InputError):
             return self.read_addresses()
         return self.addresses
@@ -292,10 +293,16 @@ class Deployment:
         manifest = self.current().manifest
         return manifest.has_taken_over and manifest == self.manifest
 
-    def note_successor(self, successor: PeerSet) -> None:
-        """So that the next command does not need the old peers. The folder may be read-only."""
-        with suppress(OSError):
+    def note_successor(self, successor: PeerSet) -> str | None:
+        """Record where the board has gone, so that the next client does not need the old peers.
+
+        The folder may be read-only, so a failure is returned as text and not raised.
+        """
+        try:
             write_peer_set(self.successor_file, successor)
+        except OSError as error:
+            return f"cannot note the board's new peers in {self.successor_file}: {error.strerror}"
+        return None
 
     def access(self) -> Access:
         return self.access_file.snapshot().access
