@@ -1,14 +1,12 @@
 """The options of `post` that describe its input, from what the user typed."""
 
-import codecs
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 
 from bb_mq.errors import InputError
 from bb_mq.formats.item import key_fault, normalise_key, normalise_kind
 from bb_mq.inputs.files.sources import as_typed
-from bb_mq.inputs.files.text import NOT_FOR_FILES
+from bb_mq.inputs.files.text import codec_named
 from bb_mq.inputs.labels import Labels, kind_value
 from bb_mq.inputs.layout import Layout, Lines
 from bb_mq.inputs.messages import quoted
@@ -127,10 +125,8 @@ def _kind_map(text: str) -> dict[str, str]:
 
 
 def _encoding(name: str) -> str:
-    with suppress(LookupError, ValueError):
-        "".encode(name)  # raises for a codec such as rot13 or base64
-        if codecs.lookup(name).name not in NOT_FOR_FILES:
-            return name
+    if codec_named(name):
+        return name
     raise InputError(
         f"--encoding: expected a name such as utf-8, windows-1250 or shift_jis, not {quoted(name)}"
     )

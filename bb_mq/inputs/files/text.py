@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from bb_mq.formats.files import marked_encoding
 from bb_mq.inputs.messages import Fault, Note
 
 BYTE_ORDER_MARK = "\ufeff"
-NOT_FOR_FILES = {"idna", "punycode", "raw-unicode-escape", "unicode-escape", "utf-7"}
+_NOT_FOR_FILES = {"idna", "punycode", "raw-unicode-escape", "unicode-escape", "utf-7"}
 
 # Windows-1252 takes nearly any bytes, so these signs must tell when a file is something else.
 _NOT_WESTERN = re.compile(
@@ -41,6 +42,15 @@ def line_ends(text: str) -> int:
         ends[1:] &= ~returns[:-1]
         ends |= returns
     return int(np.count_nonzero(ends))
+
+
+def codec_named(name: str) -> str | None:
+    """Python's own name for an encoding, or None if files are not saved in one of that name."""
+    with suppress(LookupError, ValueError):
+        "".encode(name)  # raises for a codec such as rot13 or base64
+        if (codec := codecs.lookup(name).name) not in _NOT_FOR_FILES:
+            return codec
+    return None
 
 
 def decoded(blocks: Iterator[bytes], encoding: str | None, note: Note) -> Iterator[Chunk]:

@@ -13,7 +13,7 @@ RULE = re.compile(r"[-=_+|:\s\u2013\u2014\u2500]+")
 # How exporters keep a spreadsheet from turning 007 into 7.
 _FORMULA = re.compile(r'="([^"]*+(?:""[^"]*+)*)"')
 _OPEN_FORMULA = re.compile(r'="[^"]*')
-_TOO_LONG = f"the row is longer than the limit of {MAX_ROW_CHARACTERS:,} characters"
+ROW_TOO_LONG = f"the row is longer than the limit of {MAX_ROW_CHARACTERS:,} characters"
 
 
 class Dialect(NamedTuple):
@@ -65,7 +65,7 @@ def split_lines(chunks: Iterator[Chunk]) -> Iterator[str]:
         lines = text.split("\n")
         lines[0] = rest + lines[0]
         if len(lines[0]) > MAX_ROW_CHARACTERS:
-            raise Fault(_TOO_LONG, line)
+            raise Fault(ROW_TOO_LONG, line)
         rest = lines.pop()
         yield from lines
     if rest:
@@ -120,7 +120,7 @@ class _Feed:
             self.last_line += 1
             self._characters += len(text) + 1
             if self._characters > MAX_ROW_CHARACTERS:
-                raise Fault(f"{_TOO_LONG}: is a quote left open?", self._line)
+                raise Fault(f"{ROW_TOO_LONG}: is a quote left open?", self._line)
         return text + "\n"
 
 

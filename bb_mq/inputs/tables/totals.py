@@ -68,11 +68,11 @@ def count_in_title(texts: Sequence[str]) -> str | None:
     return stated["figure"].strip() if stated and len(texts) + (":" in texts[0]) > 1 else None
 
 
-def figures(cells: list[str], label: Label | None) -> Figures:
+def figures(cells: list[str], label: Label) -> Figures:
     found: Figures = [
         (column, cell.strip()) for column, cell in enumerate(cells) if _readings(cell)
     ]
-    if label and (stated := _STATED.fullmatch(cell_at(cells, label.column)[:_LABEL_CHARACTERS])):
+    if stated := _STATED.fullmatch(cell_at(cells, label.column)[:_LABEL_CHARACTERS]):
         found.insert(0, (None, stated["figure"].strip()))
     return found
 

@@ -18,6 +18,7 @@ from bb_mq.inputs.bounds import MAX_ROW_CHARACTERS
 from bb_mq.inputs.files.packing import Budget
 from bb_mq.inputs.messages import Fault, listed, printable
 from bb_mq.inputs.names import folded
+from bb_mq.inputs.tables.rows import ROW_TOO_LONG
 from bb_mq.inputs.workbooks.cells import plain
 from bb_mq.inputs.workbooks.survey import SheetSurvey, survey
 from bb_mq.limits import MIB
@@ -85,9 +86,7 @@ def _lines(workbook: CalamineWorkbook, name: str, surveyed: SheetSurvey) -> Iter
                 ['"' + c.replace('"', '""') + '"' if _NEEDS_QUOTES.search(c) else c for c in cells]
             )
             if len(line) > MAX_ROW_CHARACTERS:
-                raise Fault(
-                    f"the row is longer than the limit of {MAX_ROW_CHARACTERS:,} characters", number
-                )
+                raise Fault(ROW_TOO_LONG, number)
             yield line
 
 

@@ -1,12 +1,10 @@
 """expat, within bounds: no DTD, and no input that makes it hold more than a record."""
 
-import codecs
 import re
-from contextlib import suppress
 from xml.parsers import expat
 
 from bb_mq.inputs.bounds import MAX_DEPTH_LEVELS, MAX_XML_NAMES
-from bb_mq.inputs.files.text import NOT_FOR_FILES
+from bb_mq.inputs.files.text import codec_named
 from bb_mq.inputs.messages import Fault, quoted
 
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*?encoding\s*=\s*["']([\w.:-]{1,40})["']""")
@@ -54,10 +52,8 @@ def declared_encoding(head: bytes) -> str | None:
     if not declared:
         return None
     name = declared[1].decode()
-    with suppress(LookupError, ValueError):
-        "".encode(name)
-        if (codec := codecs.lookup(name).name) not in NOT_FOR_FILES:
-            return None if codec.startswith("utf") else name
+    if codec := codec_named(name):
+        return None if codec.startswith("utf") else name
     raise Fault(f"the XML declares the unknown encoding {quoted(name)}; give --encoding", 1)
 
 
