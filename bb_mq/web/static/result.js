@@ -16,7 +16,7 @@ export function drawResult(language, result, contact) {
     "div",
     "next",
     element("h3", "", language.say("next")),
-    line("", verdict.next.id),
+    line("", verdict.next),
     nextClose && line("", "time.next", { date: nextClose }),
     contact && line("", "contact", { contact }),
   );
@@ -24,7 +24,7 @@ export function drawResult(language, result, contact) {
     "div",
     "body",
     subjectLines(language, result),
-    verdict.lines.map(({ id }) => line("", id)),
+    verdict.lines.map((id) => line("", id)),
     warnings(result).map(([id, values]) => line("warning", id, values)),
     next,
     answer?.items.length > 0 && itemTable(language, result),

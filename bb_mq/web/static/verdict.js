@@ -1,17 +1,16 @@
 // What an answer means to a voter. A verdict's `name` picks its headline, `title.NAME`, which must
-// be true with nothing else read. `lines` explain it, and `next` says what to do.
+// be true with nothing else read. The messages in `lines` explain it, and `next` says what to do.
 
 import { isCounted, isVoid, isVote } from "./counting.js";
 import { Invalid, NotPublished } from "./errors.js";
 import { isReceipted } from "./receipt.js";
-import { message } from "./wording.js";
 
 /** The tone is good, notice, neutral or bad. */
 const verdict = (name, tone, next, ...lines) => ({
   name,
   tone,
-  next: message(`next.${next}`),
-  lines: lines.filter(Boolean).map((line) => message(`text.${line}`)),
+  next: `next.${next}`,
+  lines: lines.filter(Boolean).map((line) => `text.${line}`),
 });
 
 /** For each `fault` of a question. */
@@ -74,7 +73,7 @@ export function judge(manifest, answer, receipt) {
   const found = judgeKey(manifest, answer, own);
   const isLate = own.period.number > receipt.period;
   if (isLate && found.tone === "good") return verdict("late", "notice", "report", "late");
-  return { ...found, lines: [...found.lines, message(isLate ? "text.late" : "text.kept")] };
+  return { ...found, lines: [...found.lines, isLate ? "text.late" : "text.kept"] };
 }
 
 function judgeAbsentReceipt(manifest, { items, latest, isCurrent }, receipt) {

@@ -1,4 +1,4 @@
-// The page's languages. A message is `{ id, values }`, and becomes words only as it is drawn.
+// The page's languages. A message is passed around by its id, and becomes words only when drawn.
 
 const PLACEHOLDER = /\{([a-z]+)\}/;
 const DATE_STYLE = {
@@ -9,8 +9,6 @@ const DATE_STYLE = {
   minute: "2-digit",
   timeZoneName: "short",
 };
-
-export const message = (id, values = {}) => ({ id, values });
 
 // Some systems report tags such as en-US@posix, which `Intl` refuses.
 const REGIONAL_TAG = /^[a-z]{2,3}-[A-Z]{2}$/;
@@ -36,7 +34,6 @@ export class Language {
   #numbers;
 
   constructor(tag, catalogue) {
-    this.tag = tag;
     this.direction = catalogue["language.direction"];
     this.#catalogue = catalogue;
     // A British browser gets British dates, though the words are just English.
