@@ -65,7 +65,7 @@ class Reader:
 
     @property
     def line(self) -> int:
-        """That of the last record, in its file."""
+        """The line of the last record read, in its file."""
         return self._current.line if self._current else 0
 
     def items(self, sources: Iterable[Source]) -> Iterator[Item]:
@@ -75,7 +75,7 @@ class Reader:
         return (item for _, item in found)
 
     def _found(self, sources: list[Source]) -> Iterator[tuple[str, Item]]:
-        """Each item, after the name of its file."""
+        """Each item, paired with the name of its file."""
         for source in sources:
             files = self._walk.files(source)
             if self._system and self._system.rearrange:
@@ -119,7 +119,7 @@ class Reader:
         return self._item(key, self._labels.kind or DEFAULT_KIND, bytes(body))
 
     def _if_records(self, file: File, system: System) -> Iterator[Item]:
-        """An export has manifests, images and reports too. Only what shows no record is left."""
+        """An export has manifests, images and reports too. Pass over those that show no record."""
         name = (file.path or file.name).rpartition("/")[2]
         is_named = bool(system.record_files and system.record_files.fullmatch(name))
         if is_named and not file.head.strip() and not file.whole:

@@ -22,7 +22,7 @@ _PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 _ASK_PEERS_EVERY_SECONDS = 1
 _WAIT_SECONDS = 0.75  # for a new count, if there is a recent one
 _RECENT_SECONDS = 60
-_UNKNOWN = 0, 1
+_UNKNOWN = 0, 1  # the count while the peers cannot be asked: none signs, and one is needed
 _STALE_SECONDS = 10  # A peer whose metrics are older has stopped, is stuck, or has a full disk.
 
 CountSigning = Callable[[], tuple[int, int]]  # how many peers sign, and how many a receipt needs

@@ -75,6 +75,7 @@ class Posting:
 
     @property
     def is_open(self) -> bool:
+        """Whether this is a relay, which takes signed items with no token."""
         return self._relay is not None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -104,7 +105,7 @@ class Posting:
         held_bytes = held_items = 0
         try:
             # A declared size is judged before any of the body is read; chunks, as they come.
-            # A stranger's word for the size holds no room.
+            # With no token it reserves no room, or anybody could fill that without sending a byte.
             declared_bytes = _within(limit_bytes, int(headers.get(b"content-length", 0)))
             held_bytes = room.take(0 if relay else declared_bytes)
             data, more = bytearray(), True

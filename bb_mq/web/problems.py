@@ -33,7 +33,7 @@ class Problem(Error):
         return cls(status, reason, line)
 
     def in_list(self, index: int) -> "Problem":
-        """That of a whole list, for the sake of this item in it."""
+        """The problem with which a whole list is refused, because its item `index` has this one."""
         detail, members = f"item {index}: {self}; nothing was posted", {"index": index}
         return Problem(self.status, detail, {**self.members, **members}, self.retry_after_seconds)
 

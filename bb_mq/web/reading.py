@@ -58,7 +58,7 @@ class _Line:
 
     async def run(self, limit: int, work: Callable[[str], _Value], argument: str) -> _Value:
         if self._waiting >= limit:
-            raise Problem(503, f"busy: the limit of {limit} {self._what} are waiting")
+            raise Problem(503, f"busy: the limit is {limit} {self._what} waiting")
         self._waiting += 1
         try:
             return await asyncio.wrap_future(self._threads.submit(work, argument))
@@ -99,7 +99,7 @@ class Files:
         return FileResponse(file, headers=_IMMUTABLE, media_type=_BYTES)
 
     def successor(self, request: Request) -> Response:
-        """From memory, where it is verified already."""
+        """Served from the verified chain in memory, so no file needs a check."""
         name, board = _name_in(request), _published(self._copies)[0].board
         if not (found := successor_files(board.manifest.of_period(board.period + 1)).get(name)):
             raise Problem(404, f"the board has no file {name}")
@@ -180,7 +180,8 @@ class Lookups:
                 report = answer.report() | copy.dates().report()
                 return orjson.dumps(report | orjson.loads(proof.encode()))
             except TooMany as error:
-                raise Problem(422, f"{error} for this route; `bb-mq lookup` has none") from None
+                detail = f"{error} for this route; `bb-mq lookup` has no limit"
+                raise Problem(422, detail) from None
             except (Error, OSError) as error:
                 self._copies.note_fault(copy.folder, error)
         raise Problem(503, "this host cannot prove that key from its copy; ask another host")

@@ -74,7 +74,8 @@ class Relay:
         owners = [m for m in manifest.chain if m is not manifest and self._allows(m, item)]
         if not (owners and await self._repeats.is_published(entry := Entry.of(item), owners)):
             raise problem
-        self._rates.count(entry.encode(), entry)  # as its own author, so it uses up nobody's rate
+        # The item is counted as if it were its own author, so that it uses up no voter's rate.
+        self._rates.count(entry.encode(), entry)
 
     def _present(self) -> Manifest:
         for shown in (self._posted_to(), self._copies.manifest):

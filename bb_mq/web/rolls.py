@@ -11,7 +11,7 @@ from bb_mq.formats.admission import RollPin
 from bb_mq.formats.manifest import Manifest
 from bb_mq.supervision.rolls import open_roll
 
-_WAIT_SECONDS = 0.1  # once for each roll, so that a short one turns no post away
+_WAIT_SECONDS = 0.1  # for a new roll's index, so that a short roll turns no post away
 
 
 class LocalRolls:
@@ -32,7 +32,10 @@ class LocalRolls:
 
 
 class _AwaitedRoll:
-    """Its absence is no damage. Once it has come, a thread indexes it, which can take long."""
+    """A roll that may not have been copied to this host yet, which is no sign of damage.
+
+    Once it has come, a thread indexes it, since that can take long.
+    """
 
     def __init__(self, pin: RollPin, peers: Sequence[LocalPeer], roll: Roll | None = None) -> None:
         self._pin, self._peers, self._roll = pin, peers, roll

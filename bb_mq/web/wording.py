@@ -91,7 +91,7 @@ def _own_catalogues(folder: Path) -> Iterator[tuple[str, Catalogue]]:
 
 
 def _is_for_messages(path: Path) -> bool:
-    """Also true of a slip such as en.jsn or en.json.txt, but not of notes or an editor's backup."""
+    """Also true of a typo such as en.jsn or en.json.txt, but not of notes or an editor's backup."""
     if path.name.startswith(".") or path.name.endswith("~") or path.is_dir():
         return False
     language = path.name.partition(".")[0]

@@ -11,7 +11,7 @@ _LONGEST_TOKEN_CHARACTERS = 12  # an escaped surrogate pair
 
 
 def syntax_fault(value: bytes, line: int, *, whole: bool) -> Fault | None:
-    """The first error in a value that starts on `line`. Unless it is `whole`, its end is none."""
+    """The first error in a value that starts on `line`. Only a `whole` one can end too soon."""
     whole = whole and len(value) <= _DIAGNOSED_BYTES
     text = value[:_DIAGNOSED_BYTES].decode(errors="ignore")
     try:

@@ -28,7 +28,7 @@ _AUTHOR, _KEY = "public_key", "key"
 
 class Compiled(NamedTuple):
     pin: RollPin
-    is_tied: bool
+    is_tied: bool  # whether it gives each author a key to sign under
     shared_key: InputError | None  # says where two authors have one key, if any do
 
 

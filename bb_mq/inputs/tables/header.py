@@ -32,7 +32,7 @@ class NoHeader(Misfit):
 def find_header(
     head: list[str], fields: Sequence[str], separator: str | None, first_record_line: int | None
 ) -> Header:
-    """Search a file's first lines. The last two arguments are the user's word, if given."""
+    """Search a file's first lines. The last two arguments are from `--separator` and `--lines`."""
     if not separator and (declared := _SEP_LINE.fullmatch(head[0])):
         separator = declared[1]
     tables = {each: _rows(head, each) for each in separator or SEPARATORS}

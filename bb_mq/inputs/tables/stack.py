@@ -47,7 +47,7 @@ def find_stack(
     likeness: Likeness,
     count: int | None,
 ) -> list[Row]:
-    """The header's rows from the top down. `count` is the user's word for how many there are."""
+    """The header's rows from the top down. `count` is `--header-rows`, if that is given."""
     above = [row for row in header.above if not is_rule(row.cells)]
     if count:
         return _counted_stack(header.row, above, below, likeness, count)

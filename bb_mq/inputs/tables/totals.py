@@ -45,7 +45,7 @@ Figures = list[tuple[int | None, str]]  # a total's numbers, each with its colum
 
 class Label(NamedTuple):
     column: int
-    is_plain: bool
+    is_plain: bool  # it starts its row, and could be nobody's name
 
 
 def find_label(cells: list[str], key_column: int) -> Label | None:
@@ -124,7 +124,10 @@ class Tally:
         self._section = _Span()
 
     def is_sums(self, cells: list[str], keys: Sequence[int], *, added: bool, least: int) -> bool:
-        """Whether a row with no label has the others' sums, in at least so many columns."""
+        """Whether a row with no label has the others' sums, in at least `least` columns.
+
+        `added` says that the row itself has been added to the tally.
+        """
         self._settle()
         numbers = {at: _number(cell) for at, cell in enumerate(cells) if at and at not in keys}
         numbers = {at: number for at, number in numbers.items() if cells[at].strip()}

@@ -53,7 +53,8 @@ export async function check(pinned, hosts, text, onGenuine) {
     const verdict = judgeFailures(inquiry.failures, receipt);
     return { ...basis, verdict, receipt, nextClose: await firstHint(inquiry.unpublished) };
   }
-  // Retired keys may have made up such a log, so it can show only what a receipt bears out.
+  // A log that ends before a known handover may have been forged with the retired keys. So it is
+  // believed only if it has the item of a genuine receipt.
   const isOwn = (item) => isReceipted(item, receipt);
   if (inquiry.chain.supersedes(found.checkpoint) && !found.items.some(isOwn)) {
     return { ...basis, verdict: outdated(receipt), receipt };

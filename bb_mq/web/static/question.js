@@ -7,7 +7,7 @@ import { parseReceipt } from "./receipt.js";
 const MAX_KEY_BYTES = 1024;
 const RECEIPT_VERSION = 2; // the newest
 const RECEIPT = /bbr([1-9][0-9]{0,3})\.([A-Za-z0-9_-]*)/g;
-// A receipt with a slip in its first five characters: the zeros before its period give it away.
+// A receipt with a typo in its first five characters: the zeros before its period give it away.
 const NEARLY_A_RECEIPT = /A{6}[A-Za-z0-9_-]{100}/i;
 const LINE_BREAK = /[^\S\n\r\t]*[\n\r\t]\s*/g;
 // With the soft hyphens, zero-width marks and direction marks that mail and PDF readers add.
