@@ -47,8 +47,11 @@ def test_faults_raise_alerts_and_the_end_of_the_election_raises_none(tmp_path):
     with running_fleet(tmp_path, peers=1) as fleet:
 
         def metrics_with(line):
-            url = fleet.deployment.web.url
-            return wait_until(lambda: line in (t := fetch(url, "/metrics").body.decode()) and t)
+            def settled():  # a new board's manifest is a suspect until the publisher has written it
+                text = fetch(fleet.deployment.web.url, "/metrics").body.decode()
+                return line in text and 'bb_mq_damaged_files{peer="peer1"} 0' in text and text
+
+            return wait_until(settled)
 
         running = metrics_with('bb_mq_signing{peer="peer1"} 1')
         close(fleet, final=True)
