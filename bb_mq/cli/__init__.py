@@ -1,5 +1,7 @@
 """The `bb-mq` command. A subcommand's module is imported only when it runs."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -66,6 +68,12 @@ class _Commands(click.Group):
         only_reads = cmd_name in _SECTIONS["Check the board"]
         name = cmd_name.replace("-", "_")
         return load_here(cmd_name, only_reads, lambda: getattr(import_module(module), name))
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        """Run as a process of its own, and spare it two costs that rival a short command's."""
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy's would spin, one on each core
+        atexit.register(gc.freeze)  # so that no garbage is collected just before the exit
+        return super().__call__(*args, **options)
 
     def main(self, *args: Any, **options: Any) -> Any:
         for stream in (sys.stdout, sys.stderr):
