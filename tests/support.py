@@ -101,9 +101,11 @@ def bb_mq(*args, expect=0, **options):
 
 
 def wait_until(condition, seconds=60):
-    """Return the first true value of `condition()`."""
-    deadline = time.monotonic() + seconds
+    """Return the first true value of `condition()`. A costly one is tried less often."""
+    deadline = (tried_at := time.monotonic()) + seconds
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"still false after {seconds} s: {condition}"
-        time.sleep(0.05)
+        now = time.monotonic()
+        assert now < deadline, f"still false after {seconds} s: {condition}"
+        time.sleep(min(max(now - tried_at, 0.05), 1))
+        tried_at = time.monotonic()
     return value
