@@ -10,7 +10,7 @@ COMPILE := $(BIN)/python -m compileall -q bb_mq workers
 # Without npm, the tests that need its packages skip.
 NPM_PACKAGES := $(if $(shell command -v npm),tests/npm/node_modules/installed)
 
-.PHONY: demo install test lint platforms constraints simulate soak mutate bench clean
+.PHONY: demo install test test-long lint platforms constraints simulate soak mutate bench clean
 
 demo: .venv/installed
 	@$(COMPILE)
@@ -18,9 +18,11 @@ demo: .venv/installed
 
 install: .venv/installed
 
-test: .venv/installed-tools $(NPM_PACKAGES)
+test: MARKS := not long
+test-long: MARKS := long
+test test-long: .venv/installed-tools $(NPM_PACKAGES)
 	@$(COMPILE)
-	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile -m '$(MARKS)' $(ARGS)
 
 lint: .venv/installed-tools
 	$(BIN)/ruff check .
@@ -47,7 +49,7 @@ simulate: .venv/installed-tools
 	$(BIN)/python -m tests.simulator --seeds $(SEEDS)
 
 FAULTS ?= 300
-soak: .venv/installed-tools
+soak: .venv/installed-tools $(if $(ARGS),,test-long)
 	@$(COMPILE)
 	$(BIN)/python -m tests.soak --faults $(FAULTS) $(ARGS)
 

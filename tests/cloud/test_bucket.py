@@ -253,6 +253,7 @@ def test_the_voters_page_works_from_the_bucket_alone(voter, run, server, prefix,
     assert all(request.startswith(home) for request in voter.requests)
 
 
+@pytest.mark.long
 def test_a_fleet_goes_on_when_the_store_is_killed_in_mid_upload(
     server, relay, prefix, url, tmp_path
 ):

@@ -10,6 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
+import pytest
+
 from bb_mq import Author
 from bb_mq.deployment import Deployment
 from bb_mq.deployment.ports import free_ports
@@ -119,6 +121,7 @@ def test_every_block_of_the_manual_is_used():
     assert set(used) == set(BLOCKS)
 
 
+@pytest.mark.long
 def test_from_four_peers_to_seven_and_back_by_the_manual(tmp_path):
     with consortium(tmp_path, addresses(4)), ExitStack() as stack:
         seven = [Party(tmp_path, name) for name in (*NAMES, *NEWCOMERS)]

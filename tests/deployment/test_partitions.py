@@ -72,6 +72,7 @@ def partition(*cut_off):
         nft(host, rules)
 
 
+@pytest.mark.long
 def test_nothing_receipted_is_lost_and_every_period_is_published_after_healing(network, tmp_path):
     def run(*args, expect=0):
         command = [*inside("commission"), sys.executable, "-m", "bb_mq", *map(str, args)]

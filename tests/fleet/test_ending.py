@@ -74,6 +74,7 @@ def test_on_a_terminal_a_final_close_counts_down_and_ctrl_c_aborts_it(tmp_path):
         assert line["message"] == "order by operator to end the election with period 1: accepted"
 
 
+@pytest.mark.long
 def test_it_takes_as_many_operators_as_are_set_and_a_lone_order_lapses(tmp_path):
     deputy = tmp_path / "deputy"
     with running_fleet(tmp_path) as fleet:

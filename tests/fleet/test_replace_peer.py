@@ -88,6 +88,7 @@ def posting_over_http(fleet):
         poster.result()
 
 
+@pytest.mark.long
 def test_no_post_fails_while_a_lost_peer_is_replaced(tmp_path):
     with running_fleet(tmp_path) as old:
         folder, peers = old.folder, old.deployment.peers
@@ -132,6 +133,7 @@ def test_no_post_fails_while_a_lost_peer_is_replaced(tmp_path):
     assert not processes_in(folder)
 
 
+@pytest.mark.long
 def test_it_survives_a_kill_after_each_step_and_brings_rules_and_takes_them_away(tmp_path):
     (tmp_path / "schema.json").write_text('{"type": "object"}')
     (plain := tmp_path / "plain.toml").write_text(KINDS)

@@ -98,6 +98,7 @@ def has_warned(fleet, program):
     return any("turning connections away" in line["message"] for line in log_of(fleet, program))
 
 
+@pytest.mark.long
 def test_a_full_peer_turns_newcomers_away_and_serves_the_rest(fleet):
     wait_until_whole(fleet)
     pid, ports = fleet.pid("peer1-peer"), map(Endpoint.parse, fleet.deployment.addresses[0])
@@ -158,6 +159,7 @@ def test_a_full_web_worker_turns_newcomers_away_and_serves_the_rest(fleet):
     wait_until(lambda: has_warned(fleet, "web"))
 
 
+@pytest.mark.long
 def test_two_thousand_connected_posters_each_get_a_receipt(tmp_path):
     with ExitStack() as stack:
         with soft_limit(1024):  # as in a login shell

@@ -17,7 +17,7 @@ from tests.network.hosts import needs_namespaces
 from tests.network.sites import ADDRESSES, running_sites
 from tests.support import wait_until
 
-pytestmark = needs_namespaces
+pytestmark = [needs_namespaces, pytest.mark.long]
 ROUND_TRIP_SECONDS, LOSS_EACH_WAY = 1.5, 0.02
 PATIENCE_SECONDS = 200
 PATIENTLY = "--timeout", PATIENCE_SECONDS

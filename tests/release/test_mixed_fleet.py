@@ -127,6 +127,7 @@ def test_a_mixed_fleet_takes_posts_and_closes_kinds(mixed, installs, name):
     mixed.check_boards(receipts)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", BOTH)
 def test_a_peer_catches_up_from_the_other_release_and_falls_back_with_it(mixed, installs, name):
     """One peer misses some periods and a vote. The other of its release leaves before it returns.

@@ -4,12 +4,15 @@ import json
 import shutil
 from dataclasses import replace
 
+import pytest
+
 from tests.fleets import Fleet
 from tests.release.mixed import post, receipts_for, votes
 from tests.release.released import PRESENT
 from tests.web.serving import fetch
 
 
+@pytest.mark.long
 def test_a_released_board_replaces_a_peer_that_is_gone_for_good(released, tmp_path):
     folder, link = tmp_path / "fleet", tmp_path / "environment"
     link.symlink_to(released.prefix)  # moving it is, to the programs, an upgrade in place

@@ -17,6 +17,8 @@ from tests.soak.trial import HEALED, UPSETS, Trial, upset
 from tests.support import wait_until
 from tests.web.serving import fetch
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def shared_rig(tmp_path_factory):
