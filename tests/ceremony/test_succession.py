@@ -189,3 +189,10 @@ def test_a_manifest_that_has_been_succeeded_is_refused_at_the_start(old):
     publish(old.dealer, old.at.peers[0].board, [], successor=(heir := old.dealer.successor()))
     old.at.note_successor(PeerSet(heir.manifest, addresses(21, 4)))
     assert "handed the board over already" in start(expect=2).stderr
+
+
+def test_a_successor_that_cannot_be_noted_gives_the_reason_and_no_error(old):
+    publish(old.dealer, old.at.peers[0].board, [], successor=(heir := old.dealer.successor()))
+    old.at.successor_file.mkdir()
+    fault = old.at.note_successor(PeerSet(heir.manifest, addresses(21, 4)))
+    assert f"{old.at.successor_file}: Is a directory" in fault
