@@ -125,4 +125,5 @@ def on_x86(processor):
     """This interpreter, on that model of processor."""
     if (sys.platform, platform.machine()) != ("linux", "x86_64"):
         pytest.skip("needs Linux on x86")
-    return [emulator("x86_64"), "-cpu", processor, sys.executable]
+    # The variable, where it is set, makes numpy use the host's instructions.
+    return [emulator("x86_64"), "-cpu", processor, "-U", "OPENBLAS_CORETYPE", sys.executable]
