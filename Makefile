@@ -1,5 +1,6 @@
 # Each target installs what it needs into .venv or tests/npm/node_modules, and nothing elsewhere.
-PYTHON ?= python3
+VERSION := $(shell cat .python-version)
+PYTHON ?= python$(VERSION)
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # Once hashes are checked, pip refuses a folder. So the pins go first, and then bb-mq with no index.
@@ -33,9 +34,9 @@ lint: .venv/installed-tools
 platforms: .venv/installed-tools
 	$(BIN)/python -m pytest tests/release/check_platforms.py $(ARGS)
 
-# One resolution for all platforms and Pythons. The smaller files take their versions from the largest.
+# One resolution for all platforms. The smaller files take their versions from the largest.
 RESOLVE := $(BIN)/uv pip compile --quiet pyproject.toml --group build --universal \
-	--python-version 3.11 --fork-strategy fewest --generate-hashes --no-annotate \
+	--python-version $(VERSION) --fork-strategy fewest --generate-hashes --no-annotate \
 	--custom-compile-command "make constraints"
 constraints: | $(BIN)/python
 	@$(PIP) 'uv>=0.13'
@@ -65,8 +66,9 @@ clean:
 	rm -rf .venv tests/npm/node_modules build dist
 
 $(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 15) and \
-		"bb-mq needs Python 3.11 to 3.14; name one with: make PYTHON=python3.11")'
+	@$(PYTHON) --version 2>&1 | grep -q '^Python $(VERSION)\.' || { \
+		echo "bb-mq needs Python $(VERSION). Install it, or name it: make PYTHON=/path/to/python" >&2; \
+		exit 1; }
 	@$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
 
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/python

@@ -8,20 +8,18 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
 
 import psutil
 
 from bb_mq.errors import Error, Unavailable
 
-_T = TypeVar("_T")
 SAMPLE_SECONDS = 0.05
 _QUIET_CORES = 0.2
 _QUIET_WINDOW_SECONDS = 0.2
 SETTLE_SECONDS = 5
 
 
-def wait_for(what: str, condition: Callable[[], _T | None], seconds: float = 120) -> _T:
+def wait_for[T](what: str, condition: Callable[[], T | None], seconds: float = 120) -> T:
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         if time.monotonic() > deadline:
@@ -30,9 +28,9 @@ def wait_for(what: str, condition: Callable[[], _T | None], seconds: float = 120
     return value
 
 
-def in_background(work: Callable[[], _T]) -> Future[_T]:
+def in_background[T](work: Callable[[], T]) -> Future[T]:
     """On a daemon thread, which unlike an executor's does not hold up Ctrl-C."""
-    future: Future[_T] = Future()
+    future: Future[T] = Future()
 
     def call() -> None:
         try:

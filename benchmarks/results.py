@@ -33,7 +33,7 @@ class Results(msgspec.Struct):
     parts: dict[str, Section] = {}
 
     @classmethod
-    def load(cls, folder: Path) -> "Results":
+    def load(cls, folder: Path) -> Results:
         path = folder / FILE_NAME
         if not path.exists():
             return cls()

@@ -42,7 +42,7 @@ class Line(NamedTuple):
         return (f"{self.author}\t{self.key}\n" if self.key else f"{self.author}\n").encode()
 
     @classmethod
-    def parse(cls, written: bytes) -> "Line | None":
+    def parse(cls, written: bytes) -> Line | None:
         try:
             match = _LINE.fullmatch(written.decode())
         except UnicodeDecodeError:
@@ -111,7 +111,7 @@ class Roll:
                     break
             self._discard(file)
 
-    def _discard(self, file: "_OpenFile") -> None:
+    def _discard(self, file: _OpenFile) -> None:
         self._damaged.add(file.state)
         self._file, self.fault = None, f"{file.path} is damaged"
         self._on_damage(file.path)
@@ -124,7 +124,7 @@ class Roll:
                     return msgspec.msgpack.decode(content, type=_Index)
         return None
 
-    def _new_index(self, file: "_OpenFile") -> _Index | None:
+    def _new_index(self, file: _OpenFile) -> _Index | None:
         firsts, ends, digests, whole, end = [], [], bytearray(), sha256(), 0
         for page in _pages(file.read(at, MIB) for at in range(0, file.size, MIB)):
             firsts.append(page.partition(b"\n")[0].partition(b"\t")[0])

@@ -335,7 +335,7 @@ def _public_errors() -> Iterator[None]:
     """A file that is missing under a host's checkpoint is a false board, as for the commands."""
     try:
         yield
-    except (InputError, Invalid, Unavailable):
+    except InputError, Invalid, Unavailable:
         raise
     except Error as error:
         raise Invalid(str(error)) from None

@@ -4,7 +4,7 @@ import re
 import secrets
 from collections.abc import Sequence
 from hashlib import sha256
-from typing import Annotated, Any, Generic, TypeVar
+from typing import Annotated, Any
 
 import msgspec
 from msgspec import UNSET, UnsetType
@@ -62,7 +62,7 @@ class Terms(_Fields, frozen=True):
         threshold: int,
         rules: Rules,
         succeeds: Lineage | None = None,
-    ) -> "Terms":
+    ) -> Terms:
         kinds = {kind: sorted(others) for kind, others in rules.kinds.items()}
         nonce = secrets.token_bytes(16)
         more = MoreTerms(dict(rules.admit), succeeds) if rules.admit or succeeds else UNSET
@@ -148,10 +148,9 @@ class Complaint(_Fields, frozen=True, tag_field="step", tag="complaint"):
 
 
 Body = Hello | Deal | Confirmation | Complaint
-B = TypeVar("B", bound=Body)
 
 
-class Message(_Fields, Generic[B], frozen=True):
+class Message[B: Body](_Fields, frozen=True):
     """One file. Nothing in it is secret from the other parties, or from whoever carries it."""
 
     version: int
@@ -173,7 +172,7 @@ class Message(_Fields, Generic[B], frozen=True):
         return msgspec.json.format(msgspec.json.encode(self)) + b"\n"
 
 
-def sign(keys: Keys, ceremony: bytes, sender: str, body: B) -> Message[B]:
+def sign[B: Body](keys: Keys, ceremony: bytes, sender: str, body: B) -> Message[B]:
     signature = keys.sign(_statement(step_of(type(body)), ceremony, sender, digest(body)))
     version = 2 if isinstance(body, Hello) and body.terms.more else 1
     return Message(version, ceremony, sender, body, keys.sign_key, signature)
@@ -193,10 +192,7 @@ def parse(text: str, source: object) -> Message[Any]:
     return message
 
 
-_T = TypeVar("_T")
-
-
-def decode(text: str, shape: type[_T], source: object, what: str) -> _T:
+def decode[T](text: str, shape: type[T], source: object, what: str) -> T:
     try:
         check_version(msgspec.json.decode(text, type=_Versioned).version, VERSION, source)
         return msgspec.json.decode(text, type=shape)

@@ -13,8 +13,8 @@ from nacl.exceptions import CryptoError
 from nacl.public import PrivateKey, SealedBox
 
 from bb_mq.ceremony.messages import (
-    B,
     BadDeal,
+    Body,
     Complaint,
     Deal,
     Equivocation,
@@ -73,7 +73,9 @@ def check_hello(hello: Message[Hello]) -> None:
         raise Invalid(f"{hello.sender} signed a wrong hello: {error}") from None
 
 
-def in_order(terms: Terms, kind: type[B], found: Mapping[str, Message[B]]) -> list[Message[B]]:
+def in_order[B: Body](
+    terms: Terms, kind: type[B], found: Mapping[str, Message[B]]
+) -> list[Message[B]]:
     if missing := [name for name in terms.names if name not in found]:
         raise Unavailable(
             f"the {step_of(kind)} of {', '.join(missing)} is missing. Every party must take part: "
@@ -112,7 +114,7 @@ class Roster:
     def hello_of(self, name: str) -> Message[Hello]:
         return self.hellos[self.terms.names.index(name)]
 
-    def gather(self, kind: type[B], inbox: Inbox) -> dict[str, Message[B]]:
+    def gather[B: Body](self, kind: type[B], inbox: Inbox) -> dict[str, Message[B]]:
         """The files of one step, by sender. A complaint among the files ends the ceremony."""
         found: dict[str, Message[B]] = {}
         for source, message in inbox.items():

@@ -18,7 +18,7 @@ from itertools import combinations
 from nacl.public import PublicKey, SealedBox
 
 from bb_mq.ceremony.messages import (
-    B,
+    Body,
     Confirmation,
     Deal,
     Hello,
@@ -62,7 +62,7 @@ class Party:
     hello: Message[Hello]
 
     @classmethod
-    def create(cls, terms: Terms, name: str, address: Address) -> "Party":
+    def create(cls, terms: Terms, name: str, address: Address) -> Party:
         if name not in terms.names:
             raise InputError(f"{name[:60]!r} is not among the peers: {', '.join(terms.names)}")
         check_address(address)
@@ -74,7 +74,7 @@ class Party:
     def name(self) -> str:
         return self.hello.sender
 
-    def sign(self, body: B) -> Message[B]:
+    def sign[B: Body](self, body: B) -> Message[B]:
         return sign(self.keys, self.hello.ceremony, self.name, body)
 
     def meet(self, inbox: Inbox) -> Roster:

@@ -4,11 +4,9 @@ import math
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import click
-
-_Command = TypeVar("_Command", bound=Callable[..., Any])
 
 
 def _find_folder(ctx: click.Context, _: click.Parameter, given: str | None) -> Path:
@@ -30,7 +28,9 @@ folder_option = click.option(
 )
 
 
-def timeout_option(default_seconds: float | None, help_text: str) -> Callable[[_Command], _Command]:
+def timeout_option[Command: Callable[..., Any]](
+    default_seconds: float | None, help_text: str
+) -> Callable[[Command], Command]:
     return click.option(
         "--timeout",
         type=float,

@@ -273,7 +273,7 @@ def _preview(spool: Spool) -> None:
     _say(f"Checked {counted(len(spool), 'record')} ({by_kind}). Nothing was posted.")
 
 
-def _post_all(client: "Client", spool: Spool) -> Counter[str | int]:
+def _post_all(client: Client, spool: Spool) -> Counter[str | int]:
     in_flight: deque[Entry] = deque()
     statuses: Counter[str | int] = Counter()
     firsts: dict[str | int, str] = {}

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 import orjson
@@ -24,7 +24,6 @@ from bb_mq.formats.chain import later_of
 from bb_mq.formats.manifest import Manifest
 from bb_mq.inputs.messages import counted
 
-_Command = TypeVar("_Command", bound=Callable[..., Any])
 _ROUTE = "bb_mq.route"
 
 manifest_option = click.option(
@@ -67,9 +66,9 @@ _redirects_option = click.option(
 )
 
 
-def reading_options(
+def reading_options[Command: Callable[..., Any]](
     board_help: str = "Repeat it to ask several. [default: the deployment's own peers]",
-) -> Callable[[_Command], _Command]:
+) -> Callable[[Command], Command]:
     """Gives a command the parameters `folder`, `manifest_file` and `boards`, and a `route`."""
     board_option = click.option(
         "--board",

@@ -139,4 +139,4 @@ def _table(peers: list[dict[str, Any]]) -> list[str]:
     rows = [["PEER", *map(str.upper, columns[1:])]]
     rows += [["-" if peer[c] is None else str(peer[c]) for c in columns] for peer in peers]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return ["  ".join(map(str.ljust, row, widths, strict=True)).rstrip() for row in rows]

@@ -60,7 +60,7 @@ class Options:
     @classmethod
     def load(
         cls, folder: StrPath, key: StrPath | None, timeout: float, batch_items: int
-    ) -> "Options":
+    ) -> Options:
         if not 0 < timeout < math.inf:
             raise InputError("timeout must be a positive number of seconds")
         if not 1 <= batch_items <= MAX_BATCH_ITEMS:

@@ -28,8 +28,8 @@ def _why_blst_does_not_run() -> str | None:
         import pyblst
     except ImportError:
         return (
-            "signing needs pyblst, which is not installed. Use Python 3.11 to 3.13, "
-            "or install Rust and then run: pip install pyblst"
+            "signing needs pyblst, which is not installed. It has a wheel only for Linux on x86; "
+            "here, install Rust and then run: pip install pyblst"
         )
     if not processor.can_run(lambda: pyblst.BlstP1Element.hash_to_group(b"", DST)):
         return "signing needs pyblst, whose wheel needs a processor with ADX, and this one lacks it"

@@ -77,5 +77,5 @@ def in_lanes(columns: Sequence[Sequence[bytes]]) -> list[bytes]:
 def _rows(columns: Sequence[Sequence[bytes]]) -> Iterable[bytes]:
     rows: Iterable[bytes] = columns[0]
     for column in columns[1:]:
-        rows = map(add, rows, column)
+        rows = map(add, rows, column, strict=False)
     return rows

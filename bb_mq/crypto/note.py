@@ -33,7 +33,7 @@ class NoteKey:
         return f"{self.name}+{self.id.hex()}+{b64encode(self.material).decode()}"
 
     @classmethod
-    def parse(cls, vkey: str) -> "NoteKey":
+    def parse(cls, vkey: str) -> NoteKey:
         match = _VKEY.fullmatch(vkey)
         if not match:
             raise Invalid("not a verifier key: expected name+id+key")
@@ -58,7 +58,7 @@ class Note:
         return write_note(self.text, [(k, raw) for k in keys if (raw := self.signature_by(k))])
 
     @classmethod
-    def parse(cls, data: bytes) -> "Note":
+    def parse(cls, data: bytes) -> Note:
         if len(data) > MAX_NOTE_BYTES:
             raise Invalid(f"a note is at most {MAX_NOTE_BYTES} bytes")
         try:

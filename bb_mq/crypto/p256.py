@@ -36,7 +36,7 @@ def verify(key: bytes, message: bytes, signature: bytes) -> bool:
     try:
         point = ec.EllipticCurvePublicKey.from_encoded_point(_CURVE, key)
         point.verify(utils.encode_dss_signature(r, s), message, _ECDSA)
-    except (ValueError, InvalidSignature):
+    except ValueError, InvalidSignature:
         return False
     return True
 

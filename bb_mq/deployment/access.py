@@ -77,7 +77,7 @@ class Grants:
         write_durably(path, orjson.dumps(fields, option=option), mode=0o600)
 
     @classmethod
-    def parse(cls, text: str, source: object) -> "Grants":
+    def parse(cls, text: str, source: object) -> Grants:
         top = Table.from_json(text, source, VERSION, [f"{role}s" for role in ROLES])
         grants = cls()
         for role in ROLES:

@@ -28,14 +28,14 @@ class Endpoint(NamedTuple):
     port: int
 
     @classmethod
-    def parse(cls, text: str) -> "Endpoint":
+    def parse(cls, text: str) -> Endpoint:
         match = _ENDPOINT.fullmatch(text.strip())
         if not match or not 0 < int(match[3]) < 65536:
             raise InputError(f"must be a host and a port, as in 192.0.2.1:7101, not {text[:80]!r}")
         return cls(match[1] or match[2], int(match[3]))
 
     @classmethod
-    def read(cls, table: Table, name: str) -> "Endpoint":
+    def read(cls, table: Table, name: str) -> Endpoint:
         text = table.need(name, str)
         try:
             return cls.parse(text)
@@ -48,7 +48,7 @@ class Endpoint(NamedTuple):
     def with_next_port(self) -> Address:
         return Address(f"tcp://{self}", f"tcp://{self._replace(port=self.port + 1)}")
 
-    def to_listen_on(self) -> "Endpoint":
+    def to_listen_on(self) -> Endpoint:
         """Where to bind so as to be reached at this address.
 
         Behind NAT a public address is none of this machine's own, so that means all interfaces.
@@ -63,7 +63,7 @@ class Endpoint(NamedTuple):
                 return self._replace(host="::")
         return self._replace(host="::" if ":" in self.host else "0.0.0.0")
 
-    def from_inside(self) -> "Endpoint":
+    def from_inside(self) -> Endpoint:
         """Where this machine reaches a program that listens here."""
         return self._replace(host={"0.0.0.0": LOOPBACK, "::": "::1"}.get(self.host, self.host))
 

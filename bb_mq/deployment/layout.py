@@ -186,7 +186,7 @@ class Deployment:
         self._settings = settings
 
     @classmethod
-    def open(cls, folder: str | os.PathLike[str]) -> "Deployment":
+    def open(cls, folder: str | os.PathLike[str]) -> Deployment:
         path = locate(folder)
         manifest = Manifest.load(path / MANIFEST)
         runs_peers = (path / SETTINGS).exists() or (path / "peers").exists()

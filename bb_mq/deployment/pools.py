@@ -37,7 +37,7 @@ class PoolSettings(NamedTuple):
     workers: int
 
     @classmethod
-    def load(cls, folder: Path) -> "PoolSettings":
+    def load(cls, folder: Path) -> PoolSettings:
         path = folder / _SETTINGS
         top = Table.from_toml(read_text(path), path, VERSION, ("listen", "peer_key", "workers"))
         return cls(

@@ -47,7 +47,7 @@ def listen_fault(endpoint: Endpoint) -> str | None:
 def _ephemeral_ports() -> range:
     try:
         low, high = map(int, Path("/proc/sys/net/ipv4/ip_local_port_range").read_text().split())
-    except (OSError, ValueError):
+    except OSError, ValueError:
         low, high = 49152, 65535
     return range(low, high + 1)
 

@@ -23,7 +23,7 @@ class Presentation:
     messages: Path | None = None
 
     @classmethod
-    def read(cls, web: Table, folder: Path) -> "Presentation":
+    def read(cls, web: Table, folder: Path) -> Presentation:
         tags = web.get("languages", list)
         if tags == [] or not all(type(t) is str and LANGUAGE_TAG.fullmatch(t) for t in tags or ()):
             raise web.mistake("languages", 'must be a list of languages, as in ["fr", "pt-BR"]')

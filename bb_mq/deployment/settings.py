@@ -70,7 +70,7 @@ class Settings:
     close_when_full: bool = False
 
     @classmethod
-    def load(cls, path: Path, manifest: Manifest) -> "Settings":
+    def load(cls, path: Path, manifest: Manifest) -> Settings:
         names = ("period", "close_when_full", "operators_to_end", "throwaway", "web", "peers")
         top = Table.from_toml(read_text(path), path, VERSION, names)
         return cls(

@@ -3,14 +3,13 @@
 import tomllib
 from collections.abc import Collection
 from difflib import get_close_matches
-from typing import Any, TypeVar
+from typing import Any
 
 import orjson
 
 from bb_mq.errors import InputError
 from bb_mq.formats.files import check_version
 
-_T = TypeVar("_T")
 _TYPE_NAMES = {
     str: "text in quotes",
     int: "a whole number",
@@ -37,21 +36,21 @@ class Table:
     @classmethod
     def versioned(
         cls, values: object, source: object, version: int, known: Collection[str]
-    ) -> "Table":
+    ) -> Table:
         """A whole file. Its version is checked first, as a newer one explains unknown names."""
         fields = values if isinstance(values, dict) else {}
         check_version(fields.get("version"), version, source)
         return cls(fields, source, ("version", *known))
 
     @classmethod
-    def from_json(cls, text: str, source: object, version: int, known: Collection[str]) -> "Table":
+    def from_json(cls, text: str, source: object, version: int, known: Collection[str]) -> Table:
         try:
             return cls.versioned(orjson.loads(text), source, version, known)
         except orjson.JSONDecodeError as error:
             raise InputError(f"{source} is not JSON: {error}") from None
 
     @classmethod
-    def from_toml(cls, text: str, source: object, version: int, known: Collection[str]) -> "Table":
+    def from_toml(cls, text: str, source: object, version: int, known: Collection[str]) -> Table:
         try:
             values = tomllib.loads(text)
         except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -61,15 +60,15 @@ class Table:
     def mistake(self, name: str, problem: object) -> InputError:
         return InputError(f"{self._source}: {(self._at + name)[:100]!r} {problem}")
 
-    def get(self, name: str, kind: type[_T]) -> _T | None:
-        value: _T | None = self._values.get(name)
+    def get[T](self, name: str, kind: type[T]) -> T | None:
+        value: T | None = self._values.get(name)
         if value is not None and type(value) is not kind:
             raise self.mistake(name, f"must be {_TYPE_NAMES[kind]}")
         if isinstance(value, str) and (not value or "\0" in value):
             raise self.mistake(name, "must not be empty or hold a NUL")
         return value
 
-    def need(self, name: str, kind: type[_T]) -> _T:
+    def need[T](self, name: str, kind: type[T]) -> T:
         value = self.get(name, kind)
         if value is None:
             raise self.mistake(name, "is missing")
@@ -78,7 +77,7 @@ class Table:
     def holds(self, name: str, kind: type) -> bool:
         return type(self._values.get(name)) is kind
 
-    def tables(self, name: str, known: Collection[str]) -> "list[Table] | None":
+    def tables(self, name: str, known: Collection[str]) -> list[Table] | None:
         """None unless it is a list of tables."""
         values = self._values.get(name)
         if not isinstance(values, list) or not all(isinstance(each, dict) for each in values):
@@ -86,5 +85,5 @@ class Table:
         at = f"{self._at}{name}"
         return [Table(each, self._source, known, f"{at}[{i}].") for i, each in enumerate(values)]
 
-    def table(self, name: str, known: Collection[str] | None = None) -> "Table":
+    def table(self, name: str, known: Collection[str] | None = None) -> Table:
         return Table(self.get(name, dict) or {}, self._source, known, f"{self._at}{name}.")

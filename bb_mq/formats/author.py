@@ -27,7 +27,7 @@ class Author:
         self._key = ed25519.SigningKey(secret) if scheme == ED25519 else p256.SigningKey(secret)
 
     @classmethod
-    def generate(cls, scheme: str = ED25519) -> "Author":
+    def generate(cls, scheme: str = ED25519) -> Author:
         """`scheme` is "ed25519" or "p256"."""
         if scheme == ED25519:
             return cls(scheme, secrets.token_bytes(_SECRET_BYTES))
@@ -36,7 +36,7 @@ class Author:
         raise InputError(f"unknown scheme {scheme!r}: expected {ED25519} or {P256}")
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Author":
+    def load(cls, path: str | os.PathLike[str]) -> Author:
         """Read a file that `save` or `bb-mq author new` wrote. Raises `InputError`."""
         try:
             fields = orjson.loads(read_text(Path(path), KIB))
@@ -44,7 +44,7 @@ class Author:
             scheme, secret = fields["scheme"], bytes.fromhex(fields["secret"])
             if scheme in (ED25519, P256) and len(secret) == _SECRET_BYTES:
                 return cls(scheme, secret)
-        except (ValueError, KeyError, TypeError):
+        except ValueError, KeyError, TypeError:
             pass
         raise InputError(f"{path} is not an author's key file; `bb-mq author new` makes one")
 
@@ -85,5 +85,5 @@ class Author:
     def __repr__(self) -> str:
         return f"<Author {self.public_key}>"
 
-    def __reduce__(self) -> tuple[type["Author"], tuple[str, bytes]]:
+    def __reduce__(self) -> tuple[type[Author], tuple[str, bytes]]:
         return Author, (self._scheme, self._secret)

@@ -45,14 +45,14 @@ class Checkpoint:
     @classmethod
     def assemble(
         cls, manifest: Manifest, head: Head, signatures: Mapping[int, bytes], group_signature: bytes
-    ) -> "Checkpoint":
+    ) -> Checkpoint:
         """Write the note, from signatures that the caller has checked."""
         lines = [(manifest.vkeys[peer], signatures[peer]) for peer in sorted(signatures)]
         lines.append((manifest.group_vkey, group_signature))
         return cls(head, write_note(head.text(manifest), lines), manifest, manifest)
 
     @classmethod
-    def verify(cls, manifest: Manifest, data: bytes) -> "Checkpoint":
+    def verify(cls, manifest: Manifest, data: bytes) -> Checkpoint:
         note = Note.parse(data)
         origin, head = parse_text(note.text)
         if origin != manifest.origin:

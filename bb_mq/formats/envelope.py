@@ -36,7 +36,7 @@ class Envelope(NamedTuple):
     payload: bytes
 
     @classmethod
-    def parse(cls, body: bytes) -> "Envelope | None":
+    def parse(cls, body: bytes) -> Envelope | None:
         scheme, key_bytes = _SCHEMES.get(body[:_START_BYTES], ("", 0))
         counter_at = _START_BYTES + key_bytes
         signature_at = counter_at + _COUNTER_BYTES

@@ -34,7 +34,8 @@ class Item:
     kind: str
     key: str
     body: bytes
-    after: "Receipt | None" = field(default=None, compare=False, repr=False)
+    # Quoted, or `inspect.signature` and `help` would fail on a name that only mypy imports.
+    after: "Receipt | None" = field(default=None, compare=False, repr=False)  # noqa: UP037
 
 
 def normalise_key(key: str) -> str:
@@ -69,14 +70,14 @@ class Entry(NamedTuple):
     body_sha256: bytes
 
     @classmethod
-    def of(cls, item: Item) -> "Entry":
+    def of(cls, item: Item) -> Entry:
         return cls(item.key, item.kind, sha256(item.body).digest())
 
     def encode(self) -> bytes:
         return f"{self.key}\0{self.kind}\0".encode() + self.body_sha256
 
     @classmethod
-    def parse(cls, entry: bytes) -> "Entry":
+    def parse(cls, entry: bytes) -> Entry:
         try:
             key, kind, rest = entry[:-32].decode().split("\0")
         except ValueError:
@@ -109,7 +110,7 @@ class PeriodEnd(NamedTuple):
         return (_FINAL_WORD if self.final else _PERIOD_WORD) + fields
 
     @classmethod
-    def parse(cls, entry: bytes) -> "PeriodEnd":
+    def parse(cls, entry: bytes) -> PeriodEnd:
         handover, words = None, [_PERIOD_WORD, _FINAL_WORD]
         if entry.startswith(_HANDOVER_WORD) and len(entry) > _HANDOVER.size:
             entry, rest = entry[: -_HANDOVER.size], entry[-_HANDOVER.size :]

@@ -23,17 +23,17 @@ class Keys:
     share_secret: int = field(default=0, repr=False)
 
     @classmethod
-    def generate(cls) -> "Keys":
+    def generate(cls) -> Keys:
         return cls(secrets.token_bytes(32), secrets.token_bytes(32))
 
     @classmethod
-    def load(cls, path: Path) -> "Keys":
+    def load(cls, path: Path) -> Keys:
         try:
             fields = orjson.loads(read_text(path))
             check_version(fields.get("version"), VERSION, path)
             seed, link = bytes.fromhex(fields["sign_seed"]), bytes.fromhex(fields["link_secret"])
             keys = cls(seed, link, int(fields.get("share_secret", "0"), 16))
-        except (ValueError, KeyError, TypeError, AttributeError):
+        except ValueError, KeyError, TypeError, AttributeError:
             raise InputError(f"{path} is not a bb-mq key file") from None
         if len(seed) != 32 or len(link) != 32 or not 0 <= keys.share_secret < bls.ORDER:
             raise InputError(f"{path} holds a key of the wrong length")

@@ -64,23 +64,24 @@ class Manifest:
     peers: tuple[Member, ...]
     rules: Rules
     succeeds: Lineage | None = None
-    previous: "Manifest | None" = field(default=None, compare=False, repr=False)
-    takeover: "Takeover | None" = field(default=None, compare=False, repr=False)
+    previous: Manifest | None = field(default=None, compare=False, repr=False)
+    # Quoted, or `inspect.signature` and `help` would fail on a name that only mypy imports.
+    takeover: "Takeover | None" = field(default=None, compare=False, repr=False)  # noqa: UP037
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Manifest":
+    def load(cls, path: str | os.PathLike[str]) -> Manifest:
         """Read and check a `manifest.json`. Raises `InputError` if it is not a sound one."""
         return cls.parse(read_text(Path(path), MAX_MANIFEST_BYTES), path)
 
     @classmethod
-    def parse(cls, text: str, source: object = "the manifest") -> "Manifest":
+    def parse(cls, text: str, source: object = "the manifest") -> Manifest:
         try:
             return _parse(text)
         except (orjson.JSONDecodeError, Error) as error:
             raise InputError(f"{source} is not a usable manifest: {error}") from None
 
     @classmethod
-    def from_fields(cls, fields: Any) -> "Manifest":
+    def from_fields(cls, fields: Any) -> Manifest:
         """One manifest by itself, whatever its `history` says. Raises an `Error` if unsound."""
         check_version(version := _field(fields, "version", int), VERSION, "it")
         origin, rules = _field(fields, "origin", str), _field(fields, "rules", dict)
@@ -195,22 +196,22 @@ class Manifest:
         return len(self.previous.chain) if self.previous else 0
 
     @cached_property
-    def chain(self) -> tuple["Manifest", ...]:
+    def chain(self) -> tuple[Manifest, ...]:
         """Those that are known to have had the board, from the election's first on."""
         earlier = self.previous.chain if self.previous else ()
         return (*earlier, self) if self.has_taken_over or not earlier else earlier
 
-    def of_period(self, period: int) -> "Manifest":
+    def of_period(self, period: int) -> Manifest:
         """The one whose peers sign this period, as far as is known."""
         return next(each for each in reversed(self.chain) if each.first_period <= max(period, 1))
 
-    def of_size(self, size: int) -> "Manifest":
+    def of_size(self, size: int) -> Manifest:
         """The one whose peers sign a checkpoint of so many entries, as far as is known."""
         return next(
             m for m in reversed(self.chain) if not m.takeover or m.takeover.head.size < size
         )
 
-    def after(self, previous: "Manifest") -> "Manifest":
+    def after(self, previous: Manifest) -> Manifest:
         """This one as the successor that `previous` has yet to hand over to."""
         if self.succeeds != (previous.board_id, previous.election_id):
             named = self.succeeds.previous.hex()[:16] if self.succeeds else "none"

@@ -22,7 +22,7 @@ _FIXED = struct.Struct(">QH48sHH")  # after the hints: period, size, signature, 
 _URL_SAFE = bytes.maketrans(b"+/", b"-_")
 
 
-def signature_of(receipt: "Receipt") -> bytes:
+def signature_of(receipt: Receipt) -> bytes:
     """The threshold signature, which all the receipts of one batch share."""
     return receipt._batch.signature
 
@@ -80,7 +80,7 @@ class Receipt:
         return self._batch.period
 
     @classmethod
-    def parse(cls, text: str) -> "Receipt":
+    def parse(cls, text: str) -> Receipt:
         """Read a receipt, ignoring white space. This does not verify it. Raises `Invalid`."""
         text = "".join(text.split())
         match = _TEXT.match(text)
@@ -96,7 +96,7 @@ class Receipt:
             hint_bytes = _HINT_BYTES * int(match[1])
             hints, raw = raw[:hint_bytes], raw[hint_bytes:]
             period, size, signature, index, length = _FIXED.unpack_from(raw)
-        except (ValueError, struct.error):
+        except ValueError, struct.error:
             raise Invalid("the receipt is cut short") from None
         entry, hashes = raw[_FIXED.size : _FIXED.size + length], raw[_FIXED.size + length :]
         path = [hashes[at : at + 32] for at in range(0, len(hashes), 32)]
@@ -152,5 +152,5 @@ class Receipt:
     def __hash__(self) -> int:
         return hash((self._entry, self._batch.signature))
 
-    def __reduce__(self) -> tuple[Callable[[str], "Receipt"], tuple[str]]:
+    def __reduce__(self) -> tuple[Callable[[str], Receipt], tuple[str]]:
         return Receipt.parse, (str(self),)

@@ -36,7 +36,7 @@ class Rules:
     @classmethod
     def build(
         cls, kinds: object, key_pattern: object = "", admit: Mapping[str, Admit] | None = None
-    ) -> "Rules":
+    ) -> Rules:
         """Check rules as a person wrote them. A clash named on one side holds for both."""
         closed = _checked_kinds(kinds)
         check_admission(closed, admit or {})
@@ -161,7 +161,7 @@ class Rules:
             )
 
     @cached_property
-    def without_pattern(self) -> "Rules":
+    def without_pattern(self) -> Rules:
         return Rules(self.kinds)
 
     @cached_property
@@ -171,7 +171,6 @@ class Rules:
     @cached_property
     def _plain_labels(self) -> re.Pattern[bytes]:
         label = f"[!-~][ -~]{{0,{MAX_KEY_BYTES - 1}}}+(?<! )\0(?:{'|'.join(self.kinds)})(?![^\n])"
-        # Not a possessive group: before Python 3.11.5 one can match text that it should not.
         return re.compile(f"{label}(?:\n{label})*".encode())
 
 

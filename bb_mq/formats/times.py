@@ -46,7 +46,7 @@ class Times:
         return self.times[-self.threshold]
 
     @classmethod
-    def assemble(cls, manifest: Manifest, head: Head, signed: Mapping[int, SignedTime]) -> "Times":
+    def assemble(cls, manifest: Manifest, head: Head, signed: Mapping[int, SignedTime]) -> Times:
         """Write the note, from signatures that the caller has checked."""
         lines = [
             (time_key(manifest, peer), time.to_bytes(8) + signature)
@@ -56,7 +56,7 @@ class Times:
         return cls(head, times, manifest.threshold, write_note(head.text(manifest), lines))
 
     @classmethod
-    def verify(cls, manifest: Manifest, data: bytes) -> "Times":
+    def verify(cls, manifest: Manifest, data: bytes) -> Times:
         note = Note.parse(data)
         origin, head = parse_text(note.text)
         if origin != manifest.origin:

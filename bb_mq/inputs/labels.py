@@ -44,7 +44,7 @@ class Labels:
     def has_key(self) -> bool:
         return self.key is not None or bool(self.key_fields or self.key_rule)
 
-    def over(self, system: "Labels") -> "Labels":
+    def over(self, system: Labels) -> Labels:
         """These, the user's, with a voting system's for whatever the user left unsaid."""
         key = self if self.has_key else system
         kind = self if self.kind or self.kind_field else system
@@ -68,7 +68,7 @@ class Labels:
             return key_part(fields[0], values[0])
         if self.key is not None:
             return self.key
-        return joined(map(key_part, fields, values))
+        return joined(map(key_part, fields, values, strict=False))
 
     def _named(self, values: Sequence[str]) -> dict[str, str]:
         return dict(zip([*self.fields, *self.optional_fields], values, strict=True))

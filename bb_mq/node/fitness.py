@@ -101,7 +101,7 @@ class Fitness:
         now, log = time.monotonic(), f"logs/{self._local.name}-publisher.log"
         try:
             beat = read_pulse(self._local.pulse)
-        except (OSError, ValueError):  # then the last beat stands, until it is too old
+        except OSError, ValueError:  # then the last beat stands, until it is too old
             beat = self.beat if self._publisher_seen_at else None
         if beat:
             self.beat, self._publisher_seen_at = beat, now

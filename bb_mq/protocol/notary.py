@@ -7,7 +7,7 @@ finds out: see `recovery.py`.
 
 from collections.abc import Mapping, Sequence
 from hashlib import sha256
-from typing import Any, TypeVar
+from typing import Any
 
 from bb_mq.errors import Invalid
 from bb_mq.formats.keys import Keys
@@ -31,7 +31,6 @@ from bb_mq.protocol.wire.statements import (
     statement_message,
 )
 
-S = TypeVar("S", bound=Statement)
 _STAMP, _OTHERS_STAMP, _OFFENCE = b"stamp", b"witness:", b"offence:"
 _OVERHEAD_BYTES = 1024  # the objects round a remembered statement
 _decode_proof, _decode_offence = decoder(StampProof), decoder(Offence)
@@ -61,7 +60,7 @@ class Notary:
                 offence = _decode_offence(value)
                 self.offences[offence.peer, offence.offence] = offence
 
-    def sign(self, body: S) -> Verified[S]:
+    def sign[S: Statement](self, body: S) -> Verified[S]:
         """The caller must store the result in this same turn, unless it is a share.
 
         A share follows from stored endorsements, so it is not stored and takes no new stamp.
@@ -104,18 +103,22 @@ class Notary:
         self._opened[signed] = verified
         return verified
 
-    def open(self, signed: Signed, kind: type[S]) -> Verified[S] | None:
+    def open[S: Statement](self, signed: Signed, kind: type[S]) -> Verified[S] | None:
         verified: Any = self.open_any(signed)
         return verified if verified and isinstance(verified.body, kind) else None
 
-    def open_quorum(self, statements: Sequence[Signed], kind: type[S]) -> list[Verified[S]] | None:
+    def open_quorum[S: Statement](
+        self, statements: Sequence[Signed], kind: type[S]
+    ) -> list[Verified[S]] | None:
         """Exactly t statements of this kind, by t different peers."""
         if not len({s.signer for s in statements}) == len(statements) == self._manifest.threshold:
             return None
         opened = [verified for s in statements if (verified := self.open(s, kind))]
         return opened if len(opened) == len(statements) else None
 
-    def open_certificate(self, statements: Sequence[Signed], kind: type[S]) -> S | None:
+    def open_certificate[S: Statement](
+        self, statements: Sequence[Signed], kind: type[S]
+    ) -> S | None:
         """The statement that t different peers all made here, or None if they did not."""
         opened = self.open_quorum(statements, kind)
         if opened and all(each.body == opened[0].body for each in opened):

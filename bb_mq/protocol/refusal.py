@@ -81,7 +81,7 @@ class Objections(NamedTuple):
     binding: bool
 
     @classmethod
-    def of(cls, answer: Verdict | Rejected, size: int, answered_before: bool) -> "Objections":
+    def of(cls, answer: Verdict | Rejected, size: int, answered_before: bool) -> Objections:
         """`answered_before`: it has bound itself on each earlier attempt of this period."""
         if isinstance(answer, Verdict):
             return cls(

@@ -30,18 +30,18 @@ class Room(Struct, frozen=True, gc=False):
     batches: int = 0
 
     @classmethod
-    def of(cls, listing: Listing) -> "Room":
+    def of(cls, listing: Listing) -> Room:
         memory_bytes = len(listing.joined_entries) + 8 * listing.size + _BATCH_MEMORY_BYTES
         return cls(listing.body_bytes(), memory_bytes, 1)
 
-    def plus(self, other: "Room") -> "Room":
+    def plus(self, other: Room) -> Room:
         return Room(
             self.body_bytes + other.body_bytes,
             self.memory_bytes + other.memory_bytes,
             self.batches + other.batches,
         )
 
-    def reserve(self, ratio: float) -> "Room":
+    def reserve(self, ratio: float) -> Room:
         """What to keep free for fetching. The budget for bodies already allows for that."""
         return Room(0, int(ratio * self.memory_bytes), int(ratio * self.batches))
 

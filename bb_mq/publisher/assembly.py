@@ -127,7 +127,7 @@ class Assembly:
 
     def _load(self, window: _Window) -> Iterator[bytes]:
         runs = np.fromiter(map(BytesIO, self._read_runs(window.spans)), object, len(window.spans))
-        return map(BytesIO.read, runs[window.runs].tolist(), window.lengths.data)
+        return map(BytesIO.read, runs[window.runs].tolist(), window.lengths.data, strict=True)
 
     def _prefetch(self, window: _Window) -> None:
         places = ((self._batches[batch][1], start, end) for batch, start, end in window.spans)

@@ -63,7 +63,7 @@ class Jobs:
                     way(job)
                 if self._is_done(job):
                     return None
-            except (StoreLost, InputError):
+            except StoreLost, InputError:
                 raise
             except (Error, OSError) as error:
                 if isinstance(error, Invalid | Missing) and not isinstance(error, WrongBody):

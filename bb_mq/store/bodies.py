@@ -31,11 +31,11 @@ class Place(NamedTuple):
     size_bytes: int
 
     @classmethod
-    def in_redis(cls, size_bytes: int) -> "Place":
+    def in_redis(cls, size_bytes: int) -> Place:
         return cls(-1, size_bytes)
 
     @classmethod
-    def decode(cls, data: bytes) -> "Place":
+    def decode(cls, data: bytes) -> Place:
         return cls(*_PLACE.unpack(data))
 
     def encode(self) -> bytes:

@@ -98,7 +98,7 @@ class Store:
             return
         try:
             identity = dict(orjson.loads(stored))
-        except (ValueError, TypeError):
+        except ValueError, TypeError:
             raise InputError(
                 f"the store holds something else under bb-mq:identity. {_IF_OURS}"
             ) from None

@@ -24,7 +24,7 @@ class Usage(NamedTuple):
     is_out_of_files: bool
 
     @classmethod
-    def of(cls, folder: Path) -> "Usage":
+    def of(cls, folder: Path) -> Usage:
         """A folder that is missing will be made on the disk of the one above."""
         there = next(each for each in (folder, *folder.parents) if each.exists())
         found = os.statvfs(there)

@@ -10,5 +10,5 @@ def read_figures(path: Path) -> dict[str, float]:
     try:
         families = text_string_to_metric_families(path.read_text("utf-8"))
         return {sample.name: sample.value for family in families for sample in family.samples}
-    except (OSError, ValueError, IndexError):
+    except OSError, ValueError, IndexError:
         return {}

@@ -35,7 +35,7 @@ class Health:
     addresses: list[Address] | None = None  # at which they were asked
 
     @classmethod
-    def ask(cls, deployment: Deployment, timeout_seconds: float | None = None) -> "Health":
+    def ask(cls, deployment: Deployment, timeout_seconds: float | None = None) -> Health:
         """The peers of the folder's manifest or, if it runs none, those that have the board.
 
         Without a timeout, each peer gets as long as its distance calls for.
@@ -50,7 +50,7 @@ class Health:
         return health
 
     @classmethod
-    def of(cls, peers: PeerSet, keys: Keys, timeout_seconds: float | None) -> "Health":
+    def of(cls, peers: PeerSet, keys: Keys, timeout_seconds: float | None) -> Health:
         with Switchboard(*peers, keys) as switchboard:
             if timeout_seconds is None:
                 statuses = switchboard.survey()

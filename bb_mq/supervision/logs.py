@@ -35,7 +35,7 @@ def last_message(log: Path) -> str:
         return "it has logged nothing"
     try:
         words = str(json.loads(lines[-1])["message"])
-    except (ValueError, KeyError, TypeError):
+    except ValueError, KeyError, TypeError:
         if cannot_load(log):
             return "the store's files are damaged. Do not repair them: run `bb-mq recover`"
         words = _store_complaint(lines) or lines[-1]

@@ -141,7 +141,7 @@ def _serves(web: Endpoint) -> bool:
     try:
         connection.request("GET", "/manifest.json")
         connection.getresponse().read()
-    except (OSError, http.client.HTTPException):
+    except OSError, http.client.HTTPException:
         return False
     finally:
         connection.close()

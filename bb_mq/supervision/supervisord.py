@@ -179,7 +179,7 @@ class Supervisord:
         """
         try:
             session = int(self._pid_file.read_text())
-        except (OSError, ValueError):
+        except OSError, ValueError:
             return
         for pid in _all_pids():
             with suppress(ProcessLookupError, PermissionError):
@@ -200,7 +200,7 @@ class Supervisord:
             if method in ("shutdown", "startProcess", "stopProcess"):
                 return None
             raise Unavailable(f"the fleet is not up: {fault.faultString}") from None
-        except (OSError, http.client.HTTPException):
+        except OSError, http.client.HTTPException:
             raise Unavailable("the fleet is not up; start it with `bb-mq up`") from None
         finally:
             connection.close()

@@ -16,7 +16,7 @@ class Upload(NamedTuple):
     error: str | None
 
     @classmethod
-    def of(cls, deployment: Deployment, peer: LocalPeer) -> "Upload | None":
+    def of(cls, deployment: Deployment, peer: LocalPeer) -> Upload | None:
         if not peer.publish_to:
             return None
         figures = read_figures(peer.upload_metrics)

@@ -49,12 +49,12 @@ class Capacity(NamedTuple):
     pending: int
 
     @classmethod
-    def for_requests(cls, peers: int) -> "Capacity":
+    def for_requests(cls, peers: int) -> Capacity:
         spare = _spare_descriptors(peers)
         return cls(max(spare * 3 // 4, _MIN_POSTERS), max(spare // 8, _MIN_PENDING))
 
     @classmethod
-    def for_broadcasts(cls, peers: int) -> "Capacity":
+    def for_broadcasts(cls, peers: int) -> Capacity:
         return cls(0, max(_spare_descriptors(peers) // 64, _MIN_PENDING))
 
 

@@ -50,7 +50,7 @@ class Switchboard:
         self._measure_at = time.monotonic() + _MEASURE_AFTER_SECONDS
         self.denied: set[int] = set()
 
-    def __enter__(self) -> "Switchboard":
+    def __enter__(self) -> Switchboard:
         return self
 
     def __exit__(self, *_: object) -> None:

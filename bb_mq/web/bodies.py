@@ -22,7 +22,7 @@ class Place(NamedTuple):
     bodies: int
 
     @classmethod
-    def of(cls, period: Period, index: int) -> "Place":
+    def of(cls, period: Period, index: int) -> Place:
         number, at = divmod(index - period.first, BODIES_PER_FILE)
         bodies = min(period.items - number * BODIES_PER_FILE, BODIES_PER_FILE)
         return cls(bodies_path(period.number, number), at, bodies)
@@ -34,7 +34,7 @@ class StoredBody(NamedTuple):
     length: int
 
     @classmethod
-    def checked(cls, folder: Path, place: Place, body_sha256: bytes) -> "StoredBody":
+    def checked(cls, folder: Path, place: Place, body_sha256: bytes) -> StoredBody:
         """Raises `Invalid` unless the bytes in that place have this hash."""
         file = folder / place.path
         table = _read(file, 0, place.bodies * BODY_LENGTH_BYTES)

@@ -138,7 +138,7 @@ def _families(file: Path) -> list[Metric]:
     try:
         families = list(text_string_to_metric_families(file.read_text(encoding="utf-8")))
         is_stale = time.time() > file.stat().st_mtime + _STALE_SECONDS
-    except (OSError, ValueError, IndexError):
+    except OSError, ValueError, IndexError:
         return []
     for family in families:
         if is_stale and family.name == "bb_mq_signing":

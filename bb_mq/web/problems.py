@@ -27,12 +27,12 @@ class Problem(Error):
         self.retry_after_seconds = retry_after_seconds
 
     @classmethod
-    def of_post(cls, status: int, reason: str, line: dict[str, str | int]) -> "Problem":
+    def of_post(cls, status: int, reason: str, line: dict[str, str | int]) -> Problem:
         """For an item that got no receipt. In a problem, `status` is the HTTP status."""
         line["outcome"] = line.pop("status")
         return cls(status, reason, line)
 
-    def in_list(self, index: int) -> "Problem":
+    def in_list(self, index: int) -> Problem:
         """The problem with which a whole list is refused, because its item `index` has this one."""
         detail, members = f"item {index}: {self}; nothing was posted", {"index": index}
         return Problem(self.status, detail, {**self.members, **members}, self.retry_after_seconds)

@@ -10,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from math import inf
 from pathlib import Path
-from typing import TypeVar
 from urllib.parse import parse_qs
 
 import orjson
@@ -46,7 +45,6 @@ _BYTES = "application/octet-stream"
 _TRUST_SECONDS = 60  # in a body file that has passed its check, and shows no sign of a change
 _TRUSTED_FILES = 4096
 _WEIGHT = re.compile(r"q=([01](?:\.[0-9]*)?)")
-_Value = TypeVar("_Value")
 
 
 class _Line:
@@ -56,7 +54,7 @@ class _Line:
         self._what, self._waiting = what, 0
         self._threads = ThreadPoolExecutor(threads, what)
 
-    async def run(self, limit: int, work: Callable[[str], _Value], argument: str) -> _Value:
+    async def run[Value](self, limit: int, work: Callable[[str], Value], argument: str) -> Value:
         if self._waiting >= limit:
             raise Problem(503, f"busy: the limit is {limit} {self._what} waiting")
         self._waiting += 1

@@ -23,7 +23,7 @@ class LocalRolls:
             for pin in set(own.rules.rolls.values())
         }
 
-    def of(self, manifest: Manifest) -> dict[str, "_AwaitedRoll"]:
+    def of(self, manifest: Manifest) -> dict[str, _AwaitedRoll]:
         """By kind."""
         for pin in manifest.rules.rolls.values():
             if pin not in self._by_pin:

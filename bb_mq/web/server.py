@@ -76,12 +76,12 @@ class _BoundedHttp(HttpToolsProtocol):
         else:
             self._await_head()
 
-    def data_received(self, data: bytes) -> None:
+    def data_received(self, data: bytes | memoryview) -> None:
         was_in_head, self._head_bytes = self._in_head, self._head_bytes + len(data)
         self._unset_keepalive_if_required()
         try:
             self._parse(data)
-        except (HttpParserError, HttpParserUpgrade):
+        except HttpParserError, HttpParserUpgrade:
             self.send_400_response("Invalid HTTP request received.")
             return
         if was_in_head and self._in_head and self._head_bytes > limits.MAX_HEAD_BYTES:
@@ -93,6 +93,8 @@ class _BoundedHttp(HttpToolsProtocol):
         if not self.parser.should_upgrade():
             self._in_head = False
             self._stop_waiting()
+            if not any(name == b"host" for name, _ in self.headers):
+                self.headers.append((b"host", b""))  # the first release served such requests
             super().on_headers_complete()
 
     def on_message_complete(self) -> None:

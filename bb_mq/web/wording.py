@@ -30,7 +30,7 @@ class Wording:
     catalogues: dict[str, Catalogue]
 
     @classmethod
-    def load(cls, settings: Presentation | None = None) -> "Wording":
+    def load(cls, settings: Presentation | None = None) -> Wording:
         settings = settings or Presentation()
         own = dict(_own_catalogues(settings.messages)) if settings.messages else {}
         known = list(dict.fromkeys([*SHIPPED, *own]))

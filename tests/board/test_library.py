@@ -50,7 +50,7 @@ def test_a_lookup_gives_all_under_the_key_and_each_body(election, serve, dead_ur
     with Board.open(str(election.manifest_file), *hosts) as board:
         found = board.lookup(" K-00017\n")
         posted = [vote("K-00017"), vote("K-00017", kind="cancel"), vote("K-00017", b"", "file")]
-        assert found.items == tuple(map(entry_of, posted, [1, 3, 4]))
+        assert found.items == tuple(map(entry_of, posted, [1, 3, 4], strict=True))
         assert [board.body(each) for each in found.items] == [each.body for each in posted]
         assert (found.key, found.period, found.final) == ("K-00017", 4, False)
         assert found.fingerprint == fingerprint(board.manifest, election.checkpoints[4].head)

@@ -79,7 +79,7 @@ def test_the_earlier_of_two_clashing_items_wins_and_is_named(open_client, batch_
     losers = [rival(item, kind) for item, kind in zip(winners, itertools.cycle(["vote", "audit"]))]
     with open_client(batch_items=batch_items) as client:
         outcomes = list(client.post_many([*winners, *losers[::-1], *winners]))
-    assert all(map(is_receipt_for, outcomes[:30] + outcomes[60:], winners * 2))
+    assert all(map(is_receipt_for, outcomes[:30] + outcomes[60:], winners * 2, strict=True))
     for receipt, refusal in zip(outcomes[:30], outcomes[30:60][::-1], strict=True):
         assert (type(refusal), refusal.clash) == (Refused, True)
         assert receipt.key in refusal.reason
@@ -220,7 +220,7 @@ def test_threads_share_a_client_and_one_of_their_clashing_votes_wins(fleet):
     with connect(fleet) as client, ThreadPoolExecutor(16) as pool:
         racing = [pool.submit(client.post, item) for item in [items[0], *rivals]]
         receipts = list(pool.map(client.post, items[1:]))
-    assert all(map(is_receipt_for, receipts, items[1:]))
+    assert all(map(is_receipt_for, receipts, items[1:], strict=True))
     assert batch_count(receipts) < len(receipts)
     assert [type(future.exception()) for future in racing].count(Refused) == 15
     assert [future.exception() for future in racing].count(None) == 1
@@ -276,7 +276,7 @@ def test_concurrent_posts_are_merged_and_the_earlier_rival_wins(fleet):
     async def use(client):
         posts = map(client.post, [*items, rival(items[0])])
         *receipts, refusal = await asyncio.gather(*posts, return_exceptions=True)
-        assert all(map(is_receipt_for, receipts, items))
+        assert all(map(is_receipt_for, receipts, items, strict=True))
         assert batch_count(receipts) < 10
         assert refusal.clash
 
@@ -320,7 +320,9 @@ def test_a_cancelled_call_costs_the_others_nothing(fleet):
             stream.cancel()
         assert is_receipt_for(await kept, items[1])
         assert (cancelled.cancelled(), stream.cancelled()) == (True, True)
-        assert all(map(is_receipt_for, await asyncio.gather(*map(client.post, items)), items))
+        assert all(
+            map(is_receipt_for, await asyncio.gather(*map(client.post, items)), items, strict=True)
+        )
 
     run_async(fleet, use)
 

@@ -147,7 +147,6 @@ def test_the_quick_check_agrees_with_the_full_one_on_all_short_ascii_input(rules
 @pytest.mark.parametrize("where", [b"%b", b"%b\na\0vote", b"a\0vote\n%b"])
 def test_the_quick_check_keeps_every_bound_wherever_the_label_stands(where):
     assert DEFAULT_RULES.all_plain(where % (b"k" * MAX_KEY_BYTES + b"\0vote"))
-    # A possessive group let the second of these through on Python 3.11.2.
     for label in (b"k" * (MAX_KEY_BYTES + 1) + b"\0vote", b"b\0voter", b"b\0vot", b"b\0vote\r"):
         assert not DEFAULT_RULES.all_plain(where % label)
     for byte in set(range(256)) - set(range(0x20, 0x7F)):

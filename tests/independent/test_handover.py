@@ -86,9 +86,9 @@ read = cache(v.Chain)
 def verdict(check):
     try:
         check()
-    except (v.NeedsChain, ChainNeeded):
+    except v.NeedsChain, ChainNeeded:
         return UNDECIDED
-    except (v.Invalid, Invalid, InputError, Missing):
+    except v.Invalid, Invalid, InputError, Missing:
         return REJECTED
     return ACCEPTED
 

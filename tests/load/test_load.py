@@ -14,7 +14,7 @@ def test_items_are_distinct_unordered_and_repeatable():
     items = list(map(Workload(1, body_bytes=256).item, range(1000)))
     keys = [item.key for item in items]
     assert len(set(keys)) == len({item.body for item in items}) == 1000
-    assert 400 < sum(map(str.__lt__, keys, keys[1:])) < 600
+    assert 400 < sum(map(str.__lt__, keys, keys[1:], strict=False)) < 600
     assert {len(item.body) for item in items} == {256}
     assert not any(DEFAULT_RULES.fault(item.key, item.kind) for item in items)
     assert Workload(1, body_bytes=256).item(7) == items[7]

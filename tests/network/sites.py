@@ -76,7 +76,7 @@ def running_sites(root):
                 # CUBIC is most systems' default. Under loss it is far slower than BBR.
                 f"route add 192.0.2.0/24 dev tun{number} congctl {_congestion_control()}",
             )
-        sites = Sites(map(Site, hosts, folders), router)
+        sites = Sites(map(Site, hosts, folders, strict=True), router)
         stack.callback(together, *(partial(bb_mq, "down", "--dir", each) for each in folders[:4]))
         together(*(partial(site.run, "up") for site in sites.peers))
         yield sites

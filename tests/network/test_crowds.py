@@ -168,7 +168,7 @@ def test_two_thousand_connected_posters_each_get_a_receipt(tmp_path):
         keys, items = new_posters(fleet, POSTERS), votes(POSTERS)
         crowd = stack.enter_context(connections(fleet, keys))
         outcomes = post_at_once(fleet.manifest, crowd, keys, items)
-        assert all(map(is_receipt_for, outcomes, items))
+        assert all(map(is_receipt_for, outcomes, items, strict=True))
         wait_until(lambda: metric(fleet, "bb_mq_poster_connections") >= POSTERS)
         assert not metric(fleet, "bb_mq_turning_away")
 

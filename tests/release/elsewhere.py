@@ -95,7 +95,7 @@ class Desk:
         errors = done.stderr.decode(errors="replace")
         assert done.returncode == 0 and "Traceback" not in errors, errors
         parts = re.split(rb"\n<ended with (\d+)>\n", done.stdout)
-        return list(map(Step, map(int, parts[1::2]), parts[::2])), errors
+        return list(map(Step, map(int, parts[1::2]), parts[::2], strict=False)), errors
 
     def check_only_reads(self, python, reason, refused=PEERS_COMMANDS, **options):
         """The reading commands do as they do here, and the `refused` give `reason`."""

@@ -1,10 +1,12 @@
 """All that the release offers a program is still there. The release itself says what that is."""
 
+import inspect
 import shutil
 from dataclasses import replace
 
 import pytest
 
+import bb_mq
 from benchmarks.release import site_packages
 from tests.release.released import PRESENT
 from tests.release.surface import breaks, declared, observed
@@ -91,3 +93,11 @@ def test_the_checkout_cannot_pass_for_the_release(released, monkeypatch):
     released.check_imports()
     with pytest.raises(AssertionError, match="released finds"):
         released.check_imports(cwd=PRESENT.code)  # which keeps that PYTHONPATH
+
+
+@pytest.mark.parametrize("name", bb_mq.__all__)
+def test_a_public_signature_can_be_inspected(name):
+    """An annotation is evaluated only then, and fails if its name is imported only for mypy."""
+    for member, function in inspect.getmembers(getattr(bb_mq, name), inspect.isfunction):
+        if not member.startswith("_") or member == "__init__":
+            assert isinstance(inspect.signature(function), inspect.Signature)

@@ -7,6 +7,7 @@ import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 
 import click
 
@@ -32,7 +33,7 @@ def main(seeds, start, jobs, replay, variant):
 
     gc.freeze()  # or each collection walks all that was imported
     began, reached, broken = time.monotonic(), Counter(), Counter()
-    with ProcessPoolExecutor(jobs) as pool:
+    with ProcessPoolExecutor(jobs, get_context("fork")) as pool:
         for result in pool.map(run, range(start, start + seeds), chunksize=20):
             reached.update((+result.reached).keys())
             if result.claim:

@@ -12,6 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from functools import partial
 from itertools import islice
+from multiprocessing import get_context
 from pathlib import Path
 
 import click
@@ -76,7 +77,7 @@ def main(faults, seed, start, only, jobs):
     chosen = list(islice((each for each in numbered if only in str(each[1])), faults))
     size = min(_DAMAGES_PER_FLEET, -(-faults // jobs))
     groups = [chosen[at : at + size] for at in range(0, len(chosen), size)]
-    with ProcessPoolExecutor(jobs) as pool:
+    with ProcessPoolExecutor(jobs, get_context("fork")) as pool:
         counts = sum(pool.map(partial(run_fleet, seed), groups), Counter())
     for (sort, outcome), count in sorted(counts.items()):
         click.echo(f"{count:8}  {sort}: {outcome}")

@@ -179,7 +179,7 @@ class Trial:
             if sort in _RESTORED:
                 return self._path.read_bytes() == self._saved
             return bool(read_checkpoint(self._rig.manifest, FolderSource(peer.board)))
-        except (Error, OSError):
+        except Error, OSError:
             return False
 
 

@@ -54,7 +54,7 @@ class Contents(msgspec.Struct, frozen=True):
         return sha256(data).digest() + data
 
     @classmethod
-    def load(cls, folder: Path) -> "Contents":
+    def load(cls, folder: Path) -> Contents:
         data = (folder / HEAD).read_bytes()
         if sha256(data[HASH_BYTES:]).digest() != data[:HASH_BYTES]:
             raise Damaged(f"{folder / HEAD} fails its checksum")
@@ -87,7 +87,7 @@ class Index:
             raise Damaged(f"{folder / ENTRIES} is cut short")
 
     @classmethod
-    def open(cls, folder: Path, board: Board | None) -> "Index":
+    def open(cls, folder: Path, board: Board | None) -> Index:
         """Raises `Damaged` unless it is an index of `board`, or of an earlier state of it."""
         contents = Contents.load(folder)
         if not contents.is_part_of(board):

@@ -40,7 +40,7 @@ _SECRET_BYTES = 16
 _SHORTAGES = errno.EMFILE, errno.ENFILE, errno.ENOMEM  # which say nothing about the files
 _log = logging.getLogger(__name__)
 
-Steps = Generator[None, None, None]  # may be dropped at any pause, and begun anew
+Steps = Generator[None]  # may be dropped at any pause, and begun anew
 
 
 class Indexer:

@@ -13,7 +13,7 @@ from bisect import bisect_left
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from itertools import chain, pairwise
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,6 @@ from bb_mq.errors import Error
 from bb_mq.formats.files import sync_file
 
 Words = NDArray[np.uint64]
-_Number = TypeVar("_Number", int, Words)
 
 END = 1 << 63  # every hash lies strictly between 0 and this
 MERGE_STEP_ROWS = 32_768
@@ -45,7 +44,7 @@ class Rows(NamedTuple):
     checksums: NDArray[np.uint32]
 
     @classmethod
-    def in_order(cls, parts: Sequence["Rows"], presorted: bool = False) -> "Rows":
+    def in_order(cls, parts: Sequence[Rows], presorted: bool = False) -> Rows:
         columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
         order = columns[0].argsort(kind="stable" if presorted else None)
         return cls(*(column.take(order) for column in columns))
@@ -179,8 +178,8 @@ def _links(hashes: Words, first: int) -> Words:
     return _link(hashes[:-1], hashes[1:], positions)
 
 
-def _link(low: _Number, high: _Number, position: _Number) -> _Number:
+def _link[Number: (int, Words)](low: Number, high: Number, position: Number) -> Number:
     """32 bits that depend on every bit of all three. This guards against rot, not forgery."""
     mixed: Any = (low + position) * _ODD & _WORD
-    link: _Number = ((mixed ^ mixed >> 32 ^ high) * _ODD & _WORD) >> 32
+    link: Number = ((mixed ^ mixed >> 32 ^ high) * _ODD & _WORD) >> 32
     return link

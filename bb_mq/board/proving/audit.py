@@ -143,7 +143,7 @@ def _check_not_held_back(
         try:
             note = source.read(path := layout.checkpoint_path(later), MAX_NOTE_BYTES)
             return read_signed(manifest, source, path, note).head.size > size
-        except (Missing, Invalid, Unavailable):
+        except Missing, Invalid, Unavailable:
             return False
 
     if not has(period + 1):
@@ -274,7 +274,7 @@ class _Auditor:
             rules.all_plain(labels)
             and labels.count(b"\n") == len(entries) - 1
             and not any(map(operator.itemgetter(_KIND_END), entries))
-            and all(map(operator.lt, [previous, *entries], entries))
+            and all(map(operator.lt, [previous, *entries], entries, strict=False))
         ):
             return
         for index, entry in enumerate(entries, first):
@@ -323,7 +323,7 @@ class _Auditor:
         with errors_about(self._source, path):
             found = parse(self._source.read(path, layout.MAX_BUNDLE_BYTES), len(expected))
             if found != expected:
-                at = list(map(operator.eq, found, expected)).index(False)
+                at = list(map(operator.eq, found, expected, strict=False)).index(False)
                 raise Invalid(f"{what} {first + at} does not match the checkpoint")
 
     def _conflict(self, record: bytes, other: bytes, verb: str) -> Invalid:

@@ -88,7 +88,7 @@ class KeyProof:
         return orjson.dumps(fields, option=orjson.OPT_APPEND_NEWLINE)
 
     @classmethod
-    def parse(cls, data: bytes) -> "KeyProof":
+    def parse(cls, data: bytes) -> KeyProof:
         if len(data) > MAX_PROOF_BYTES:
             raise Invalid(f"the proof is longer than the limit of {MAX_PROOF_BYTES} bytes")
         try:
@@ -97,7 +97,7 @@ class KeyProof:
             raise Invalid("the proof is not JSON") from None
 
     @classmethod
-    def from_json(cls, fields: object) -> "KeyProof":
+    def from_json(cls, fields: object) -> KeyProof:
         try:
             check_version(version := _field(fields, "version", int), VERSION, "the proof")
             successor = _successor(_field(fields, "manifest", dict)) if version > 1 else None

@@ -236,7 +236,7 @@ def _documents(text: str, number: int) -> Iterator[Claim]:
         try:
             value, end = decoder.raw_decode(text, at)
             value = orjson.loads(text[at:end])  # which, unlike json, refuses lone surrogates
-        except (ValueError, RecursionError):
+        except ValueError, RecursionError:
             value, end = None, at
         if text[at] in '{["' and end == at:
             yield number, Invalid("the JSON that starts here is broken or cut short")

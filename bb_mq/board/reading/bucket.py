@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from datetime import timedelta
 from functools import partial
 from ipaddress import ip_address
-from typing import IO, TYPE_CHECKING, TypeVar
+from typing import IO, TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from bb_mq.board import layout
@@ -38,7 +38,6 @@ _HINTS = {
     "SignatureDoesNotMatch": ", so check AWS_SECRET_ACCESS_KEY",
     "NoSuchBucket": ", so create the bucket or check its name",
 }
-_Value = TypeVar("_Value")
 
 
 class Overtaken(Unavailable):
@@ -98,7 +97,7 @@ class Bucket:
         """Raises `Overtaken` unless the file is still at that version, or with None, absent."""
         self._put(path, content, {"e_tag": version} if version else "create")
 
-    def _put(self, path: str, content: bytes | IO[bytes], mode: "PutMode") -> None:
+    def _put(self, path: str, content: bytes | IO[bytes], mode: PutMode) -> None:
         with _plain_errors("written"):
             self._writer.put(
                 path,
@@ -109,15 +108,15 @@ class Bucket:
                 max_concurrency=_PARTS_AT_ONCE,
             )
 
-    def _get(self, path: str, time_left: TimeLeft) -> "GetResult":
+    def _get(self, path: str, time_left: TimeLeft) -> GetResult:
         # S3 denies access to a missing file unless the reader may list the bucket. But a denial
         # of the files that are read first more likely means that the reader may read nothing.
         return _wait(partial(self._reader.get, path), time_left, denied_is_missing="/" in path)
 
 
-def in_background(call: Callable[[], _Value]) -> Future[_Value]:
+def in_background[Value](call: Callable[[], Value]) -> Future[Value]:
     """obstore's calls cannot be interrupted. This thread holds up neither Ctrl-C nor the exit."""
-    future: Future[_Value] = Future()
+    future: Future[Value] = Future()
 
     def run() -> None:
         try:
@@ -129,14 +128,14 @@ def in_background(call: Callable[[], _Value]) -> Future[_Value]:
     return future
 
 
-def _wait(
-    call: Callable[[], _Value], time_left: TimeLeft = no_deadline, denied_is_missing: bool = False
-) -> _Value:
+def _wait[Value](
+    call: Callable[[], Value], time_left: TimeLeft = no_deadline, denied_is_missing: bool = False
+) -> Value:
     with _plain_errors("fetched", denied_is_missing):
         return in_background(call).result(min(time_left(), MAX_SOURCE_SILENCE_SECONDS))
 
 
-def _chunks(result: "GetResult", time_left: TimeLeft) -> Iterator[bytes]:
+def _chunks(result: GetResult, time_left: TimeLeft) -> Iterator[bytes]:
     stream = result.stream(_CHUNK_BYTES)
     while (chunk := _wait(partial(next, stream, None), time_left)) is not None:
         yield bytes(chunk)
@@ -149,7 +148,7 @@ def _plain_errors(verb: str, denied_is_missing: bool = False) -> Iterator[None]:
 
     try:
         yield
-    except (exceptions.AlreadyExistsError, exceptions.PreconditionError):
+    except exceptions.AlreadyExistsError, exceptions.PreconditionError:
         raise Overtaken("was written by somebody else meanwhile") from None
     except TimeoutError:
         raise Unavailable(f"cannot be {verb}: the store is silent or too slow") from None
@@ -184,7 +183,7 @@ def _cause(text: str, code: str) -> str:
 
 def _connect(
     url: str, bucket: str, prefix: str, writable: bool, proxy: str | None, timeout: timedelta
-) -> "S3Store":
+) -> S3Store:
     try:
         from obstore.exceptions import BaseError
         from obstore.store import S3Store
@@ -214,7 +213,7 @@ def _connect(
         raise InputError(f"an AWS_* variable is wrong for {url}: {reason}") from None
 
 
-def _credentials(url: str, writable: bool) -> "S3Config":
+def _credentials(url: str, writable: bool) -> S3Config:
     """Given no keys, obstore would ask a cloud's metadata address for some, and wait for that."""
     if not writable and os.environ.get("AWS_SKIP_SIGNATURE", "").lower() in ("true", "1"):
         # obstore still wants keys, though it sends none.

@@ -5,14 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import islice
-from typing import TypeVar
 
 from bb_mq.board.reading.ranking import Clock, Ranking, TimedSource
 from bb_mq.board.reading.sources import Missing, Source, Withheld, doubts_of
 from bb_mq.errors import Error, Invalid, Unavailable
 from bb_mq.limits import MAX_OPTIONAL_PACE_SECONDS, MAX_PACE_RATIO
 
-_Value = TypeVar("_Value")
 Warn = Callable[[Error], None]
 Progress = Callable[[int, int], None]  # entries done, and in all
 
@@ -42,14 +40,14 @@ class Hosts:
         self._tardy: set[str] = set()  # not asked for what a reader can do without
         self._optional_lags: dict[str, float] = {}
 
-    def survey(
-        self, attempt: Callable[[Source], _Value], seconds: float
-    ) -> tuple[dict[Source, _Value | Error], list[Source]]:
+    def survey[Value](
+        self, attempt: Callable[[Source], Value], seconds: float
+    ) -> tuple[dict[Source, Value | Error], list[Source]]:
         """What `attempt` returns or raises on each source, and which of them ran out of `seconds`.
 
         This also takes the first measure of each source's speed.
         """
-        results: dict[Source, _Value | Error] = {}
+        results: dict[Source, Value | Error] = {}
         late = []
         for source in self.sources:
             timed = TimedSource(source, self._clock, lambda: 0.0, max_lag_seconds=seconds)
@@ -65,7 +63,7 @@ class Hosts:
             self._long.record(timed, failed)
         return results, late
 
-    def optional(self, attempt: Callable[[Source], _Value]) -> Iterator[_Value]:
+    def optional[Value](self, attempt: Callable[[Source], Value]) -> Iterator[Value]:
         """The result on each source that passes, for a small file that a reader can do without.
 
         So that no source can hold the reader up, one that falls behind is not asked again.
@@ -77,7 +75,7 @@ class Hosts:
             timed = TimedSource(source, self._clock, partial(float, pace), lag_seconds)
             try:
                 found = [attempt(timed)]
-            except (Invalid, Missing, Unavailable):
+            except Invalid, Missing, Unavailable:
                 found = []
             lag_seconds += timed.seconds - MAX_PACE_RATIO * pace
             self._optional_lags[source.name] = max(0.0, lag_seconds)
@@ -85,22 +83,22 @@ class Hosts:
                 self._tardy.add(source.name)
             yield from found
 
-    def fetch(self, attempt: Callable[[Source], _Value], is_long: bool = False) -> _Value:
+    def fetch[Value](self, attempt: Callable[[Source], Value], is_long: bool = False) -> Value:
         """The result of `attempt`, which reads and verifies, on the first source that passes."""
         ranking = self._long if is_long else self._short
         (value,) = self._get(ranking, lambda source: iter([attempt(source)]))
         return value
 
-    def stream(self, attempt: Callable[[Source], Iterator[_Value]]) -> Iterator[_Value]:
+    def stream[Value](self, attempt: Callable[[Source], Iterator[Value]]) -> Iterator[Value]:
         """Like `fetch`, for a long file. If a source fails midway, the next goes on from there."""
         return self._get(self._long, attempt)
 
-    def _get(
-        self, ranking: Ranking, attempt: Callable[[Source], Iterator[_Value]]
-    ) -> Iterator[_Value]:
+    def _get[Value](
+        self, ranking: Ranking, attempt: Callable[[Source], Iterator[Value]]
+    ) -> Iterator[Value]:
         done = 0
 
-        def go_on(source: Source) -> Iterator[_Value]:
+        def go_on(source: Source) -> Iterator[Value]:
             nonlocal done
             for value in islice(attempt(source), done, None):
                 yield value

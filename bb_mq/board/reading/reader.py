@@ -69,11 +69,11 @@ class Board:
         self.period, self.final = last.period, last.final
 
     @classmethod
-    def open(cls, manifest: Manifest, source: Source) -> "Board":
+    def open(cls, manifest: Manifest, source: Source) -> Board:
         return cls(manifest, read_checkpoint(manifest, source), Hosts([source]))
 
     @classmethod
-    def newest(cls, manifest: Manifest, sources: Sequence[Source], warn: Warn = ignore) -> "Board":
+    def newest(cls, manifest: Manifest, sources: Sequence[Source], warn: Warn = ignore) -> Board:
         """The board at the newest valid checkpoint of any source, read from whichever has it.
 
         Raises `Fork` unless that checkpoint extends those of all the others.

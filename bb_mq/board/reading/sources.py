@@ -125,7 +125,7 @@ class FolderSource:
                     yield chunk
             finally:
                 os.close(descriptor)
-        except (FileNotFoundError, NotADirectoryError):
+        except FileNotFoundError, NotADirectoryError:
             raise Missing("is missing") from None
         except OSError as error:
             raise Unavailable(f"cannot be read: {error.strerror}") from None

@@ -83,7 +83,7 @@ def fresher_times(board: Board, copy: Source) -> Times | None:
         return None
     try:
         held = read_times(board.manifest, copy, layout.TIME, times.head)
-    except (Invalid, Missing, Unavailable):
+    except Invalid, Missing, Unavailable:
         return times
     return times if held.newest_at < times.newest_at else None
 

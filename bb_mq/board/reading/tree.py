@@ -8,7 +8,6 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import TypeVar
 
 from bb_mq.board import layout
 from bb_mq.board.layout import TILE_HEIGHT, WIDTH
@@ -20,7 +19,6 @@ from bb_mq.formats.checkpoint import Head
 
 CACHED_FILES = 64
 _MISMATCH = "does not match the checkpoint"
-_Key = TypeVar("_Key")
 
 
 def root_of_edge(tiles: Sequence[list[bytes]]) -> bytes:
@@ -148,7 +146,7 @@ def _read(
     try:
         with errors_about(source, path(width)):
             return parse(source.read(path(width), limit_bytes), width)
-    except (Missing, Withheld):
+    except Missing, Withheld:
         # tlog-tiles lets a host drop a partial file once it has the full one.
         if width < WIDTH:
             with suppress(Missing):
@@ -163,7 +161,7 @@ def _rebuild_tile(source: Source, level: int, number: int, width: int) -> list[b
     return [merkle.root(read_tile(source, level - 1, each, WIDTH)) for each in below]
 
 
-def _keep(cache: OrderedDict[_Key, list[bytes]], key: _Key, value: list[bytes]) -> list[bytes]:
+def _keep[Key](cache: OrderedDict[Key, list[bytes]], key: Key, value: list[bytes]) -> list[bytes]:
     cache[key] = value
     cache.move_to_end(key)
     if len(cache) > CACHED_FILES:

@@ -25,7 +25,7 @@ def in_files(entries: EntrySequence, chunks: Iterable[Iterable[bytes]]) -> Itera
     reader, last = _BodyReader(chunks), b""
     for start in range(0, len(entries), BODIES_PER_FILE):
         some = entries[start : start + BODIES_PER_FILE]
-        if not all(map(operator.lt, [last, *some], some)):
+        if not all(map(operator.lt, [last, *some], some, strict=False)):
             raise Invalid("the period's entries are not sorted and distinct")
         last = some[-1]
         yield some, reader.bodies_of(some)

@@ -48,7 +48,7 @@ class Disk:
         self._started: list[_File] = []  # the previous group, on its way to the disk
         self._folders = {""}  # to sync: every folder on the path of a new file
 
-    def __enter__(self) -> "Disk":
+    def __enter__(self) -> Disk:
         (self._folder / _SCRATCH).mkdir(exist_ok=True)
         return self
 
@@ -137,7 +137,7 @@ def lock_folder(folder: Path) -> int:
         take = partial(fcntl.flock, lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     try:
         take()
-    except (BlockingIOError, PermissionError):
+    except BlockingIOError, PermissionError:
         os.close(lock)
         raise Unavailable(f"another process is writing to {folder}") from None
     return lock

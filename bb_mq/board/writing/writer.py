@@ -77,7 +77,7 @@ def _staged(folder: Path) -> _Staged | None:
         if end.handover and successor and successor.board_id != end.handover.successor:
             return None
         return _Staged(tree, end, successor) if end.period == fields["period"] else None
-    except (FileNotFoundError, ValueError, KeyError, TypeError, InputError, Invalid, Missing):
+    except FileNotFoundError, ValueError, KeyError, TypeError, InputError, Invalid, Missing:
         return None
 
 
@@ -105,7 +105,7 @@ class Writer:
             self.close()
             raise
 
-    def __enter__(self) -> "Writer":
+    def __enter__(self) -> Writer:
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -35,7 +35,7 @@ class KeyPattern:
             lengths, cost = range(1, MAX_KEY_BYTES + 1), partial(most_steps, self._tree)
             self.safe_length = bisect_right(lengths, MAX_UNCOUNTED_PATTERN_STEPS, key=cost)
 
-    def __reduce__(self) -> tuple[type["KeyPattern"], tuple[str]]:
+    def __reduce__(self) -> tuple[type[KeyPattern], tuple[str]]:
         """So that a manifest can be pickled, as for a pool of processes."""
         return KeyPattern, (self._original.pattern,)
 

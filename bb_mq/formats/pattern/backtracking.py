@@ -54,7 +54,7 @@ def ends_within(tree: s.Tree, key: str, steps: int) -> bool:
     """Whether the search ends within that many steps, with a match or without."""
     try:
         _Simulation(key, steps).search(tree, 0, {}, to_the_end=True)
-    except (_OutOfSteps, RecursionError):
+    except _OutOfSteps, RecursionError:
         return False
     return True
 

@@ -39,12 +39,12 @@ class Anchor:
 
 @dataclass(frozen=True, slots=True)
 class Choice:
-    options: tuple["Tree", ...]
+    options: tuple[Tree, ...]
 
 
 @dataclass(frozen=True, slots=True)
 class Repeat:
-    body: "Tree"
+    body: Tree
     least: int
     most: int
     lazy: bool
@@ -59,14 +59,14 @@ class Mark:
 
 @dataclass(frozen=True, slots=True)
 class Atomic:
-    body: "Tree"
+    body: Tree
 
 
 @dataclass(frozen=True, slots=True)
 class Look:
     """A lookahead, or a lookbehind that starts `back` characters earlier."""
 
-    body: "Tree"
+    body: Tree
     back: int
     wanted: bool
 
@@ -80,7 +80,7 @@ class Backreference:
 @dataclass(frozen=True, slots=True)
 class Conditional:
     group: int
-    options: tuple["Tree", "Tree"]  # if that group has matched, and if not
+    options: tuple[Tree, Tree]  # if that group has matched, and if not
 
 
 Node = Run | Anchor | Choice | Repeat | Mark | Atomic | Look | Backreference | Conditional

@@ -27,7 +27,7 @@ _CASE_BIT = 0x20  # all that tells [ from {, and ] from }
 class _Outline:
     """The offsets just past the strings and containers that end in one chunk."""
 
-    def __init__(self, data: bytes, before: "_Outline | None") -> None:
+    def __init__(self, data: bytes, before: _Outline | None) -> None:
         self.in_string: bool = before.in_string if before else False
         self.depth: int = before.depth if before else 0
         if before and before.escaping:

@@ -46,7 +46,7 @@ class _Step(NamedTuple):
 
     name: str
     spelling: bytes | None
-    rest: "Field | None"
+    rest: Field | None
 
 
 class Field:
@@ -142,7 +142,7 @@ class Field:
         return step
 
     @cached_property
-    def _readings(self) -> list[tuple[Name, "Field | None"]]:
+    def _readings(self) -> list[tuple[Name, Field | None]]:
         return [
             (Name(name), Field(rest, self._whole_path) if rest else None)
             for name, rest in readings(self._path)

@@ -43,7 +43,7 @@ class _Row(NamedTuple):
         return f"{self.value}\0{self.line:012}\0{self.other}".encode()
 
     @classmethod
-    def parse(cls, record: bytes) -> "_Row":
+    def parse(cls, record: bytes) -> _Row:
         value, line, other = record.decode().split("\0")
         return cls(value, int(line), other)
 

@@ -110,7 +110,7 @@ class _Feed:
         self._line = self.last_line = line
         self._characters = len(text)
 
-    def __iter__(self) -> "_Feed":
+    def __iter__(self) -> _Feed:
         return self
 
     def __next__(self) -> str:

@@ -39,7 +39,7 @@ class _Node:
         self.children: dict[str, _Node] = {}
         self.fields: list[int] = []  # the positions of the values that its text supplies
 
-    def child(self, name: str) -> "_Node | None":
+    def child(self, name: str) -> _Node | None:
         step = _step(name)
         if "." not in step:
             return self.children.get(step)

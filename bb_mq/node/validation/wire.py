@@ -58,7 +58,7 @@ _decoder: msgspec.msgpack.Decoder[Message] = msgspec.msgpack.Decoder(Message)
 def decode(data: bytes | bytearray | memoryview) -> Message | None:
     try:
         return _decoder.decode(data)
-    except (msgspec.DecodeError, UnicodeError):
+    except msgspec.DecodeError, UnicodeError:
         return None
 
 

@@ -29,7 +29,7 @@ class Findings:
     def positions(self) -> set[int]:
         return self.objections.keys() | self.unproven | self.undecided
 
-    def among(self, positions: Sequence[int]) -> "Findings":
+    def among(self, positions: Sequence[int]) -> Findings:
         """For a batch of only these items."""
         new = {position: at for at, position in enumerate(positions)}
         return Findings(

@@ -15,7 +15,7 @@ stored before it is sent, and `statements` is repeated with the heartbeats.
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import msgspec
 
@@ -38,7 +38,6 @@ from bb_mq.protocol.wire.statements import Verified, already_verified
 
 _FIELD = b"agreement"
 _MAX_GROWTH_VIEWS = 20
-_Tallied = TypeVar("_Tallied", Vote, Commit)
 
 
 class _State(Fields, frozen=True):
@@ -256,7 +255,9 @@ class Agreement:
     def _in_view(self, kind: type) -> list[Verified[Any]]:
         return [each for each in self._latest[kind].values() if each.body.view == self.view]
 
-    def _matching(self, statements: Sequence[Verified[_Tallied]]) -> list[Verified[_Tallied]]:
+    def _matching[Tallied: (Vote, Commit)](
+        self, statements: Sequence[Verified[Tallied]]
+    ) -> list[Verified[Tallied]]:
         """Return t of these statements that say the same, or an empty list."""
         t = self._context.t
         for body, count in Counter(each.body for each in statements).most_common(1):

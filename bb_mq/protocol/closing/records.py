@@ -190,7 +190,7 @@ class Records:
             send(fetch.sources.choose(), WantPage(period.number, fetch.at))
             return False
         names = [name for name, _ in page.rows]
-        ascending = all(map(bytes.__lt__, [fetch.last_name, *names], names))
+        ascending = all(map(bytes.__lt__, [fetch.last_name, *names], names, strict=False))
         filled = all(any(mask) for _, mask in page.rows) and (names or not page.rest)
         if not (ascending and filled and len(page.rest) in (0, 32)):
             fetch.broken = True

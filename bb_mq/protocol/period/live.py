@@ -17,7 +17,7 @@ class Live(NamedTuple):
     repair: Repair
 
     @classmethod
-    def load(cls, context: Context, number: int, stored: Mapping[bytes, bytes]) -> "Live":
+    def load(cls, context: Context, number: int, stored: Mapping[bytes, bytes]) -> Live:
         period = Period(context, number, stored)
         door = Door(context, period)
         return cls(period, door, Repair(context, period, door))

@@ -28,7 +28,7 @@ class Schedule:
     daily: tuple[time, ZoneInfo] | None = None
 
     @classmethod
-    def parse(cls, text: str) -> "Schedule | None":
+    def parse(cls, text: str) -> Schedule | None:
         text = text.strip()
         if text.lower() == "manual":
             return None

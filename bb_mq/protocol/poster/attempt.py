@@ -79,7 +79,7 @@ class Attempt:
         positions: Sequence[int],
         period: int,
         nonce: bytes,
-        earlier: "Attempt | None",
+        earlier: Attempt | None,
     ) -> None:
         """`earlier` is the last attempt in which these items went out, if any."""
         self.submission, self.period = submission, period

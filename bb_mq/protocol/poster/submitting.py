@@ -39,7 +39,7 @@ def _plain_labels(rules: Rules, items: Sequence[Item], bodies: list[bytes]) -> l
     """The common case, checked for all the items at once."""
     try:
         joined = "\n".join([item.key + "\0" + item.kind for item in items]).encode()
-    except (TypeError, UnicodeEncodeError):
+    except TypeError, UnicodeEncodeError:
         return None
     labels = joined.split(b"\n")
     if len(labels) != len(items) or set(map(type, bodies)) != {bytes}:

@@ -155,7 +155,7 @@ def open_batch(
     if not rules.all_plain(sent.labels):
         _check_labels(rules, labels)
     entries = entries_of(labels, list(map(BytesIO(sent.bodies).read, lengths)))
-    if not all(map(lt, entries, entries[1:])):
+    if not all(map(lt, entries, entries[1:], strict=False)):
         raise Invalid("the batch is not sorted, or repeats an item")
     leaves = merkle.leaf_hashes(entries)
     root = merkle.root(leaves)

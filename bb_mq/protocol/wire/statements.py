@@ -1,7 +1,7 @@
 """The signature on a peer's statement, which peers and posters check alike."""
 
 from hashlib import sha256
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 from msgspec import Struct
 
@@ -10,15 +10,14 @@ from bb_mq.formats.manifest import Manifest
 from bb_mq.formats.tags import tag
 from bb_mq.protocol.wire.messages import Signed, StampProof, Statement, decode_statement
 
-S_co = TypeVar("S_co", bound=Statement, covariant=True)
 _TAG = tag("statement")
 
 
-class Verified(Struct, Generic[S_co], frozen=True):
+class Verified[S: Statement](Struct, frozen=True):
     """A statement whose signature has been checked. Nothing checks it again."""
 
     signer: int
-    body: S_co
+    body: S
     signed: Signed
 
 

@@ -118,8 +118,6 @@ def test_the_simulation_goes_the_way_that_re_goes():
     """Its count says something of `re` only so long as it makes the same search."""
     compared = 0
     for text, _, keys in random_cases(2, 600, hard=True):
-        if sys.version_info < (3, 11, 5) and re.search(r"\)([*+?]|\{[^}]*\})\+", text):
-            continue  # Before Python 3.11.5, `re` gets a possessive repeat of a group wrong.
         tree = parse(text)
         for key in keys:
             simulation = backtracking._Simulation(key, 10**7)

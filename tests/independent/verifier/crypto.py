@@ -94,6 +94,6 @@ def p256_signed(key, message, signature):
     try:
         point = ec.EllipticCurvePublicKey.from_encoded_point(ec.SECP256R1(), key)
         point.verify(encode_dss_signature(r, s), message, ec.ECDSA(SHA256()))
-    except (InvalidSignature, ValueError):
+    except InvalidSignature, ValueError:
         return False
     return s <= P256_ORDER // 2

@@ -43,7 +43,7 @@ def test_one_peer_proves_the_successor_and_a_second_gives_its_addresses(sets):
 def test_a_liar_with_the_true_proof_cannot_give_its_own_addresses(sets):
     signposts, true = Signposts(sets[0]), pointing_to(sets[1])
     false = replace(true, addresses=ELSEWHERE)
-    assert not any(map(signposts.on_signpost, (3, 0, 3), (false, true, false)))
+    assert not any(map(signposts.on_signpost, (3, 0, 3), (false, true, false), strict=True))
     assert signposts.on_signpost(1, true) == peer_set(sets[1])
 
 
