@@ -6,6 +6,7 @@ Usage: python visitor.py DISGUISE, with a JSON list of command lines in `command
 import importlib
 import json
 import os
+import shutil
 import sys
 import types
 from pathlib import Path
@@ -24,6 +25,7 @@ def pretend_windows():
     sys.modules["msvcrt"] = types.SimpleNamespace(locking=lambda *_: None, LK_NBLCK=2)
     for name in POSIX_NAMES.split():
         delattr(os, name)
+    shutil._rmtree_impl = shutil._rmtree_unsafe  # its choice on Windows, which needs no O_NONBLOCK
     sys.platform = "win32"
     sys.stdout.reconfigure(encoding="cp1252")
     sys.addaudithook(refuse_as_windows_does)

@@ -32,8 +32,8 @@ def _explain(error: json.JSONDecodeError, line: int) -> Fault:
     before, after = error.doc[: error.pos], error.doc[error.pos :]
     if after.startswith(("\r", "\n")):
         cause = "the line ends inside a string"
-    elif after.startswith(("}", "]")) and before.rstrip().endswith(","):
-        cause = f"no comma may stand before {after[0]!r}"
+    elif error.msg.startswith("Illegal trailing comma"):
+        cause = f"no comma may stand before {after[1:].lstrip()[0]!r}"
     else:
         what = error.msg.removesuffix(" at").replace("Expecting", "expected")
         cause = f"{what[0].lower()}{what[1:]} at {quoted(after[:20])}"

@@ -70,7 +70,7 @@ def _lines(workbook: CalamineWorkbook, name: str, surveyed: SheetSurvey) -> Iter
     specials = (surveyed.unpack(int(each)) for each in np.sort(surveyed.special))
     special = next(specials, None)
     with _calamine_faults():
-        sheet = workbook.get_sheet_by_name(name)
+        sheet = workbook.get_sheet_by_name(name, load_merged_cells=False)
         if not sheet.start:
             return
         margin = [""] * sheet.start[1]  # rows start at the top, but at the first filled column

@@ -53,7 +53,7 @@ def test_an_unknown_zone_is_named(zone):
 
 
 def test_every_named_zone_is_accepted():
-    for zone in available_timezones() - {"localtime"}:
+    for zone in (each for each in available_timezones() if not each.endswith("localtime")):
         assert Schedule.parse(f"20:00 {zone}").daily[1].key == zone
 
 
