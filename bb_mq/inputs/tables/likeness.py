@@ -10,12 +10,16 @@ from bb_mq.inputs.tables.rows import cell_at, filled
 _DIGIT = re.compile(r"\d")
 _SIGN = re.compile(r"\W")
 _FEW_ROWS = 3
+_LEAST_CODE_CHARACTERS = 20
 
 
 class Likeness:
     def __init__(self, rows: Sequence[list[str]], key_columns: Sequence[int]) -> None:
         self._columns = key_columns
-        self._id_columns = [at for at in key_columns if _holds_ids(rows, at)]
+        self._code_lengths = {at: n for at in key_columns if (n := _code_length(rows, at))}
+        self._id_columns = [
+            at for at in key_columns if at in self._code_lengths or _holds_ids(rows, at)
+        ]
         self._usual = [cells for cells in rows if not self.has_odd_key(cells)]
         self._least_usual = min((len(filled(cells)) for cells in self._usual), default=0)
         records = [cells for cells in rows if not self.is_strange(cells)]
@@ -28,9 +32,14 @@ class Likeness:
     def has_odd_key(self, cells: list[str]) -> bool:
         """Words, where the records have ids."""
         for column in self._id_columns:
-            if is_id(cell_at(cells, column)):
+            if is_id(cell_at(cells, column)) or self.has_code(cells, column):
                 return False
         return bool(self._id_columns) and self.has_key(cells)
+
+    def has_code(self, cells: list[str], column: int) -> bool:
+        """Like the records' long random keys, which may by chance spell a word or lack digits."""
+        text = cell_at(cells, column)
+        return len(text) == self._code_lengths.get(column) and " " not in text
 
     def is_strange(self, cells: list[str]) -> bool:
         """Neither the key nor the rest is like a record's, as in `Average,0.75,0.5` or `EOF`."""
@@ -88,6 +97,14 @@ def _numbers(cells: list[str]) -> list[int]:
 
 def is_id(text: str) -> bool:
     return text.isdecimal() or (" " not in text and bool(_DIGIT.search(text)))
+
+
+def _code_length(rows: Sequence[list[str]], column: int) -> int:
+    """The length that a column's ids share, if it is that of a hash or a public key. Else 0."""
+    ids = [key for cells in rows if is_id(key := cell_at(cells, column))]
+    lengths = set(map(len, ids))
+    is_uniform = len(lengths) == 1 and 2 * len(ids) > len(rows)
+    return len(ids[0]) if is_uniform and len(ids[0]) >= _LEAST_CODE_CHARACTERS else 0
 
 
 def _holds_ids(rows: Sequence[list[str]], column: int) -> bool:

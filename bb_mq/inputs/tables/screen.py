@@ -169,6 +169,8 @@ class Screen:
         raise _Doubt(_NOT_A_RECORD)
 
     def _may_be_record(self, cells: list[str], label: Label) -> bool:
+        if self._likeness.has_code(cells, label.column):
+            return not label.is_plain
         if label.column not in self._columns.keys:
             return self._likeness.key_fits(cells)
         # Among keys such as "North 1", "Total 3" would fit too well.

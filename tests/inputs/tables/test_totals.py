@@ -101,3 +101,29 @@ def test_a_record_may_have_such_a_word_in_it():
     assert keys("party,id\nReform,1\nTotal Recall,1\nSum Valley,3\n") == ["1", "1", "3"]
     assert keys("id,party\n1,Reform\n2,Total\n") == ["1", "2"]
     assert keys("id,a,b\n1,1,0\n2,0,1\n3,0,0\n4,1,1\n") == IDS
+
+
+@pytest.mark.parametrize("at", [0, 2, 5])
+@pytest.mark.parametrize("word", ["-SUM", "-sum-", "+Total/", "-suma"])
+def test_a_random_code_may_spell_such_a_word(word, at):
+    codes = [f"cyywOlr5LC8NJ9sfie5IBnT{number}" for number in range(6)]
+    codes[at] = codes[at][: -len(word)] + word
+    assert keys("id,choice\n" + "".join(f"{code},yes\n" for code in codes)) == codes
+
+
+def test_a_random_code_may_have_no_digit():
+    codes = [f"cyywOlr-LC_NJqsfieIBnT{end}" for end in "123x45"]
+    rows = "".join(f"{code},{code[-1]}7\n" for code in codes).replace("x7", "none")
+    assert keys(f"id,choice\n{rows}") == codes
+
+
+def test_a_total_among_codes_still_stops_the_post():
+    codes = "".join(f"cyywOlr5LC8NJ9sfie5IBnT{number},yes\n" for number in range(6))
+    assert "disagrees" in refusal(f"id,choice\n{codes}Total-of-all-12-precincts,7\n")
+
+
+@pytest.mark.parametrize("footer", ["Average,0.75,0.5", "EOF", "Redacted,*,*"])
+@pytest.mark.parametrize("code", ["cyywOlr-LC_NJqsfieIBnT", "9f86d081884c7d659a2feaa0"])
+def test_so_does_a_footer_far_below_the_first_codes(code, footer):
+    rows = "".join(f"{code}{number:04},{number % 2},1\n" for number in range(3000))
+    assert "--skip-row" in refusal(f"id,a,b\n{rows}{footer}\n")
