@@ -16,7 +16,7 @@ _SECONDS = 60
 # The tests of the simulator itself are left out. They can fail for any change of the source.
 PROTOCOL = Project(
     ROOT,
-    parts=["bb_mq", "tests", "pyproject.toml"],
+    parts=["bb_mq", "deploy", "docs", "tests", "pyproject.toml"],
     target="bb_mq/protocol",
     tests=[
         "tests/protocol",

@@ -1,4 +1,6 @@
 import ast
+import subprocess
+import sys
 
 import pytest
 
@@ -63,3 +65,9 @@ def test_a_mutant_meets_the_quickest_tests_of_each_suite_that_run_its_line():
     survey, mutant = Survey(seconds, {"toy.py:7": range(7)}), Mutant("", "toy.py", 7, (0, 0), "")
     assert list(survey.tests_for(mutant, seconds=3).values()) == [1, 2, 2, 3]
     assert len(survey.tests_for(mutant)) == 7
+
+
+def test_the_copy_has_all_that_the_protocols_tests_load(tmp_path):
+    command = [sys.executable, "-m", "pytest", "--collect-only", "-q", *PROTOCOL.tests]
+    done = subprocess.run(command, cwd=PROTOCOL.copy_to(tmp_path).root, capture_output=True)
+    assert done.returncode == 0, done.stdout[-2000:]
