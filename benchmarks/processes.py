@@ -2,10 +2,8 @@
 
 import subprocess
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Future
 from contextlib import suppress
 from pathlib import Path
 
@@ -26,20 +24,6 @@ def wait_for[T](what: str, condition: Callable[[], T | None], seconds: float = 1
             raise Unavailable(f"gave up waiting for {what} after {seconds:g} s")
         time.sleep(SAMPLE_SECONDS)
     return value
-
-
-def in_background[T](work: Callable[[], T]) -> Future[T]:
-    """On a daemon thread, which unlike an executor's does not hold up Ctrl-C."""
-    future: Future[T] = Future()
-
-    def call() -> None:
-        try:
-            future.set_result(work())
-        except Exception as error:
-            future.set_exception(error)
-
-    threading.Thread(target=call, daemon=True).start()
-    return future
 
 
 def settle(pids: Iterable[int], max_seconds: float = SETTLE_SECONDS) -> None:

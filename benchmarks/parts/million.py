@@ -7,13 +7,14 @@ from itertools import pairwise
 import psutil
 import uvloop
 
+from bb_mq.board.reading.bucket import in_background
 from bb_mq.client import AsyncClient
 from bb_mq.errors import Invalid
 from bb_mq.load.drivers import open_loop
 from bb_mq.load.run import SAMPLE_EVERY_ITEMS, Run
 from bb_mq.load.workload import Workload
 from benchmarks.fleet import Fleet, running_fleet
-from benchmarks.processes import SAMPLE_SECONDS, in_background, resident_bytes, time_command
+from benchmarks.processes import SAMPLE_SECONDS, resident_bytes, time_command
 from benchmarks.trial import Figures, Trial
 
 _LIGHT_ITEMS_PER_SECOND = 10

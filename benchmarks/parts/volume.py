@@ -5,11 +5,12 @@ from collections.abc import Callable
 
 import psutil
 
+from bb_mq.board.reading.bucket import in_background
 from bb_mq.errors import Invalid
 from bb_mq.load.run import Run
 from bb_mq.load.workload import Workload
 from benchmarks.fleet import running_fleet
-from benchmarks.processes import SAMPLE_SECONDS, in_background, resident_bytes
+from benchmarks.processes import SAMPLE_SECONDS, resident_bytes
 from benchmarks.trial import Figures, Trial
 
 _BALLOTS = 50_000
